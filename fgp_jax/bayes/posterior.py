@@ -19,6 +19,9 @@ from fgp_jax.gp.validation import padded_leave_one_out
 from fgp_jax.gp.weight_curves import component_weight_curves
 from fgp_jax.tracing import array_module, is_concrete
 
+# Beyond this many bytes of factors, the draws are conditioned one by one when they are used.
+MOST_DRAW_BYTES = 2**28
+
 
 class SamplingStatus(Status):
     """A posterior's status, in which `converged` means that the chains passed every check."""

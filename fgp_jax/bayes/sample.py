@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from fgp_jax.bayes.chains import Chains, Sampler, Target, run_chains
 from fgp_jax.bayes.diagnostics import Mixing, SamplingWarning, failed_checks, mixing_of
-from fgp_jax.bayes.posterior import Posterior, SamplingStatus
+from fgp_jax.bayes.posterior import MOST_DRAW_BYTES, Posterior, SamplingStatus
 from fgp_jax.bayes.problem import checked_problem, target_of
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.fit import assemble
@@ -23,8 +23,6 @@ from fgp_jax.gp.structure import Structure
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.tracing import is_concrete, require_key
 
-# Beyond this many bytes of factors, the draws are conditioned one by one when they are used.
-MOST_DRAW_BYTES = 2**28
 # Leaving out a run takes one degree of freedom, and a Student-t's variance needs three.
 _LEAST_FREEDOM = 4
 

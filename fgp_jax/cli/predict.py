@@ -33,6 +33,7 @@ def predict(
     import numpy as np
 
     from fgp_jax.files.writer import write_columns
+    from fgp_jax.gp.predict import predict_once
 
     check_destination(out, model_file, table, reading["curves"])
     fgp.setup()
@@ -42,6 +43,6 @@ def predict(
         say(notice)
     # Only a posterior is not normal, and exact quantiles take time to compile.
     ends = None if type(model) is fgp.Model else [(1 - level) / 2, (1 + level) / 2]
-    found = fgp.predict(model, data.runs, observation=observation, quantiles=ends)
+    found = predict_once(model, data.runs, observation, ends)
     lower, upper = np.asarray(found.quantiles) if ends else found.interval(level)
     write_columns({"mean": found.mean, "std": found.std, "lower": lower, "upper": upper}, out)

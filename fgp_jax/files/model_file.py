@@ -11,8 +11,8 @@ import numpy as np
 
 from fgp_jax.bayes.chains import Chains
 from fgp_jax.bayes.diagnostics import Mixing
-from fgp_jax.bayes.posterior import Posterior, SamplingStatus
-from fgp_jax.bayes.sample import MOST_DRAW_BYTES
+from fgp_jax.bayes.posterior import MOST_DRAW_BYTES, Posterior, SamplingStatus
+from fgp_jax.compilation import call_once
 from fgp_jax.errors import InputError
 from fgp_jax.files.archive import Archive, open_archive, write_archive
 from fgp_jax.files.declarations import (
@@ -128,8 +128,9 @@ def _read_model(archive: Archive, document: dict[str, Any], parts: Iterable[type
     if not all(np.isfinite(a).all() for a in jax.tree.leaves((frame, vectors, weights, inflation))):
         raise ValueError("it holds values that are not finite")
     data = frame.scaled(padded_table(runs, y, noise))
-    small = len(weights) == 1 or 8 * len(weights) * len(data.y) ** 2 <= _MOST_FACTOR_BYTES[kind]
-    states = _condition_all(structure, frame, data, vectors) if small else None
+    entries, states = len(weights) * len(data.y) ** 2, None
+    if len(weights) == 1 or 8 * entries <= _MOST_FACTOR_BYTES[kind]:
+        states = call_once(_condition_all, entries, 1, structure, frame, data, vectors)
     freedom = archive.array("degrees_of_freedom", ())
     mixture = jax.device_put(Mixture(frame, data, vectors, weights, states, freedom, inflation))
     stored = document["status"]

@@ -43,8 +43,11 @@ def in_model_space(model: Model, new: Runs) -> tuple[Runs, Float[Array, "runs in
     return Runs(space, values), residual
 
 
-def warn_if_outside(model: Model, new: Runs) -> None:
-    """Warn of concrete runs beyond both the declared bounds and the training runs."""
+def warn_if_outside(model: Model, new: Runs, depth: int = 1) -> None:
+    """Warn of concrete runs beyond both the declared bounds and the training runs.
+
+    `depth` is how many of our functions lie between this one and the user's code.
+    """
     if not is_concrete(model.runs, new):
         return
     space, outside = model.space, {}
@@ -63,4 +66,4 @@ def warn_if_outside(model: Model, new: Runs) -> None:
             outside[name] = f"{name!r} leaves [{low:.6g}, {high:.6g}] in {count} of {len(new)} runs"
     if outside:
         message = "extrapolating beyond the training range: " + "; ".join(outside.values())
-        warnings.warn(message, ExtrapolationWarning, stacklevel=3)
+        warnings.warn(message, ExtrapolationWarning, stacklevel=2 + depth)

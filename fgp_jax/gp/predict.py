@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from fgp_jax.compilation import call_once
 from fgp_jax.errors import InputError, checked_level
 from fgp_jax.gp.conditioning import Conditioned
 from fgp_jax.gp.latent import latent_mean, latent_variance
@@ -70,10 +71,31 @@ def predict(
             was known for each training run is taken at its mean.
         quantiles: probabilities whose exact quantiles are wanted too.
     """
+    return _in_chunks(_predict, model, new, observation, quantiles)
+
+
+def predict_once(
+    model: Model, new: Runs, observation: bool, quantiles: Sequence[float] | None
+) -> Prediction:
+    """`predict`, for a process that ends afterwards."""
+    mixture = arrays_of(model)[1]
+    rows = len(new) + (len(model.y) if mixture.states is None else 0)
+    entries = len(mixture.weights) * len(model.y) * rows
+    compiled = functools.partial(call_once, _predict, entries, 2)
+    return _in_chunks(compiled, model, new, observation, quantiles)
+
+
+def _in_chunks(
+    compiled: Callable[..., Prediction],
+    model: Model,
+    new: Runs,
+    observation: bool,
+    quantiles: Sequence[float] | None,
+) -> Prediction:
     structure, mixture = arrays_of(model)
     runs, residual = in_model_space(model, new)
-    warn_if_outside(model, new)
-    run = functools.partial(_predict, structure, bool(observation), mixture)
+    warn_if_outside(model, new, depth=2)
+    run = functools.partial(compiled, structure, bool(observation), mixture)
     probabilities, n = checked_probabilities(quantiles), len(runs)
     if not is_concrete(mixture, runs):
         return run(probabilities, runs.matrix, residual)

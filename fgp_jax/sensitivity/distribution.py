@@ -83,7 +83,7 @@ def distribution_of(model: Model, sample: Runs | None) -> Distribution:
         raise InputError(f"sample must be fgp.Runs with at least 2 runs, got {found}")
     given = set(sample.space.names)
     if given >= set(space.names):
-        warn_if_outside(model, sample := sample.in_space(space))
+        warn_if_outside(model, sample := sample.in_space(space), depth=2)
         return Distribution(space, sample)
     for name in sample.space.names:
         if name not in space.names:
@@ -94,7 +94,8 @@ def distribution_of(model: Model, sample: Runs | None) -> Distribution:
     )
     sample, middle = sample.in_space(part), Runs.from_unit(space, np.full((1, space.width), 0.5))
     filled = {name: np.repeat(middle[name], len(sample), axis=0) for name in space.names}
-    warn_if_outside(model, Runs(space, filled | {name: sample[name] for name in part.names}))
+    filled |= {name: sample[name] for name in part.names}
+    warn_if_outside(model, Runs(space, filled), depth=2)
     return Distribution(space, sample)
 
 

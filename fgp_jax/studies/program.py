@@ -12,6 +12,7 @@ from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
+from fgp_jax.compilation import quick_options
 from fgp_jax.errors import InputError
 
 Replicate = Callable[[PRNGKeyArray], Any]
@@ -65,7 +66,8 @@ class Program:
         share = min(most, max(1, _RESULT_BYTES // max(size, 1)))
         self._share = share if chunk_size is None else math.ceil(chunk_size / self.devices)
         self.capacity = self._share * self.devices
-        self._run = jax.jit(self._on_mesh(self._device_share, PartitionSpec("replicates")))
+        spread = self._on_mesh(self._device_share, PartitionSpec("replicates"))
+        self._run = jax.jit(spread, compiler_options=quick_options())
 
     def run(self, data: UInt32[np.ndarray, "replicates words"]) -> Chunk:
         """One chunk. A replicate that raises while it runs gives blanks, and spoils no other."""

@@ -1,0 +1,44 @@
+"""Shorter compilation, for work in which compiling takes longer than running."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from fgp_jax.tracing import is_concrete
+
+# Unoptimised code is about five times slower, which for so many kernel entries is a tenth of the
+# second that it saves.
+_FEW_KERNEL_ENTRIES = 500_000
+
+
+@functools.cache
+def quick_options() -> dict[str, Any]:
+    """XLA's older code generator, if it has one: as fast to run, and a third faster to compile.
+
+    JAX allows `compiler_options` only on the outermost `jit`.
+    """
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: ()).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def call_once(function: Callable[..., Any], entries: int, static: int, *arguments: Any) -> Any:
+    """Call a jitted `function` that will not be needed again, and computes so many kernel `entries`.
+
+    Its first `static` arguments are static.
+    """
+    arrays = jax.device_put(arguments[static:])  # under the caller's jit, this gives tracers
+    if entries <= _FEW_KERNEL_ENTRIES and is_concrete(arrays):
+        function = _unoptimised(function, static)
+    return function(*arguments[:static], *arrays)
+
+
+@functools.cache
+def _unoptimised(function: Callable[..., Any], static: int) -> Callable[..., Any]:
+    options = quick_options() | {"xla_backend_optimization_level": 0}
+    return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=options)
