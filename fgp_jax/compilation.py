@@ -19,7 +19,7 @@ def quick_options() -> dict[str, Any]:
 
     JAX allows `compiler_options` only on the outermost `jit`.
     """
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: ()).lower().compile(options)
     except jax.errors.JaxRuntimeError:
@@ -28,9 +28,9 @@ def quick_options() -> dict[str, Any]:
 
 
 def call_once(function: Callable[..., Any], entries: int, static: int, *arguments: Any) -> Any:
-    """Call a jitted `function` that will not be needed again, and computes so many kernel `entries`.
+    """Call a jitted `function` that is seldom needed again.
 
-    Its first `static` arguments are static.
+    It computes so many `entries` of kernel matrices, and its first `static` arguments are static.
     """
     arrays = jax.device_put(arguments[static:])  # under the caller's jit, this gives tracers
     if entries <= _FEW_KERNEL_ENTRIES and is_concrete(arrays):

@@ -1,5 +1,6 @@
 """The errors and warnings that users can act on."""
 
+import concurrent.futures
 import difflib
 import numbers
 from collections.abc import Iterable
@@ -34,3 +35,12 @@ def checked_level(level: object) -> float:
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.9, got {level!r}")
     return float(level)
+
+
+def require_executor(executor: object) -> None:
+    """Refuse what is no executor."""
+    if not isinstance(executor, concurrent.futures.Executor):
+        raise InputError(
+            "executor must be a concurrent.futures.Executor, such as a Dask client's "
+            f"get_executor(), got {type(executor).__name__}"
+        )

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import fgp_jax as fgp
 from experiments.paper.storage import RESULTS
-from fgp_jax.files.atomic import atomic_path
+from fgp_jax.atomic import atomic_path
 from fgp_jax.plots.style import BLUE, GREY, drawing_grid, styled_axes
 
 FOLDER = Path(__file__).parent

@@ -1,4 +1,5 @@
 import contextlib
+import io
 import os
 from pathlib import Path
 
@@ -43,3 +44,12 @@ def real_data():
     if not (folder / "tecator.csv").exists():
         pytest.skip("set FGP_DATA to a folder with tecator.csv to run this test")
     return folder
+
+
+@pytest.fixture
+def terminal(monkeypatch):
+    """A block in which standard error is a terminal, whose text can be read."""
+    monkeypatch.setenv("TERM", "xterm")
+    screen = io.StringIO()
+    screen.isatty = lambda: True
+    return lambda: contextlib.redirect_stderr(screen)

@@ -68,7 +68,7 @@ def interface():
     return found
 
 
-CONSTRUCTED = {"Basis", "Curve", "ModelSpec", "Runs", "Space", "splines.Basis"}
+CONSTRUCTED = {"Basis", "Curve", "ModelSpec", "Runs", "Space"}
 
 
 def breaks(old, new):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fgp_jax.files.atomic import atomic_path
+from fgp_jax.atomic import atomic_path
 
 RESULTS = Path(__file__).parent.parent / "results" / "paper"
 _DIGITS = 5

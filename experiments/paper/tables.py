@@ -12,7 +12,7 @@ from jaxtyping import Float
 import fgp_jax as fgp
 from experiments.paper import example2, springback
 from experiments.paper.storage import RESULTS, load
-from fgp_jax.files.atomic import atomic_path
+from fgp_jax.atomic import atomic_path
 
 DOCS = Path(__file__).parent.parent.parent / "docs"
 INACTIVE = np.array([name in ("x3", "f3") for name in example2.SPACE.names])

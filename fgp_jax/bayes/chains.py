@@ -15,6 +15,7 @@ from fgp_jax.gp.box import Box
 from fgp_jax.gp.likelihood import loss
 from fgp_jax.gp.structure import Structure
 from fgp_jax.gp.training import Frame, Table
+from fgp_jax.progress import progress_bar
 from fgp_jax.tracing import is_concrete, sequential_on_cpu
 
 # Python regains control after so many transitions, to report progress or be interrupted.
@@ -67,13 +68,14 @@ def run_chains(
     target: Target,
     chains: int,
     draws: int,
-    progress: Callable[[float], object] | None,
+    progress: bool,
 ) -> Chains:
     """Warm up and draw. Concrete calls share the chains among the devices."""
     total = sampler.warmup + draws
     stages = -(-total // _STAGE)
     if is_concrete(target, states := _start(sampler, chains, key, target)):
-        records = _on_devices(sampler, chains, stages, target, states, progress)
+        with progress_bar("Sampling" if progress else None, stages * _STAGE) as report:
+            records = _on_devices(sampler, chains, stages, target, states, report)
     else:
         run = sequential_on_cpu(functools.partial(_advance, sampler, total))
         records = run(target, states)[1]
@@ -86,7 +88,7 @@ def _on_devices(
     stages: int,
     target: Target,
     states: Any,
-    progress: Callable[[float], object] | None,
+    report: Callable[[int], None],
 ) -> Chains:
     each = -(-chains // jax.local_device_count())
     devices = tuple(jax.local_devices()[: -(-chains // each)])
@@ -102,8 +104,7 @@ def _on_devices(
         if stage < stages:  # queued before the wait, so that no device is idle
             states, running = advance(target, states)
         records.append(jax.device_get(finishing))
-        if progress is not None:
-            progress(stage / stages)
+        report(_STAGE)
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *records)
 
 

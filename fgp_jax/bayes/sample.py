@@ -3,7 +3,7 @@
 import functools
 import numbers
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -41,7 +41,7 @@ def sample_posterior(
     draws: int = 1000,
     keep: int = 256,
     target_acceptance: float = 0.9,
-    progress: Callable[[float], object] | None = None,
+    progress: bool = True,
 ) -> Posterior:
     """Draw a model's parameters by NUTS, with its mean and σ² integrated out.
 
@@ -63,7 +63,7 @@ def sample_posterior(
         draws: each chain's transitions after that.
         keep: how many evenly spaced draws predict. Each costs as much as one fitted model.
         target_acceptance: a higher value gives shorter steps and fewer divergences.
-        progress: called now and then with the share of the work that is done, except under `jit`.
+        progress: whether to show a bar on a terminal or in a notebook.
     """
     require_key(key)
     structure, known, table, y, noise = checked_problem(
@@ -73,8 +73,6 @@ def sample_posterior(
     keep = min(whole_number("keep", keep, 1), chains * draws)
     if not isinstance(target_acceptance, numbers.Real) or not 0 < target_acceptance < 1:
         raise InputError(f"target_acceptance must lie between 0 and 1, got {target_acceptance!r}")
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function of the share done, got {progress!r}")
     if len(runs) < (least := structure.terms + _LEAST_FREEDOM):
         raise InputError(
             f"too few runs: with fewer than {least}, this posterior's predictions have no "

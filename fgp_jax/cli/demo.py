@@ -6,8 +6,9 @@ from typing import Any
 import click
 
 import fgp_jax as fgp
-from fgp_jax.cli.terminal import progress, show
-from fgp_jax.files.atomic import atomic_path
+from fgp_jax.atomic import atomic_path
+from fgp_jax.cli.terminal import show
+from fgp_jax.progress import progress_bar
 
 RUNS, TEST_RUNS = 40, 300
 
@@ -30,10 +31,10 @@ def demo(out: Path) -> None:
     design_key, fit_key, test_key = jax.random.split(jax.random.key(0), 3)
     space, simulate = fgp.simulators.example2_space(), fgp.simulators.example2
     show("The simulator has scalars x1, x2, x3 and curves f1, f2, f3; x3 and f3 have no effect.")
-    with progress(f"Designing {RUNS} runs"):
+    with progress_bar(f"Designing {RUNS} runs"):
         runs = jax.block_until_ready(fgp.design(design_key, space, n=RUNS))
     show(f"Designed and simulated {RUNS} runs.")
-    with progress("Fitting"):
+    with progress_bar("Fitting"):
         model = fgp.fit(fit_key, runs, simulate(runs), fgp.paper_model(weighted=True))
         test = fgp.random_runs(test_key, space, TEST_RUNS)
         prediction, y = fgp.predict(model, test), simulate(test)
@@ -54,11 +55,11 @@ def demo(out: Path) -> None:
         "predicted": (fgp.plots.predicted, prediction, y),
         "leave_one_out": (fgp.plots.leave_one_out, model),
     }
-    with progress("Plotting", len(plots)) as advance:
+    with progress_bar("Plotting", len(plots)) as advance:
         for name, (plot, *arguments) in plots.items():
             _save_plot(out / f"{name}.png", plot, *arguments)
             advance()
-    with progress("Writing the report"):
+    with progress_bar("Writing the report"):
         fgp.write_report(model, out / "report.html", title="Example 2 of the paper")
     show(f"\nWrote {len(plots)} plots and report.html to {out}")
 

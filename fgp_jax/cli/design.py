@@ -14,8 +14,9 @@ from fgp_jax.cli.options import (
     seed_option,
     table_out_option,
 )
-from fgp_jax.cli.terminal import progress, say
+from fgp_jax.cli.terminal import say
 from fgp_jax.files.notices import counted
+from fgp_jax.progress import progress_bar
 
 
 def _sampling(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
@@ -32,7 +33,8 @@ def _sampling(ctx: click.Context, option: click.Parameter, given: tuple[str, ...
     metavar="NAME",
     default="phi_q",
     show_default=True,
-    help="phi_q is the paper's; maximin seeks the largest smallest distance.",
+    help="phi_q is the paper's; maximin seeks the largest smallest distance; maxpro also "
+    "spreads every subset of the inputs.",
 )
 @click.option("--effort", default=1.0, show_default=True, help="Scales the length of the search.")
 @click.option(
@@ -69,7 +71,7 @@ def design(
     space, key = fgp.read_space(space_file), jax.random.key(seed)
     grids = sampling_grids(space, samples, n)
     existing = fgp.read_table(extend, space=space) if extend else None
-    with progress(f"Designing {counted(n, 'run')}"):
+    with progress_bar(f"Designing {counted(n, 'run')}"):
         if existing:
             runs = fgp.extend_design(key, existing.runs, n, **search)
         else:

@@ -1,6 +1,5 @@
 """`fgp fit`."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +9,14 @@ import fgp_jax as fgp
 from fgp_jax.cli.options import (
     FILE,
     check_destination,
+    chosen_spec,
     counts_by_name,
+    model_options,
     reading_options,
     seed_option,
 )
-from fgp_jax.cli.terminal import progress, show
+from fgp_jax.cli.terminal import show
+from fgp_jax.progress import progress_bar
 
 
 @click.command()
@@ -22,14 +24,7 @@ from fgp_jax.cli.terminal import progress, show
 @click.option("--output", metavar="COLUMN", required=True, help="The column to predict.")
 @click.option("--ignore", metavar="COLUMN", multiple=True, help="Not an input. May be repeated.")
 @click.option("--space", "space_file", type=FILE, help="The inputs.  [default: from the data]")
-@click.option(
-    "--model",
-    "kind",
-    type=click.Choice(["auto", "paper"]),
-    default="auto",
-    show_default=True,
-    help="The automatic model, or the paper's.",
-)
+@model_options
 @click.option("--bayes", is_flag=True, help="Sample the posterior of the model's parameters.")
 @click.option("--noise-variance", metavar="COLUMN", help="Each output's known noise variance.")
 @click.option(
@@ -47,6 +42,8 @@ def fit(
     table: Path,
     space_file: Path | None,
     kind: str,
+    kernel: str | None,
+    weighted: bool,
     bayes: bool,
     seed: int,
     out: Path,
@@ -63,23 +60,16 @@ def fit(
     fgp.setup()
     space = fgp.read_space(space_file) if space_file else None
     data = fgp.read_table(table, space=space, **reading)
-    key, spec = jax.random.key(seed), fgp.paper_model() if kind == "paper" else None
+    key, spec = jax.random.key(seed), chosen_spec(kind, kernel, weighted)
     choices: list[str] = []
     if free := [name for name in data.sampled if space is None and name not in reading["sizes"]]:
         data, choices = _with_best_sizes(key, data, spec, free)
     for notice in (*data.notices, *choices):
         show(notice)
     assert data.y is not None
-    problem = key, data.runs, data.y, spec
-    with progress(f"Fitting {len(data.runs)} runs", total=1.0 if bayes else None) as advance:
-        model: fgp.Model
-        if bayes:
-            report = _by_steps(advance)
-            model = fgp.sample_posterior(
-                *problem, noise_variance=data.noise_variance, progress=report
-            )
-        else:
-            model = fgp.fit(*problem, noise_variance=data.noise_variance)
+    with progress_bar(None if bayes else f"Fitting {len(data.runs)} runs"):
+        estimate = fgp.sample_posterior if bayes else fgp.fit
+        model = estimate(key, data.runs, data.y, spec, noise_variance=data.noise_variance)
         summary = str(model)
     fgp.save(model, out)
     show(f"\n{summary}\n\nWrote the model to {out}.")
@@ -90,7 +80,7 @@ def _with_best_sizes(
 ) -> tuple["fgp.Dataset", list[str]]:
     """The data in the basis sizes that predict best, and a sentence on each."""
     assert data.y is not None
-    with progress("Choosing basis sizes"):
+    with progress_bar("Choosing basis sizes"):
         sizes = fgp.choose_basis_sizes(
             key, data.runs, data.y, spec, curves=curves, noise_variance=data.noise_variance
         )
@@ -102,15 +92,3 @@ def _with_best_sizes(
         if first[name] > data.runs.space.curve(name).order  # else there was nothing to choose
     ]
     return data if sizes == first else data.resized(sizes), choices
-
-
-def _by_steps(advance: Callable[[float], None]) -> Callable[[float], None]:
-    """Turn reports of the share that is done into steps of a bar."""
-    shown = 0.0
-
-    def report(done: float) -> None:
-        nonlocal shown
-        advance(done - shown)
-        shown = done
-
-    return report

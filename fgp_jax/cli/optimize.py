@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import fgp_jax as fgp
-from fgp_jax.cli.options import FILE, check_destination, seed_option
+from fgp_jax.cli.options import FILE, check_destination, chosen_spec, model_options, seed_option
 from fgp_jax.cli.run import prepared, simulator_options
 from fgp_jax.cli.terminal import say, show
 
@@ -16,13 +16,7 @@ from fgp_jax.cli.terminal import say, show
 @click.option("--budget", type=int, required=True, help="The runs in all, failed ones included.")
 @click.option("--initial", type=int, help="Space-filling runs first.  [default: budget / 3]")
 @click.option("--maximize", is_flag=True, help="Seek the greatest output, not the least.")
-@click.option(
-    "--model",
-    "kind",
-    type=click.Choice(["auto", "paper"]),
-    default="auto",
-    help="The model that chooses the runs.  [default: auto]",
-)
+@model_options
 @seed_option
 @simulator_options
 def optimize(
@@ -31,6 +25,8 @@ def optimize(
     initial: int | None,
     maximize: bool,
     kind: str,
+    kernel: str | None,
+    weighted: bool,
     seed: int,
     retry_failed: bool,
     **options: Any,
@@ -47,7 +43,7 @@ def optimize(
 
     check_destination(options["out"], space_file, *options["templates"])
     fgp.setup()
-    spec = fgp.paper_model() if kind == "paper" else None
+    spec = chosen_spec(kind, kernel, weighted)
     goal = search.Search(fgp.read_space(space_file), budget, initial, maximize, seed, spec)
     with prepared(budget, **options) as (simulator, setting):
         results = search.optimize(goal, simulator, setting, retry_failed)

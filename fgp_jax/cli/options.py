@@ -1,5 +1,6 @@
 """Arguments and options that several commands share."""
 
+import functools
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -8,7 +9,10 @@ from typing import Any
 
 import click
 
+import fgp_jax as fgp
 from fgp_jax.errors import InputError
+
+Decorator = Callable[[Any], Any]
 
 # Whoever opens the file says what is wrong with it, in the same words as the library.
 FILE = click.Path(path_type=Path, readable=False)
@@ -25,19 +29,47 @@ table_out_option = click.option(
 )
 
 
-def reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the options of `read_table` that say where a table's parts are and how it was saved."""
-    options = [
-        click.option("--curves", type=FILE, help="A long table of curves: run, input, t, value."),
-        click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
-        click.option("--encoding", metavar="NAME", help="Such as cp1251, if it cannot be told."),
-        click.option(
-            "--decimal", type=click.Choice(".,"), help="The decimal mark, if it cannot be told."
-        ),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+def together(*options: Decorator) -> Decorator:
+    """One decorator that adds these options, in this order."""
+    return lambda command: functools.reduce(lambda f, add: add(f), reversed(options), command)
+
+
+# Those of `read_table` that say where a table's parts are and how it was saved.
+reading_options = together(
+    click.option("--curves", type=FILE, help="A long table of curves: run, input, t, value."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option("--encoding", metavar="NAME", help="Such as cp1251, if it cannot be told."),
+    click.option(
+        "--decimal", type=click.Choice(".,"), help="The decimal mark, if it cannot be told."
+    ),
+)
+model_options = together(
+    click.option(
+        "--model",
+        "kind",
+        type=click.Choice(["auto", "paper"]),
+        default="auto",
+        show_default=True,
+        help="The automatic model, or the paper's.",
+    ),
+    click.option(
+        "--kernel",
+        type=click.Choice(["matern52", "matern32", "gaussian"]),
+        help="The kernel of the paper's model.  [default: matern52]",
+    ),
+    click.option("--weighted", is_flag=True, help="Give the paper's model its weights over t."),
+)
+
+
+def chosen_spec(kind: str, kernel: str | None, weighted: bool) -> "fgp.ModelSpec | None":
+    """The model that `model_options` ask for; None for the automatic one."""
+    if kind == "paper":
+        return fgp.paper_model(kernel or "matern52", weighted)
+    if kernel or weighted:
+        raise InputError(
+            "--kernel and --weighted need --model paper; the automatic model has its own"
+        )
+    return None
 
 
 def counts_by_name(ctx: click.Context, option: click.Parameter, given: Sequence[str]) -> Any:

@@ -1,21 +1,23 @@
 """`fgp run`, and what `fgp optimize` shares with it."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import fgp_jax as fgp
-from fgp_jax.cli.options import FILE, check_destination
-from fgp_jax.cli.terminal import progress, say
+from fgp_jax.cli.options import FILE, check_destination, together
+from fgp_jax.cli.terminal import say
+from fgp_jax.progress import progress_bar
 
 if TYPE_CHECKING:
     from fgp_jax.runner.campaign import Setting
     from fgp_jax.runner.simulator import Simulator
 
-_OPTIONS = [
+# Those that `prepared` takes, and --retry-failed.
+simulator_options = together(
     click.option(
         "--command",
         required=True,
@@ -43,14 +45,7 @@ _OPTIONS = [
     click.option("--retry-failed", is_flag=True, help="Make again the runs that failed before."),
     click.option("--scheduler", metavar="ADDRESS", help="Run on the workers of a Dask scheduler."),
     click.option("-o", "--out", type=FILE, required=True, help="The result table."),
-]
-
-
-def simulator_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the options that `prepared` takes, and --retry-failed."""
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+)
 
 
 @contextlib.contextmanager
@@ -64,7 +59,7 @@ def prepared(
 
     simulator = Simulator(**solver)
     try:
-        with connect(scheduler, say) as executor, progress("Running", total) as advance:
+        with connect(scheduler, say) as executor, progress_bar("Running", total) as advance:
             yield simulator, Setting(out, output, jobs, executor, say, advance)
     except KeyboardInterrupt:
         say("Interrupted. Every result so far is kept, and the same command does the rest.")

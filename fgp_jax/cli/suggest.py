@@ -7,7 +7,9 @@ import click
 
 import fgp_jax as fgp
 from fgp_jax.cli.options import FILE, check_destination, seed_option, table_out_option
-from fgp_jax.cli.terminal import progress, say
+from fgp_jax.cli.terminal import say
+from fgp_jax.files.notices import counted
+from fgp_jax.progress import progress_bar
 
 
 @click.command()
@@ -47,7 +49,7 @@ def suggest(
     model = fgp.load(model_file)
     space = fgp.read_space(space_file) if space_file else None
     waiting, lost = _read_runs(pending, model), _read_runs(failed, model)
-    with progress("Searching"):
+    with progress_bar("Searching"):
         runs = fgp.suggest(
             jax.random.key(seed),
             model,
@@ -60,7 +62,7 @@ def suggest(
         )
     write_columns(columns_of(runs), out)
     if out:
-        say(f"Wrote {n} {'run' if n == 1 else 'runs'} to {out}.")
+        say(f"Wrote {counted(n, 'run')} to {out}.")
 
 
 def _read_runs(table: Path | None, model: "fgp.Model") -> "fgp.Runs | None":

@@ -1,9 +1,7 @@
-"""What commands show: messages on standard error, and progress only on a terminal."""
+"""What commands show: results on standard output, and messages on standard error."""
 
-import contextlib
 import re
 import sys
-from collections.abc import Callable, Iterator
 
 import click
 
@@ -25,28 +23,3 @@ def show(result: object) -> None:
     """Print a command's result as it is, with no markup, on standard output."""
     encoding = sys.stdout.encoding or "utf-8"
     click.echo(printable(str(result)).encode(encoding, "backslashreplace").decode(encoding))
-
-
-@contextlib.contextmanager
-def progress(description: str, total: float | None = None) -> Iterator[Callable[..., None]]:
-    """Show a bar while the block runs, and yield `advance(steps=1)`.
-
-    Without a `total` the bar pulses. Nothing is shown unless standard error is a terminal.
-    """
-    if not sys.stderr.isatty():
-        yield lambda steps=1: None
-        return
-    from rich import progress as bars
-    from rich.console import Console
-
-    columns = [
-        bars.SpinnerColumn(),
-        bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
-        bars.TaskProgressColumn(),
-        bars.TimeElapsedColumn(),
-    ]
-    console = Console(stderr=True)
-    with bars.Progress(*columns, console=console, transient=True, redirect_stdout=False) as display:
-        task = display.add_task(printable(description), total=total)
-        yield lambda steps=1: display.advance(task, steps)

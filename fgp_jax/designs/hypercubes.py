@@ -185,5 +185,5 @@ def _check_candidates(given: Runs) -> None:
         unit = np.asarray(given.unit)[:, space.columns(name)]
         if (np.abs(unit - 0.5) > 0.5 + TOLERANCE).any():
             raise InputError(f"the candidates of {name!r} are outside its bounds")
-        if name in shapes and not (met := shapes[name].holds(unit)).all():
+        if name in shapes and not (met := shapes[name].excess(unit) <= TOLERANCE).all():
             raise InputError(f"candidate {met.argmin()} of {name!r} breaks the curve's constraints")

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fgp_jax.files.atomic import atomic_path
+from fgp_jax.atomic import atomic_path
 
 _DOCUMENT = "model.json"
 _MOST_JSON_BYTES = 16 * 2**20

@@ -66,6 +66,12 @@ def is_frame(value: object) -> bool:
     return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
 
 
+def with_index(frame: "pd.DataFrame") -> "pd.DataFrame":
+    """The frame with each named level of its index as a column."""
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return frame.reset_index(named) if named else frame
+
+
 def _frame_table(frame: Any, decimal: str | None, notices: Notices) -> Table:
     if not is_frame(frame):
         raise InputError(f"a table must be a path or a data frame, got {type(frame).__name__}")
@@ -73,8 +79,7 @@ def _frame_table(frame: Any, decimal: str | None, notices: Notices) -> Table:
         raise InputError("the data frame is empty")
     if frame.columns.nlevels > 1:
         raise InputError("the data frame has several levels of column names; join them into one")
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    flat = frame.reset_index(named) if named else frame
+    flat = with_index(frame)
     names = [str(name).strip() for name in flat.columns]
     columns = [_frame_cells(column) for _, column in flat.items()]
     mark = decimal or decimal_mark(columns, None)

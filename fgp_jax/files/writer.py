@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any, TextIO, TypeAlias
 
 import numpy as np
 
+from fgp_jax.atomic import atomic_path
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.files import limits
-from fgp_jax.files.atomic import atomic_path
 from fgp_jax.files.names import as_text, coefficient_name, sample_name
 from fgp_jax.files.numbers import Cell
-from fgp_jax.files.sources import is_frame
+from fgp_jax.files.sources import is_frame, with_index
 from fgp_jax.files.workbook import write_sheet
 from fgp_jax.gp.predict import Prediction
 from fgp_jax.inputs.runs import Runs
@@ -127,8 +127,7 @@ def _columns(table: Any, samples: Sampling) -> dict[str, Any]:
         return {"mean": np.asarray(table.mean), "std": np.asarray(table.std)}
     if not is_frame(table):
         raise InputError(f"expected Runs, a Prediction or a data frame, got {type(table).__name__}")
-    named = [name for name in table.index.names if name is not None and name not in table.columns]
-    flat = table.reset_index(named) if named else table
+    flat = with_index(table)
     return _by_name([(str(n), c.astype(object).where(c.notna(), None)) for n, c in flat.items()])
 
 

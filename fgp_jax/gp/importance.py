@@ -82,14 +82,7 @@ def _swap_shares(structure: Structure, mixture: Mixture) -> Array:
     n = data.mask.sum()
     base = data.x[(position / _SWAPPED_RUNS * n).astype(int)]
     donor = data.x[(position * (5**0.5 - 1) / 2 % 1 * n).astype(int)]
-    owner = jnp.array(
-        [
-            g.first_input + i
-            for g in structure.groups
-            for i in range(g.members)
-            for _ in range(g.size)
-        ]
-    )
+    owner = structure.column_inputs
 
     def one(state: Conditioned) -> Array:
         def swapped(index: Array) -> Array:

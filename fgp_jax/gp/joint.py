@@ -102,6 +102,7 @@ def _square_root(matrix: Array) -> Array:
 def draw_paths(
     structure: Structure, observation: bool, n: int, key: Array, mixture: Mixture, matrix: Array
 ) -> Array:
+    """`sample_paths`, from checked arguments."""
     x, components = mixture.frame.inputs(matrix), len(mixture.weights)
     choice_key, normal_key, tail_key = jax.random.split(key, 3)
     chosen = jax.random.choice(choice_key, components, (n,), p=mixture.weights)

@@ -105,6 +105,8 @@ def paper_model(
         kernel=Product(PROFILES[kernel]),
         weighting=BetaWeights() if weighted else None,
         starts=starts,
+        # A lone search ends higher from equal ranges than from the best of a few random ones.
+        presamples=1 if starts == 1 else ModelSpec.presamples,
         max_range=max_range,
         nugget=nugget,
     )

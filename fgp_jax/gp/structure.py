@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from fgp_jax.errors import InputError
 from fgp_jax.gp.curve_grid import CurveGrid
@@ -110,6 +110,17 @@ class Structure:
         """The number of regressors in the mean."""
         levels = jax.ShapeDtypeStruct((1, self.inputs), jnp.float64)
         return jax.eval_shape(self.spec.mean, levels).shape[1]
+
+    @property
+    def least_runs(self) -> int:
+        """With fewer runs, nothing is left to estimate σ² from."""
+        return self.terms + 2
+
+    @property
+    def column_inputs(self) -> Int[np.ndarray, "width"]:
+        """The input that each column belongs to."""
+        sizes = [1] * self.scalars + [basis.size for basis in self.bases]
+        return np.repeat(np.arange(self.inputs), sizes)
 
     def unpack(self, vector: Float[Array, "*draws parameters"]) -> Values:
         """The parameters' values, from a search vector."""

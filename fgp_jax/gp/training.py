@@ -123,6 +123,6 @@ def require_runs(runs: Any) -> None:
 
 
 def require_enough_runs(structure: Structure, n: int) -> None:
-    """Refuse data that leave nothing to estimate σ² from."""
-    if n < structure.terms + 2:
-        raise InputError(f"too few runs: this model needs at least {structure.terms + 2}, got {n}")
+    """Refuse data with too few runs for this model."""
+    if n < structure.least_runs:
+        raise InputError(f"too few runs: this model needs at least {structure.least_runs}, got {n}")

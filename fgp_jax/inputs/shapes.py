@@ -57,13 +57,13 @@ class Shape:
             largest = np.minimum(self.max_slope * gaps, 1.0)
         return -largest * (self.direction <= 0), largest * (self.direction >= 0)
 
-    def holds(self, coefficients: Float[np.ndarray, "runs size"]) -> Bool[np.ndarray, "runs"]:
-        """Whether each curve's coefficients are within the limits."""
-        (least, most), steps = self.steps(), np.diff(coefficients)
-        met = ((steps >= least - TOLERANCE) & (steps <= most + TOLERANCE)).all(axis=1)
-        for column, value in self._fixed().items():
-            met &= np.abs(coefficients[:, column] - value) <= TOLERANCE
-        return met
+    def excess(self, coefficients: Any) -> Float[Array, "runs"]:
+        """How far each curve's coefficients pass the limits; 0 if they do not."""
+        xp, (least, most) = array_module(coefficients), self.steps()
+        steps = xp.diff(coefficients)
+        ends = [xp.abs(coefficients[:, [at]] - value) for at, value in self._fixed().items()]
+        excesses = xp.concatenate([least[None] - steps, steps - most[None], *ends], axis=1)
+        return excesses.max(axis=1, initial=0.0)
 
     def from_box(self, box: Any) -> Float[Array, "runs size"]:
         """Map the unit box onto the feasible coefficients.

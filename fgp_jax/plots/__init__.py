@@ -5,9 +5,10 @@ Each draws on `ax`, or on a new pyplot figure without one, and returns the axes:
 """
 
 from fgp_jax.plots.accuracy import leave_one_out, predicted
-from fgp_jax.plots.decisions import convergence, mean_derivative, sobol_indices, variance_shares
 from fgp_jax.plots.influence import importance, weight_curve
 from fgp_jax.plots.inputs import basis, design
+from fgp_jax.plots.optimization import convergence
+from fgp_jax.plots.sensitivity import mean_derivative, sobol_indices, variance_shares
 
 __all__ = [
     "basis",

@@ -18,6 +18,16 @@ GREY, LIGHT_GREY = "#555555", "#E4E4E4"
 
 # Properties for any text that holds a user's name, in which `$` and `_` mean themselves.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+LEGEND_ABOVE: dict[str, Any] = {
+    "loc": "lower left",
+    "bbox_to_anchor": (0, 1),
+    "frameon": False,
+    "fontsize": "small",
+    "borderaxespad": 0.2,
+    "columnspacing": 1.2,
+    "handletextpad": 0.5,
+    "ncols": 4,
+}
 
 
 def styled_axes(ax: Axes | None, size: tuple[float, float] = (5.2, 3.6)) -> Axes:
@@ -53,3 +63,9 @@ def drawing_grid(curve: Curve) -> Float[np.ndarray, "points"]:
     even = np.linspace(0, 1, max(201, 8 * curve.size))
     unit = np.unique(np.concatenate([even, knots * (1 - 1e-6), knots + (1 - knots) * 1e-6]))
     return (1 - unit) * curve.domain[0] + unit * curve.domain[1]
+
+
+def require_result(result: object, kind: type, source: str) -> None:
+    """Refuse anything but what the function `source` returns."""
+    if not isinstance(result, kind):
+        raise InputError(f"expected the result of fgp.{source}, got {type(result).__name__}")

@@ -58,7 +58,7 @@ def assess(key: PRNGKeyArray, model: Model) -> Assessment:
     sizes = np.bincount(repeats)
     least_kept = len(y) - len(y) // _FOLDS - sizes.max()
     estimated = bool(model.status.evaluations) and not isinstance(model, Posterior)
-    if estimated and len(y) <= _MOST_REFITTED_RUNS and least_kept >= model._structure.terms + 2:
+    if estimated and len(y) <= _MOST_REFITTED_RUNS and least_kept >= model._structure.least_runs:
         groups = repeats if sizes.max() > 1 else None
         refitted = scores(cross_validate(key, model, _FOLDS, groups=groups), y)
     if np.ptp(y) == 0:

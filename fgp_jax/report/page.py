@@ -9,9 +9,9 @@ import jinja2
 import numpy as np
 
 from fgp_jax import plots
+from fgp_jax.atomic import atomic_path
 from fgp_jax.bayes.posterior import Posterior
 from fgp_jax.errors import InputError
-from fgp_jax.files.atomic import atomic_path
 from fgp_jax.gp.importance import importance
 from fgp_jax.gp.model import Model, arrays_of
 from fgp_jax.report.assessment import LEVELS, assess, suspects

@@ -13,8 +13,9 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from fgp_jax.errors import InputError, whole_number
+from fgp_jax.errors import InputError, require_executor, whole_number
 from fgp_jax.files.names import folded
+from fgp_jax.files.notices import counted
 from fgp_jax.files.writer import write_columns
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.runner.inputs import Design
@@ -52,7 +53,7 @@ class Results:
         counts = {word: self.status.count(status) for status, word in words.items()}
         counts["still to do"] = self.status.count("pending")
         listed = ", ".join(f"{count:,} {word}" for word, count in counts.items() if count)
-        return f"{len(self.y):,} {'run' if len(self.y) == 1 else 'runs'}: {listed}."
+        return f"{counted(len(self.y), 'run')}: {listed}."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,11 +82,8 @@ class Setting:
             whole_number("jobs", self.jobs, 1)
         if self.executor is None:
             simulator.require_program()
-        elif not isinstance(self.executor, concurrent.futures.Executor):
-            raise InputError(
-                "executor must be a concurrent.futures.Executor, such as a Dask client's "
-                f"get_executor(), got {type(self.executor).__name__}"
-            )
+        else:
+            require_executor(self.executor)
         if not isinstance(self.output, str) or folded(self.output) in ("", "status", "reason"):
             raise InputError(f"{self.output!r} cannot name the column of results")
         for name in (self.output, "status", "reason"):

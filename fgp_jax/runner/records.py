@@ -8,8 +8,8 @@ import os
 from pathlib import Path
 from typing import IO, Any
 
+from fgp_jax.atomic import atomic_path
 from fgp_jax.errors import InputError
-from fgp_jax.files.atomic import atomic_path
 
 # Raise it only for a change that an older release would misread, and keep reading the older ones.
 VERSION = 1

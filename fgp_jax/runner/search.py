@@ -9,18 +9,18 @@ import numpy as np
 
 from fgp_jax.designs.hypercubes import design
 from fgp_jax.designs.uniform import random_runs
-from fgp_jax.errors import InputError, whole_number
+from fgp_jax.errors import InputError
 from fgp_jax.files.declarations import space_to_json
 from fgp_jax.gp.fit import checked_spec, fit
 from fgp_jax.gp.spec import ModelSpec
 from fgp_jax.gp.structure import structure_of
-from fgp_jax.gp.training import MAX_RUNS
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.runner.campaign import Campaign, Results, Setting
 from fgp_jax.runner.inputs import Design
 from fgp_jax.runner.simulator import Simulator
 from fgp_jax.runner.store import Store, open_store
+from fgp_jax.sequential.budget import check_budget, initial_size
 from fgp_jax.sequential.suggest import suggest
 
 
@@ -38,15 +38,11 @@ class Search:
     @property
     def needed(self) -> int:
         """The fewest results that a model can be fitted to."""
-        return structure_of(checked_spec(self.spec), self.space).terms + 2
+        return structure_of(checked_spec(self.spec), self.space).least_runs
 
     def key(self, index: int) -> jax.Array:
         """Each run has its own, so that a resumed search goes on as if it had never stopped."""
         return jax.random.fold_in(jax.random.key(self.seed), index)
-
-    def first_runs(self) -> Runs:
-        size = self.initial or min(self.budget, max(self.needed + 1, self.budget // 3))
-        return design(self.key(0), self.space, size)
 
     def options(self) -> dict[str, Any]:
         """As the store keeps them."""
@@ -57,10 +53,8 @@ class Search:
 
 def optimize(search: Search, simulator: Simulator, setting: Setting, retry_failed: bool) -> Results:
     """Make runs up to the budget. Whenever there is room for one, it is chosen from all so far."""
-    if whole_number("the budget", search.budget, 2) > MAX_RUNS:
-        raise InputError(f"a budget of {search.budget:,} exceeds the limit of {MAX_RUNS:,} runs")
-    if search.initial is not None and whole_number("initial", search.initial, 2) > search.budget:
-        raise InputError(f"the budget must include the {search.initial} initial runs")
+    check_budget(search.budget)
+    size = initial_size(search.initial, search.budget, search.needed)
     setting = dataclasses.replace(setting, jobs=1 if setting.jobs is None else setting.jobs)
     extremes = Design.of(
         Runs.from_unit(search.space, np.outer([0, 1], np.ones(search.space.width)))
@@ -68,7 +62,8 @@ def optimize(search: Search, simulator: Simulator, setting: Setting, retry_faile
     setting.check(simulator, extremes)
     with open_store(setting.table, setting.tell) as store:
         store.use(simulator.settings(extremes))
-        planned = Design.of(_earlier_runs(search, store, setting) or search.first_runs())
+        earlier = _earlier_runs(search, store, setting)
+        planned = Design.of(earlier or design(search.key(0), search.space, size))
         store.search = search.options()
         store.plan([planned.row(index) for index in range(len(planned.runs))], retry_failed)
         campaign = Campaign(simulator, planned, store, setting)

@@ -14,10 +14,10 @@ from fgp_jax.gp.mixture import Mixture, map_components, moments
 from fgp_jax.gp.model import Model, arrays_of
 from fgp_jax.gp.predict import Prediction
 from fgp_jax.gp.structure import Structure
+from fgp_jax.gp.thinning import few_components
 from fgp_jax.inputs.distances import safe_sqrt
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of
-from fgp_jax.sequential.components import few_components
 from fgp_jax.splines import gram
 from fgp_jax.tracing import as_floats
 

@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from fgp_jax.errors import checked_level
-from fgp_jax.gp.joint import draw_paths as joint_draws
+from fgp_jax.gp.joint import draw_paths
 from fgp_jax.gp.mixture import Mixture
 from fgp_jax.gp.model import Model, arrays_of
 from fgp_jax.gp.structure import Structure
+from fgp_jax.gp.summary import aligned
+from fgp_jax.gp.thinning import few_components
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of
 from fgp_jax.sensitivity.surface import LEAST_VARIANCE, predicted_mean
-from fgp_jax.sequential.components import few_components
 from fgp_jax.tracing import array_module, is_concrete
 
 _PATHS = 500
@@ -48,12 +49,11 @@ class SobolIndices:
     def __str__(self) -> str:
         if not is_concrete(self) or any(np.ndim(value) for value in self.first.values()):
             return repr(self)
-        width = max(len("input"), *map(len, self.first))
-        lines = [f"{'input':<{width}}  {'first order':<22}  total"]
+        rows = [["input", "first order", "total"]]
         for name in self.first:
             first = _cell(self.first[name], *self.first_interval[name])
-            total = _cell(self.total[name], *self.total_interval[name])
-            lines.append(f"{name:<{width}}  {first:<22}  {total}")
+            rows.append([name, first, _cell(self.total[name], *self.total_interval[name])])
+        lines = aligned(rows)
         return "\n".join([*lines, f"Intervals hold {100 * self.level:g}%. {self.distribution}"])
 
 
@@ -115,8 +115,7 @@ def _quantiles(
     probabilities: Array,
 ) -> Float[Array, "2 inputs probabilities"]:
     frame = mixture.frame
-    sizes = [1] * structure.scalars + [basis.size for basis in structure.bases]
-    owner = np.repeat(np.arange(structure.inputs), sizes)[None, None]
+    owner = structure.column_inputs[None, None]
     path_key, error_key = jax.random.split(jax.random.fold_in(key, 1))
     multipliers = jax.random.normal(error_key, (_PATHS, REPLICATES))
 
@@ -132,7 +131,7 @@ def _quantiles(
         centre = replicates.mean(axis=0, keepdims=True)
         error = multipliers @ (replicates - centre) / (REPLICATES * (REPLICATES - 1)) ** 0.5
         few = jnp.concatenate([each[0, :_PATH_POINTS] for each in (*pair, runs)])
-        paths = joint_draws(structure, False, _PATHS, path_key, mixture, few)
+        paths = draw_paths(structure, False, _PATHS, path_key, mixture, few)
         paths = (paths - frame.y_center) / frame.y_scale
         change = _variances(*jnp.split(paths, 3, axis=1))
         change -= _variances(*(each[:1, :_PATH_POINTS] for each in outputs))

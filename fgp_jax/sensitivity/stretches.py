@@ -12,11 +12,11 @@ from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.mixture import Mixture
 from fgp_jax.gp.model import Model, arrays_of
 from fgp_jax.gp.structure import Structure
+from fgp_jax.gp.thinning import few_components
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Curve
 from fgp_jax.sensitivity.distribution import distribution_of
 from fgp_jax.sensitivity.surface import LEAST_VARIANCE, predicted_mean
-from fgp_jax.sequential.components import few_components
 from fgp_jax.splines import Basis, gram, quadrature
 from fgp_jax.tracing import array_module, as_floats, is_concrete
 

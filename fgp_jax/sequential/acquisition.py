@@ -16,9 +16,9 @@ from fgp_jax.gp.model import Model, arrays_of
 from fgp_jax.gp.new_runs import warn_if_outside
 from fgp_jax.gp.predict import component_predictions, observation_noise
 from fgp_jax.gp.structure import Structure
+from fgp_jax.gp.thinning import few_components
 from fgp_jax.gp.training import require_runs
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.sequential.components import few_components
 
 Score = Callable[[Float[Array, "runs width"]], Float[Array, "runs"]]
 

@@ -10,16 +10,17 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from fgp_jax.designs.arguments import check_space
 from fgp_jax.designs.hypercubes import design
-from fgp_jax.errors import InputError, whole_number
+from fgp_jax.errors import InputError
 from fgp_jax.gp.fit import checked_spec, fit
 from fgp_jax.gp.model import Model
 from fgp_jax.gp.spec import ModelSpec
 from fgp_jax.gp.structure import structure_of
-from fgp_jax.gp.training import MAX_RUNS, require_runs
+from fgp_jax.gp.training import require_runs
 from fgp_jax.inputs.constraints import feasible
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.runtime import require_float64
+from fgp_jax.sequential.budget import check_budget, initial_size, require_within_budget
 from fgp_jax.sequential.history import History
 from fgp_jax.sequential.suggest import suggest
 from fgp_jax.tracing import as_floats, is_concrete, require_key
@@ -65,10 +66,9 @@ def minimize(
     for name, function in (("simulator", simulator), ("callback", callback or print)):
         if not callable(function):
             raise InputError(f"{name} must be a function, got {type(function).__name__}")
-    if whole_number("budget", budget, 2) > MAX_RUNS:
-        raise InputError(f"a budget of {budget:,} exceeds the limit of {MAX_RUNS:,} runs")
+    check_budget(budget)
     spec = checked_spec(spec)
-    needed = structure_of(spec, space).terms + 2
+    needed = structure_of(spec, space).least_runs
     history, planned = _start(jax.random.fold_in(key, 0), space, budget, initial, needed)
     if isinstance(initial, History) and initial.maximize != bool(maximize):
         raise InputError(f"the history was made with maximize={initial.maximize}; pass that again")
@@ -108,14 +108,11 @@ def _start(
         return dataclasses.replace(initial, runs=runs, model=None, stopped=None), nothing
     if isinstance(initial, Runs):
         require_runs(initial)
-        size = len(initial)
+        require_within_budget(len(initial), budget)
+        planned = initial.in_space(space)
     else:
-        default = min(budget, max(needed + 1, budget // 3))
-        size = default if initial is None else whole_number("initial", initial, 2)
-    if size > budget:
-        raise InputError(f"budget ({budget}) must include the {size} initial runs")
-    planned = initial.in_space(space) if isinstance(initial, Runs) else design(key, space, size)
-    return History(nothing, np.zeros(0), {}, size), planned
+        planned = design(key, space, initial_size(initial, budget, needed))
+    return History(nothing, np.zeros(0), {}, len(planned)), planned
 
 
 def _next_run(key: PRNGKeyArray, history: History, spec: ModelSpec, needed: int) -> Runs:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fgp_jax.gp.lbfgs import minimize_in_box
-from fgp_jax.inputs.constraints import feasible
+from fgp_jax.inputs.constraints import constrained, feasible
 from fgp_jax.inputs.space import Space
 from fgp_jax.sequential.acquisition import Score
 
@@ -68,14 +68,9 @@ def propose(
 
 def is_inside(space: Space, unit: Float[Array, "runs width"]) -> Bool[Array, "runs"]:
     """Whether each run meets the bounds and constraints, to within `LEAST_GAP`."""
-    excesses = [-unit, unit - 1]
-    for name, curve in space.curves.items():
-        if curve._shape is not None:
-            own, (least, most) = unit[:, space.columns(name)], curve._shape.steps()
-            excesses += [least[None] - jnp.diff(own), jnp.diff(own) - most[None]]
-            ends = ((own[:, :1], curve._shape.start), (own[:, -1:], curve._shape.end))
-            excesses += [jnp.abs(end - value) for end, value in ends if value is not None]
-    return jnp.concatenate(excesses, axis=1).max(axis=1) < LEAST_GAP
+    excesses = [jnp.maximum(-unit, unit - 1).max(axis=1)]
+    excesses += [s.excess(unit[:, space.columns(name)]) for name, s in constrained(space).items()]
+    return jnp.stack(excesses).max(axis=0) < LEAST_GAP
 
 
 def _candidates(key: Array, centres: Array) -> Array:
@@ -88,7 +83,7 @@ def _candidates(key: Array, centres: Array) -> Array:
 
 def _in_box(space: Space, unit: Array) -> Array:
     """The points of the box that `feasible` takes nearest to these runs, feasible or not."""
-    if not any(curve._shape for curve in space.curves.values()):
+    if not constrained(space):
         return jnp.clip(unit, 0.0, 1.0)
 
     def misfit(flat: Array) -> Array:

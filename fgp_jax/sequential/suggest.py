@@ -13,13 +13,13 @@ from fgp_jax.gp.latent import latent_mean
 from fgp_jax.gp.mixture import Mixture, map_components
 from fgp_jax.gp.model import Model, arrays_of
 from fgp_jax.gp.structure import Structure
+from fgp_jax.gp.thinning import few_components
 from fgp_jax.gp.training import MAX_RUNS, pad_rows, padded_size
 from fgp_jax.gp.update import add_run, with_capacity
 from fgp_jax.inputs.constraints import feasible
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.sequential.acquisition import fitted_losses, improvement_score, variance_score
-from fgp_jax.sequential.components import few_components
 from fgp_jax.sequential.proposal import LEAST_GAP, Tried, is_inside, propose
 from fgp_jax.tracing import array_module, is_concrete, require_key
 

@@ -1,8 +1,8 @@
 """A folder of finished chunks. Each file is complete, and names the study that it belongs to."""
 
+import functools
 import hashlib
 import os
-import secrets
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fgp_jax.atomic import atomic_path
 from fgp_jax.errors import InputError
 from fgp_jax.studies.program import Program
 
@@ -37,7 +38,7 @@ class Checkpoint:
             "keys": keys,
             "results": program.layout(),
             "program": program.fingerprint(),
-            "versions": f"fgp_jax {version('fgp_jax')} on JAX {version('jax')}",
+            "versions": _versions(),
         }
 
     def load(self) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
@@ -55,12 +56,8 @@ class Checkpoint:
 
     def save(self, rows: np.ndarray, leaves: list[np.ndarray]) -> None:
         """Store one chunk, whole or not at all."""
-        partial = self._folder / f".partial-{secrets.token_hex(4)}.npz"
-        try:
-            np.savez(partial, *leaves, rows=rows, **self._identity)  # type: ignore[arg-type]
-            partial.replace(self._folder / f"chunk-{rows[0]:09d}.npz")
-        finally:
-            partial.unlink(missing_ok=True)
+        with atomic_path(self._folder / f"chunk-{rows[0]:09d}.npz") as temporary:
+            np.savez(temporary, *leaves, rows=rows, **self._identity)  # type: ignore[arg-type]
 
     def _check(self, stored: dict[str, str]) -> None:
         # Other versions compile one replicate to other code, so there the program tells nothing.
@@ -77,3 +74,13 @@ class Checkpoint:
                 "its results match, but a change in the replicate function cannot be seen",
                 stacklevel=1,
             )
+
+
+@functools.cache
+def _versions() -> str:
+    """What a replicate is compiled by. Our source counts, since two commits may share a number."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+    return (
+        f"fgp_jax {version('fgp_jax')} ({digest}) on JAX {version('jax')}, optax {version('optax')}"
+    )

@@ -4,7 +4,6 @@ import concurrent.futures
 import contextlib
 import os
 import warnings
-from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from jaxtyping import Bool, PRNGKeyArray
 
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.model import Model, Status
+from fgp_jax.progress import progress_bar
 from fgp_jax.runtime import require_float64
 from fgp_jax.studies import schedules
 from fgp_jax.studies.checkpoints import Checkpoint
@@ -99,7 +99,7 @@ def run_study(
         chunk_size = min(whole_number("chunk_size", chunk_size, 1), len(data))
     if executor is not None:
         schedules.check_executor(executor)
-    with _progress_bar(label, len(data)) as advance:
+    with progress_bar(label, len(data)) as advance:
         program = Program(replicate, key_style, data[0], jax.local_devices(), chunk_size)
         store = None if checkpoint is None else Checkpoint(checkpoint, program, data)
         results, done = program.blanks(len(data)), np.zeros(len(data), bool)
@@ -158,21 +158,3 @@ def _unusable(results: Any, count: int) -> Bool[np.ndarray, "replicates"]:
         sound = status.ok if isinstance(status, Status) else np.isfinite(part)
         failed |= ~np.all(sound, axis=tuple(range(1, sound.ndim)))
     return failed
-
-
-@contextlib.contextmanager
-def _progress_bar(label: str | None, total: int) -> Iterator[Callable[[int], None]]:
-    from rich import progress
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    if label is None or not (console.is_jupyter or console.file.isatty()):
-        yield lambda steps: None
-        return
-    text = progress.TextColumn("{task.description}", markup=False)
-    counts = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn())
-    with progress.Progress(
-        text, *counts, console=console, transient=True, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda steps: bar.advance(task, steps)

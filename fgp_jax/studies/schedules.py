@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from fgp_jax.errors import InputError
+from fgp_jax.errors import InputError, require_executor
 from fgp_jax.runtime import setup
 from fgp_jax.studies.program import Chunk, Program, Replicate
 
@@ -72,11 +72,7 @@ def task_size(program: Program, replicates: int) -> int:
 
 def check_executor(executor: object) -> None:
     """Refuse what is no executor, and one whose workers would hang."""
-    if not isinstance(executor, concurrent.futures.Executor):
-        raise InputError(
-            "executor must be a concurrent.futures.Executor, such as a Dask client's "
-            f"get_executor(), got {type(executor).__name__}"
-        )
+    require_executor(executor)
     context = getattr(executor, "_mp_context", None)
     if context is not None and context.get_start_method() == "fork":
         raise InputError(

@@ -26,7 +26,6 @@ EVERYTHING = {"ranges": {"a": 1.0, "f": 1.0}, "omega": {"f": (1.0, 1.0)}}
         ({"warmup": 0}, "warmup must be a whole number"),
         ({"keep": 0}, "keep must be a whole number"),
         ({"target_acceptance": 90}, "between 0 and 1"),
-        ({"progress": True}, "progress must be a function"),
     ],
 )
 def test_bad_options_are_named(problem, options, message):

@@ -20,14 +20,13 @@ KEY = jax.random.key(1)
 T = np.linspace(0, 1, 11)
 
 
-def test_new_data_of_the_same_shape_compile_nothing(problem, posterior, compilations):
+def test_new_data_of_the_same_shape_compile_nothing(problem, posterior, compilations, terminal):
     runs, y, spec = problem
-    shares = []
-    with compilations() as seen:
-        other = fgp.sample_posterior(KEY, runs[:15], y[:15] ** 2, spec, progress=shares.append)
+    with compilations() as seen, terminal() as screen:
+        other = fgp.sample_posterior(KEY, runs[:15], y[:15] ** 2, spec)
     assert seen == []
     assert other.ranges != posterior.ranges
-    assert len(shares) > 10 and shares == sorted(shares) and shares[-1] == 1
+    assert "1400/1400" in screen.getvalue()
 
 
 def test_chains_differ_and_converge(posterior):

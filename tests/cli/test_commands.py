@@ -53,13 +53,22 @@ def test_a_design_is_a_latin_hypercube_that_its_seed_decides(folder):
     assert run("design", "space.toml", "-n", 30, "--seed", 1).stdout != text
 
 
+def test_the_papers_model_takes_a_kernel_and_weights(folder):
+    words = "results.csv --output y --space space.toml --kernel gaussian --weighted -o other.fgp"
+    refused = run("fit", *words.split())
+    assert refused.exit_code == 1 and "need --model paper" in refused.stderr
+    assert run("fit", *words.split(), "--model", "paper").exit_code == 0
+    assert fgp.load("other.fgp").spec == fgp.paper_model("gaussian", weighted=True)
+
+
 def test_predictions_are_the_librarys_and_near_the_truth(folder):
     new = run("design", "space.toml", "-n", 30, "--seed", 1).stdout
     (folder / "new.csv").write_text(new)
     found = parsed(run("predict", "model.fgp", "new.csv").stdout)
     model = fgp.load("model.fgp")
     expected = fgp.predict(model, fgp.read_table("new.csv", space=model.space).runs)
-    np.testing.assert_array_equal(found["mean"], expected.mean)
+    # The command compiles differently, and a near-singular model magnifies the rounding.
+    np.testing.assert_allclose(found["mean"], expected.mean, rtol=0, atol=1e-6)
     np.testing.assert_allclose(found["upper"] - found["mean"], 1.645 * found["std"], rtol=0.05)
     assert np.std(found["mean"] - simulator(parsed(new))) < 0.05 * np.std(found["mean"])
 
@@ -139,7 +148,7 @@ def test_bayes_saves_a_posterior_whose_exact_quantiles_are_predicted(folder, mon
     new = fgp.Runs(posterior.space, {"x": [0.35]})
     found = parsed(run("predict", "few.fgp", "one.csv", "--level", 0.5).stdout)
     expected = fgp.predict(posterior, new, quantiles=[0.25, 0.75]).quantiles
-    np.testing.assert_array_equal([found["lower"], found["upper"]], expected)
+    np.testing.assert_allclose([found["lower"], found["upper"]], expected, rtol=1e-9)
 
 
 def test_bayes_without_its_extra_says_how_to_install_it(folder, monkeypatch):

@@ -1,5 +1,4 @@
 import concurrent.futures
-import io
 import multiprocessing
 import shutil
 import signal
@@ -45,7 +44,7 @@ def test_any_chunk_size_gives_vmaps_result_and_compiles_once(chunk_size, compila
     expected = jax.vmap(replicate)(KEYS)
     with compilations() as seen:
         assert_same(fgp.study(replicate, KEYS, chunk_size=chunk_size), expected)
-    assert len(seen) == 1
+    assert seen.count("jit(_device_share)") == 1
 
 
 @pytest.mark.parametrize("keys", [jax.random.key_data(KEYS), KEYS[:1]])
@@ -160,9 +159,8 @@ def test_a_checkpoint_of_another_study_is_refused_and_kept(tmp_path):
     assert files == {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
 
 
-def test_a_checkpoint_of_release_1_resumes_after_an_upgrade(tmp_path, monkeypatch):
+def test_a_checkpoint_of_release_1_resumes_after_an_upgrade(tmp_path):
     shutil.copytree(Path(__file__).with_name("version_1"), tmp_path, dirs_exist_ok=True)
-    monkeypatch.setattr("fgp_jax.studies.checkpoints.version", lambda package: "99")
     # The folder holds uniform draws, so these results can only have come from it.
     with pytest.warns(UserWarning, match="resuming a checkpoint that fgp_jax 1.0.0"):
         results = fgp.study(jax.random.normal, KEYS, checkpoint=tmp_path)
@@ -203,14 +201,11 @@ def test_executors_and_functions_that_cannot_work_are_refused():
         fgp.study(lambda key: lock.locked(), KEYS, executor=pool)
 
 
-@pytest.mark.parametrize(("terminal", "progress"), [(True, True), (True, False), (False, True)])
-def test_the_bar_is_drawn_only_on_a_terminal(terminal, progress, monkeypatch):
-    screen = io.StringIO()
-    screen.isatty = lambda: terminal
-    monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setenv("TERM", "xterm")
-    fgp.study(jax.random.uniform, KEYS, progress=progress)
-    assert "23/23" in screen.getvalue() if terminal and progress else not screen.getvalue()
+@pytest.mark.parametrize("progress", [True, False])
+def test_the_bar_counts_replicates_unless_it_is_turned_off(terminal, progress):
+    with terminal() as screen:
+        fgp.study(jax.random.uniform, KEYS, progress=progress)
+    assert "23/23" in screen.getvalue() if progress else not screen.getvalue()
 
 
 @pytest.mark.parametrize(

@@ -1,33 +1,27 @@
-"""Plots of what a model is used for: sensitivities, and the progress of an optimisation."""
-
-from typing import Any
+"""Plots of Sobol indices, shares of the variance and mean derivatives."""
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
-from fgp_jax.errors import InputError
-from fgp_jax.plots.style import BLUE, GREY, VERMILION, label_axes, name_ticks, styled_axes
+from fgp_jax.plots.style import (
+    BLUE,
+    GREY,
+    LEGEND_ABOVE,
+    VERMILION,
+    label_axes,
+    name_ticks,
+    require_result,
+    styled_axes,
+)
 from fgp_jax.sensitivity.derivative import MeanDerivative
 from fgp_jax.sensitivity.sobol import SobolIndices
 from fgp_jax.sensitivity.stretches import VarianceShares
-from fgp_jax.sequential.history import History
-
-_LEGEND_ABOVE: dict[str, Any] = {
-    "loc": "lower left",
-    "bbox_to_anchor": (0, 1),
-    "frameon": False,
-    "fontsize": "small",
-    "borderaxespad": 0.2,
-    "columnspacing": 1.2,
-    "handletextpad": 0.5,
-    "ncols": 4,
-}
 
 
 def sobol_indices(indices: SobolIndices, *, ax: Axes | None = None) -> Axes:
     """Draw the result of `fgp.sobol_indices`: two bars for each input, with their intervals."""
-    _require(indices, SobolIndices, "sobol_indices")
+    require_result(indices, SobolIndices, "sobol_indices")
     names = list(indices.first)
     ax = styled_axes(ax, (5.2, min(1.4 + 0.45 * len(names), 30)))
     for label, colour, offset, values, intervals in (
@@ -43,14 +37,14 @@ def sobol_indices(indices: SobolIndices, *, ax: Axes | None = None) -> Axes:
     ax.set_xlim(left=0)
     ax.grid(False, axis="y")
     labels = ["first order", "total", f"{100 * indices.level:g}% interval"]
-    ax.legend([*ax.containers[-2:], lines], labels, **_LEGEND_ABOVE)
+    ax.legend([*ax.containers[-2:], lines], labels, **LEGEND_ABOVE)
     label_axes(ax, "Sobol index", "input")
     return ax
 
 
 def variance_shares(shares: VarianceShares, *, ax: Axes | None = None) -> Axes:
     """Draw the result of `fgp.variance_shares`: one bar over each stretch of the curve."""
-    _require(shares, VarianceShares, "variance_shares")
+    require_result(shares, VarianceShares, "variance_shares")
     edges, heights = np.asarray(shares.edges), np.asarray(shares.shares)
     ax = styled_axes(ax, (5.2, 3.2))
     ax.bar(edges[:-1], heights, np.diff(edges), align="edge", color=BLUE, edgecolor="white")
@@ -67,7 +61,7 @@ def mean_derivative(
     derivative: MeanDerivative, *, level: float = 0.9, ax: Axes | None = None
 ) -> Axes:
     """Draw the result of `fgp.mean_derivative`, in a band of probability `level`."""
-    _require(derivative, MeanDerivative, "mean_derivative")
+    require_result(derivative, MeanDerivative, "mean_derivative")
     order = np.argsort(derivative.t)
     parts = (derivative.t, derivative.mean, *derivative.interval(level))
     t, mean, lower, upper = (np.asarray(part)[order] for part in parts)
@@ -77,28 +71,6 @@ def mean_derivative(
     band = f"{100 * level:g}% interval"
     ax.fill_between(t, lower, upper, color=BLUE, alpha=0.15, linewidth=0, label=band)
     ax.margins(x=0)
-    ax.legend(**_LEGEND_ABOVE)
+    ax.legend(**LEGEND_ABOVE)
     label_axes(ax, "t", f"∂ output / ∂ {derivative.name}(t)")
     return ax
-
-
-def convergence(history: History, *, ax: Axes | None = None) -> Axes:
-    """Draw the result of `fgp.minimize`: each run's output, and the best so far."""
-    _require(history, History, "minimize")
-    count, y, first = np.arange(1, len(history.y) + 1), history.y, history.initial
-    ax = styled_axes(ax)
-    ax.plot(count[:first], y[:first], "o", color=GREY, markersize=4, label="initial")
-    ax.plot(count[first:], y[first:], "o", color=BLUE, markersize=4, label="suggested")
-    ax.step(count, history.best_so_far, where="post", color=VERMILION, label="best so far")
-    if len(failed := count[np.isnan(y)]):
-        foot = np.full(len(failed), 0.02)
-        ax.plot(failed, foot, "kx", transform=ax.get_xaxis_transform(), label="failed")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend(**_LEGEND_ABOVE)
-    label_axes(ax, "run", "output")
-    return ax
-
-
-def _require(result: object, kind: type, source: str) -> None:
-    if not isinstance(result, kind):
-        raise InputError(f"expected the result of fgp.{source}, got {type(result).__name__}")

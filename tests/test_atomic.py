@@ -3,7 +3,7 @@ import threading
 
 import pytest
 
-from fgp_jax.files.atomic import atomic_path
+from fgp_jax.atomic import atomic_path
 
 
 def test_a_failure_keeps_the_old_file_and_leaves_nothing_else(tmp_path):
