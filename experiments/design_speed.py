@@ -3,10 +3,7 @@
 The parts are smt, catalogue and scaling; all run by default. Every time is for a warm call.
 """
 
-import importlib.metadata
 import json
-import os
-import platform
 import sys
 import time
 from collections.abc import Callable
@@ -18,12 +15,12 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 import fgp_jax as fgp
-from experiments.timing import best_seconds
+from experiments.timing import best_seconds, print_machine
 from fgp_jax.designs.search import Search
 
 HERE = Path(__file__).parent
 RESULTS = HERE / "results" / "design_speed.json"
-SEEDS = 3
+SEEDS = 5
 SMT_SIZES = [(10, 2), (100, 2), (100, 3), (20, 7), (40, 7), (50, 5), (100, 10)]
 # One seed of the R package SLHD 2.1-1 with its defaults, measured once outside this benchmark.
 SLHD = {(20, 7): 306, (40, 7): 942, (50, 5): 560, (100, 10): 8251}
@@ -120,9 +117,7 @@ def main(parts: list[str]) -> None:
         sys.exit(f"unknown part {unknown.pop()!r}; use {', '.join(PARTS)}")
     fgp.setup()
     stored = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-    stored["versions"] = {name: importlib.metadata.version(name) for name in ("jax", "smt")}
-    stored["machine"] = f"{os.cpu_count()} cores, {platform.machine()}"
-    print(stored["versions"], stored["machine"])
+    print_machine("jax", "smt")
     for part in parts or PARTS:
         stored[part] = PARTS[part]()
         RESULTS.write_text(json.dumps(stored) + "\n")

@@ -3,9 +3,9 @@
 Name sections (fits, study, gradient, automatic) to run only those.
 """
 
+import functools
 import multiprocessing
 import sys
-import time
 import warnings
 
 import jax
@@ -17,7 +17,7 @@ import threadpoolctl
 import fgp_jax as fgp
 from experiments.accuracy.cases import CASES, draw
 from experiments.accuracy.table import as_runs
-from experiments.timing import best_seconds, print_machine
+from experiments.timing import best_seconds, print_machine, seconds_in_turn
 from fgp_jax.gp.likelihood import loss
 from fgp_jax.gp.model import arrays_of
 
@@ -57,15 +57,15 @@ def compare(data: list, values: list, peer_ranges: list) -> str:
 
 def fits() -> None:
     key = jax.random.key(0)
-    for n, sets, repeats in ((40, 20, 3), (200, 5, 1), (1000, 2, 1)):
+    for n, sets, rounds in ((40, 20, 9), (200, 5, 9), (1000, 2, 3)):
         data = [problem(n, seed) for seed in range(sets)]
-        own = sum(best_seconds(lambda d=d: ours(key, *d), repeats) for d in data) / sets
-        start = time.perf_counter()
-        ranges = [libkriging(*d) for d in data]
-        theirs = (time.perf_counter() - start) / sets
-        if n < 1000:
-            theirs = sum(best_seconds(lambda d=d: libkriging(*d), repeats) for d in data) / sets
-        verdict = compare(data, [ours(key, *d) for d in data], ranges)
+        verdict = compare(data, [ours(key, *d) for d in data], [libkriging(*d) for d in data])
+        times = seconds_in_turn(
+            lambda data=data: [ours(key, *d).block_until_ready() for d in data],
+            lambda data=data: [libkriging(*d) for d in data],
+            rounds=rounds,
+        )
+        own, theirs = np.divide(times, sets)
         print(
             f"one fit of {n} runs: {1e3 * own:.1f} ms, libKriging {1e3 * theirs:.1f} ms: "
             f"{theirs / own:.2f} times faster; {verdict}"
@@ -81,15 +81,13 @@ def study() -> None:
         index = (jax.random.key_data(keys) == jax.random.key_data(key)[None]).all(axis=1).argmax()
         return ours(key, x[index], y[index])
 
-    own = best_seconds(lambda: fgp.study(replicate, keys), 2)
     with multiprocessing.get_context("spawn").Pool(
         2, threadpoolctl.threadpool_limits, (1,)
     ) as pool:
-        pool.starmap(libkriging, data[:200])
-        start = time.perf_counter()
-        ranges = pool.starmap(libkriging, data)
-        theirs = time.perf_counter() - start
-    verdict = compare(data, fgp.study(replicate, keys), ranges)
+        verdict = compare(data, fgp.study(replicate, keys), pool.starmap(libkriging, data))
+        own, theirs = seconds_in_turn(
+            lambda: fgp.study(replicate, keys), lambda: pool.starmap(libkriging, data), rounds=5
+        )
     print(
         f"1,000 fits of 40 runs: {own:.2f} s, libKriging in two processes {theirs:.2f} s: "
         f"{theirs / own:.2f} times the throughput; {verdict}"
@@ -104,10 +102,15 @@ def gradient() -> None:
     both = jax.jit(jax.value_and_grad(loss, argnums=3), static_argnums=0)
     r = 5**0.5 * np.abs(x.T[:, :, None] - x.T[:, None])
     matrix = np.asfortranarray(np.prod((1 + r + r**2 / 3) * np.exp(-r), axis=0))
-    lapack = scipy.linalg.lapack
-    own = best_seconds(lambda: both(structure, mixture.frame, mixture.data, np.zeros(6)), 5)
-    with threadpoolctl.threadpool_limits(2):
-        theirs = best_seconds(lambda: lapack.dpotri(lapack.dpotrf(matrix)[0], overwrite_c=True), 5)
+    lapack, libraries = scipy.linalg.lapack, threadpoolctl.ThreadpoolController()
+    own_call = functools.partial(both, structure, mixture.frame, mixture.data, np.zeros(6))
+    own_call()
+
+    def on_both_cores() -> None:
+        with libraries.limit(limits=2):
+            lapack.dpotri(lapack.dpotrf(matrix)[0], overwrite_c=True)
+
+    own, theirs = seconds_in_turn(own_call, on_both_cores, rounds=15)
     print(
         f"likelihood and gradient at 2,000 runs: {1e3 * own:.0f} ms, LAPACK's factor and inverse "
         f"{1e3 * theirs:.0f} ms: {own / theirs:.2f} times its cost"

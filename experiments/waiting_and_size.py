@@ -6,7 +6,7 @@ in a process of its own, with an empty compilation cache.
 
 import os
 import resource
-import statistics
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,13 +16,14 @@ import jax
 import numpy as np
 
 import fgp_jax as fgp
-from experiments.timing import print_machine
+from experiments.timing import print_machine, seconds_in_turn
+
+FIT = ["-m", "fgp_jax", "fit", "data.csv", "--output", "y", "-o", "model.fgp"]
+PREDICT = ["-m", "fgp_jax", "predict", "model.fgp", "data.csv"]
 
 
-def seconds(*words: str) -> float:
-    start = time.perf_counter()
+def python(*words: str) -> None:
     subprocess.run([sys.executable, *words], check=True, capture_output=True)
-    return time.perf_counter() - start
 
 
 def example(n: int, seed: int = 0) -> tuple[fgp.Runs, np.ndarray]:
@@ -38,21 +39,22 @@ def peak_gigabytes() -> float:
 def startup() -> None:
     runs, y = example(40)
     fgp.to_frame(runs).assign(y=y).to_csv("data.csv", index=False)
-    fit = ["-m", "fgp_jax", "fit", "data.csv", "--output", "y", "-o", "model.fgp"]
-    predict = ["-m", "fgp_jax", "predict", "model.fgp", "data.csv"]
+
+    def first_time() -> None:
+        shutil.rmtree(os.environ["FGP_CACHE_DIR"], ignore_errors=True)
+        python(*FIT)
+
     commands = {
-        "import jax, optax": (["-c", "import jax, optax"], 5),
-        "fgp --help": (["-m", "fgp_jax", "--help"], 3),
-        "fgp fit, the first time": (fit, 1),
-        "fgp fit, warm cache": (fit, 3),
-        "fgp predict, the first time": (predict, 1),
-        "fgp predict, warm cache": (predict, 3),
+        "import jax, optax": lambda: python("-c", "import jax, optax"),
+        "fgp --help": lambda: python("-m", "fgp_jax", "--help"),
+        "fgp fit, the first time": first_time,
+        "fgp fit, warm cache": lambda: python(*FIT),
+        "fgp predict, the first time": lambda: python(*PREDICT),
+        "fgp predict, warm cache": lambda: python(*PREDICT),
     }
-    base = None
-    for label, (words, repeats) in commands.items():
-        taken = statistics.median(seconds(*words) for _ in range(repeats))
-        base = base or taken
-        print(f"{label}: {taken:.2f} s, {taken / base:.2f} times the import")
+    times = seconds_in_turn(*commands.values(), rounds=7)
+    for label, taken in zip(commands, times, strict=True):
+        print(f"{label}: {taken:.2f} s, {taken / times[0]:.2f} times the import")
 
 
 def growth() -> None:
@@ -77,7 +79,7 @@ def curves() -> None:
     y = np.maximum(values[0] + 0.5 * values[1], 0).mean(axis=1) + np.sin(values[2, :, 20])
     columns = {f"f{i}@{at}": values[i, :, at] for i in range(7) for at in t}
     pd.DataFrame(columns | {"y": y}).to_csv("data.csv", index=False)
-    taken = seconds("-m", "fgp_jax", "fit", "data.csv", "--output", "y", "-o", "model.fgp")
+    (taken,) = seconds_in_turn(lambda: python(*FIT), rounds=1)
     print(f"fgp fit on 250 runs of 7 curves with 37 points: {taken:.0f} s with compilation")
 
 
