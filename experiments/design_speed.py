@@ -3,7 +3,6 @@
 The parts are smt, catalogue and scaling; all run by default. Every time is for a warm call.
 """
 
-import json
 import sys
 import time
 from collections.abc import Callable
@@ -19,7 +18,6 @@ from experiments.timing import best_seconds, print_machine
 from fgp_jax.designs.search import Search
 
 HERE = Path(__file__).parent
-RESULTS = HERE / "results" / "design_speed.json"
 SEEDS = 5
 SMT_SIZES = [(10, 2), (100, 2), (100, 3), (20, 7), (40, 7), (50, 5), (100, 10)]
 # One seed of the R package SLHD 2.1-1 with its defaults, measured once outside this benchmark.
@@ -54,41 +52,36 @@ def timed(make: Callable[..., np.ndarray], *arguments: Any) -> tuple[float, floa
     return d2(points), seconds
 
 
-def beside_smt() -> list[dict[str, Any]]:
+def beside_smt() -> None:
     """The default effort against SMT's ESE hypercube: medians over the seeds, taken in turn."""
-    rows = []
     ese(5, 2, 0)
     print("  n   k   d2 ours      SMT    SLHD   ms ours     SMT   time ratio")
     for n, k in SMT_SIZES:
         maximin(n, k, 0)
         pairs = [[timed(make, n, k, seed) for make in (maximin, ese)] for seed in range(SEEDS)]
         (ours, our_time), (theirs, their_time) = np.median(pairs, axis=0).round(4).tolist()
-        rows.append({"n": n, "k": k, "d2": [ours, theirs], "seconds": [our_time, their_time]})
         print(
             f"{n:3} {k:3} {ours:9.0f} {theirs:8.1f} {SLHD.get((n, k), '-'):>7} "
             f"{1e3 * our_time:9.1f} {1e3 * their_time:7.0f} {our_time / their_time:12.3f}"
         )
-    return rows
 
 
-def beside_catalogue() -> list[dict[str, Any]]:
+def beside_catalogue() -> None:
     """Effort 10, one seed, as a share of the catalogue's d2."""
-    rows = []
+    shares, longest = [], 0.0
     lines = (HERE / "design_catalogue.csv").read_text().splitlines()
     table = [line for line in lines if not line.startswith("#")][1:]
     for k, n, best in np.loadtxt(table, delimiter=",", dtype=int).tolist():
         maximin(n, k, 0, effort=0.01)
         ours, seconds = timed(maximin, n, k, 0, 10.0)
-        rows.append({"n": n, "k": k, "share": round(ours / best, 4), "seconds": round(seconds, 2)})
+        shares, longest = [*shares, ours / best], max(longest, seconds)
         print(
             f"n = {n:3}, k = {k:2}: {ours:5.0f} / {best:5} = {ours / best:.3f} in {seconds:.1f} s"
         )
-    shares, longest = [row["share"] for row in rows], max(row["seconds"] for row in rows)
-    print(f"mean share {np.mean(shares):.4f}, least {min(shares):.3f}, longest {longest} s")
-    return rows
+    print(f"mean share {np.mean(shares):.4f}, least {min(shares):.3f}, longest {longest:.1f} s")
 
 
-def scaling() -> dict[str, float]:
+def scaling() -> None:
     """The cost of a proposal at 100 and 1,000 runs, and a whole design with 3 + 3 inputs."""
     figures = {}
     for n, effort in ((100, 2.0), (1000, 0.5)):
@@ -102,10 +95,9 @@ def scaling() -> dict[str, float]:
     figures["seconds for 1000 runs, 3 + 3 inputs"] = round(time.perf_counter() - start, 1)
     for name, value in figures.items():
         print(f"{name}: {value}")
-    return figures
 
 
-PARTS: dict[str, Callable[[], Any]] = {
+PARTS: dict[str, Callable[[], None]] = {
     "smt": beside_smt,
     "catalogue": beside_catalogue,
     "scaling": scaling,
@@ -116,11 +108,9 @@ def main(parts: list[str]) -> None:
     if unknown := set(parts) - set(PARTS):
         sys.exit(f"unknown part {unknown.pop()!r}; use {', '.join(PARTS)}")
     fgp.setup()
-    stored = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
     print_machine("jax", "smt")
     for part in parts or PARTS:
-        stored[part] = PARTS[part]()
-        RESULTS.write_text(json.dumps(stored) + "\n")
+        PARTS[part]()
 
 
 if __name__ == "__main__":
