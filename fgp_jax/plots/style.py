@@ -13,7 +13,7 @@ from fgp_jax.inputs.space import Curve
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-BLUE, VERMILION, GREEN = COLOURS[:3]
+BLUE, VERMILION = COLOURS[:2]
 GREY, LIGHT_GREY = "#555555", "#E4E4E4"
 
 # Properties for any text that holds a user's name, in which `$` and `_` mean themselves.
