@@ -74,7 +74,8 @@ def beside_catalogue() -> None:
     for k, n, best in np.loadtxt(table, delimiter=",", dtype=int).tolist():
         maximin(n, k, 0, effort=0.01)
         ours, seconds = timed(maximin, n, k, 0, 10.0)
-        shares, longest = [*shares, ours / best], max(longest, seconds)
+        shares.append(ours / best)
+        longest = max(longest, seconds)
         print(
             f"n = {n:3}, k = {k:2}: {ours:5.0f} / {best:5} = {ours / best:.3f} in {seconds:.1f} s"
         )

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import fgp_jax as fgp
+from fgp_jax.compilation import quick_options
 from fgp_jax.studies.program import Program
 
 KEYS = jax.random.split(jax.random.key(0), 23)
@@ -42,9 +43,10 @@ def through_python(function):
 @pytest.mark.parametrize("chunk_size", [None, 1, 5, 1000])
 def test_any_chunk_size_gives_vmaps_result_and_compiles_once(chunk_size, compilations):
     expected = jax.vmap(replicate)(KEYS)
+    quick_options()  # asks XLA about an option, once in a process
     with compilations() as seen:
         assert_same(fgp.study(replicate, KEYS, chunk_size=chunk_size), expected)
-    assert seen.count("jit(_device_share)") == 1
+    assert len(seen) == 1
 
 
 @pytest.mark.parametrize("keys", [jax.random.key_data(KEYS), KEYS[:1]])
