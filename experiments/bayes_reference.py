@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 import fgp_jax as fgp
-from fgp_jax.gp.weightings import weight_sites
+from fgp_jax.gp.parts.weightings import weight_sites
 from fgp_jax.splines import gram
 
 JITTER = 1e-12

@@ -18,8 +18,8 @@ import fgp_jax as fgp
 from experiments.accuracy.cases import CASES, draw
 from experiments.accuracy.table import as_runs
 from experiments.timing import best_seconds, print_machine, seconds_in_turn
-from fgp_jax.gp.likelihood import loss
-from fgp_jax.gp.model import arrays_of
+from fgp_jax.gp.core.likelihood import loss
+from fgp_jax.gp.models.model import arrays_of
 
 SPACE = fgp.Space({f"x{i}": (0, 1) for i in range(6)})
 # libKriging caps each range at 10 times its input's span.

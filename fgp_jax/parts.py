@@ -1,7 +1,7 @@
 """The parts that a `ModelSpec` is built from, and the base classes for parts of your own."""
 
-from fgp_jax.gp.curve_grid import CurveGrid
-from fgp_jax.gp.kernels import (
+from fgp_jax.gp.parts.curve_grid import CurveGrid
+from fgp_jax.gp.parts.kernels import (
     Added,
     Kernel,
     Linear,
@@ -11,13 +11,13 @@ from fgp_jax.gp.kernels import (
     Scaled,
     WithMoments,
 )
-from fgp_jax.gp.means import ConstantMean, LinearMean, Mean
-from fgp_jax.gp.norms import L2, Norm, Smoothed, Sobolev
-from fgp_jax.gp.pairs import Pairs
-from fgp_jax.gp.parameters import Parameter
-from fgp_jax.gp.profiles import Gaussian, Matern32, Matern52, Profile
-from fgp_jax.gp.variants import Prior, Variant
-from fgp_jax.gp.weightings import BetaWeights, FreeWeights, MultipliedWeights, Weighting
+from fgp_jax.gp.parts.means import ConstantMean, LinearMean, Mean
+from fgp_jax.gp.parts.norms import L2, Norm, Smoothed, Sobolev
+from fgp_jax.gp.parts.pairs import Pairs
+from fgp_jax.gp.parts.parameters import Parameter
+from fgp_jax.gp.parts.profiles import Gaussian, Matern32, Matern52, Profile
+from fgp_jax.gp.parts.variants import Prior, Variant
+from fgp_jax.gp.parts.weightings import BetaWeights, FreeWeights, MultipliedWeights, Weighting
 
 __all__ = [
     "L2",

@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 from fgp_jax import runtime
-from fgp_jax.gp.training import padded_size
+from fgp_jax.gp.core.training import padded_size
 
 PROGRAM = """
 import jax, fgp_jax as fgp

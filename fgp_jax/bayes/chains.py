@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fgp_jax.bayes.optional import import_optional
 from fgp_jax.bayes.priors import Priors
-from fgp_jax.gp.box import Box
-from fgp_jax.gp.likelihood import loss
-from fgp_jax.gp.structure import Structure
-from fgp_jax.gp.training import Frame, Table
+from fgp_jax.gp.core.box import Box
+from fgp_jax.gp.core.likelihood import loss
+from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.core.training import Frame, Table
 from fgp_jax.progress import progress_bar
 from fgp_jax.tracing import is_concrete, sequential_on_cpu
 

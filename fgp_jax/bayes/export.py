@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from fgp_jax.bayes.optional import import_optional
-from fgp_jax.gp.model import arrays_of
+from fgp_jax.gp.models.model import arrays_of
 
 if TYPE_CHECKING:
     from fgp_jax.bayes.posterior import Posterior

@@ -10,8 +10,8 @@ from jaxtyping import ArrayLike
 from fgp_jax.bayes.optional import import_optional
 from fgp_jax.bayes.priors import default_distribution, site_label, sites_of
 from fgp_jax.bayes.problem import checked_problem, target_of
-from fgp_jax.gp.likelihood import loss
-from fgp_jax.gp.spec import ModelSpec
+from fgp_jax.gp.core.likelihood import loss
+from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
 
 # NumPyro also runs a model outside jit, where each operation would compile on its own.

@@ -12,11 +12,11 @@ from fgp_jax.bayes.diagnostics import Diagnostics, Mixing, diagnose
 from fgp_jax.bayes.priors import entry_labels
 from fgp_jax.bayes.reweighting import reweighted_leave_one_out
 from fgp_jax.errors import checked_level
-from fgp_jax.gp.importance import Method, component_importance
-from fgp_jax.gp.model import Model, Status, arrays_of
-from fgp_jax.gp.predict import Prediction
-from fgp_jax.gp.validation import padded_leave_one_out
-from fgp_jax.gp.weight_curves import component_weight_curves
+from fgp_jax.gp.models.model import Model, Status, arrays_of
+from fgp_jax.gp.models.predict import Prediction
+from fgp_jax.gp.models.validation import padded_leave_one_out
+from fgp_jax.inspection.importance import Method, component_importance
+from fgp_jax.inspection.weight_curves import component_weight_curves
 from fgp_jax.tracing import array_module, is_concrete
 
 # Beyond this many bytes of factors, the draws are conditioned one by one when they are used.

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from fgp_jax.bayes.optional import import_optional
 from fgp_jax.errors import InputError, unknown_name
-from fgp_jax.gp.box import Box
-from fgp_jax.gp.fixed import fixed_entries
-from fgp_jax.gp.structure import Structure
+from fgp_jax.gp.core.box import Box
+from fgp_jax.gp.core.fixed import fixed_entries
+from fgp_jax.gp.core.structure import Structure
 from fgp_jax.inputs.space import Space
 from fgp_jax.tracing import is_concrete
 

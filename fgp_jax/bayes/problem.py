@@ -11,14 +11,20 @@ from jaxtyping import Array, ArrayLike
 from fgp_jax.bayes.chains import Target
 from fgp_jax.bayes.optional import import_optional
 from fgp_jax.bayes.priors import Priors, checked_priors
-from fgp_jax.gp.box import box_of
-from fgp_jax.gp.fit import checked_spec
-from fgp_jax.gp.kernels import Radial
-from fgp_jax.gp.norms import Smoothed
-from fgp_jax.gp.spec import ModelSpec
-from fgp_jax.gp.structure import Structure, structure_of
-from fgp_jax.gp.training import Table, checked_data, frame_of, padded_table, require_enough_runs
-from fgp_jax.gp.weightings import BetaWeights
+from fgp_jax.gp.core.box import box_of
+from fgp_jax.gp.core.structure import Structure, structure_of
+from fgp_jax.gp.core.training import (
+    Table,
+    checked_data,
+    frame_of,
+    padded_table,
+    require_enough_runs,
+)
+from fgp_jax.gp.fitting.fit import checked_spec
+from fgp_jax.gp.parts.kernels import Radial
+from fgp_jax.gp.parts.norms import Smoothed
+from fgp_jax.gp.parts.spec import ModelSpec
+from fgp_jax.gp.parts.weightings import BetaWeights
 from fgp_jax.inputs.runs import Runs
 
 # With all the automatic model's parts free at once, sampling takes many minutes.

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fgp_jax.gp.conditioning import Conditioned
-from fgp_jax.gp.mixture import Mixture, map_components
-from fgp_jax.gp.predict import Prediction, in_user_units
-from fgp_jax.gp.structure import Structure
+from fgp_jax.gp.core.conditioning import Conditioned
+from fgp_jax.gp.core.mixture import Mixture, map_components
+from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.models.predict import Prediction, in_user_units
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -16,10 +16,10 @@ from fgp_jax.bayes.diagnostics import Mixing, SamplingWarning, failed_checks, mi
 from fgp_jax.bayes.posterior import MOST_DRAW_BYTES, Posterior, SamplingStatus
 from fgp_jax.bayes.problem import checked_problem, target_of
 from fgp_jax.errors import InputError, whole_number
-from fgp_jax.gp.fit import assemble
-from fgp_jax.gp.mixture import Mixture
-from fgp_jax.gp.spec import ModelSpec
-from fgp_jax.gp.structure import Structure
+from fgp_jax.gp.core.mixture import Mixture
+from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.fitting.fit import assemble
+from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.tracing import is_concrete, require_key
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from fgp_jax.bayes.posterior import Posterior, central_interval, rank_probabilities
 from fgp_jax.bayes.priors import entry_labels
-from fgp_jax.gp.importance import component_importance
-from fgp_jax.gp.summary import aligned
-from fgp_jax.gp.summary import description as model_description
+from fgp_jax.inspection.importance import component_importance
+from fgp_jax.inspection.summary import aligned
+from fgp_jax.inspection.summary import description as model_description
 
 
 def summary(posterior: Posterior) -> str:

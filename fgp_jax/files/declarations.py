@@ -8,7 +8,7 @@ import numpy as np
 
 from fgp_jax import parts
 from fgp_jax.errors import InputError
-from fgp_jax.gp.spec import ModelSpec
+from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.space import Curve, Space
 
 _MOST_PARTS = 2000

@@ -17,7 +17,7 @@ from fgp_jax.files.inference import Measured
 from fgp_jax.files.names import UNNAMED_CURVE, folded, is_run_label, is_unnamed
 from fgp_jax.files.notices import listed, quoted
 from fgp_jax.files.table import Table
-from fgp_jax.gp.structure import MAX_INPUTS
+from fgp_jax.gp.core.structure import MAX_INPUTS
 from fgp_jax.inputs.space import Space
 
 _PREFERRED_FORMS = ("coefficient", "sample", "numbered")

@@ -22,10 +22,10 @@ from fgp_jax.files.declarations import (
     space_to_json,
     spec_from_json,
 )
-from fgp_jax.gp.mixture import Mixture, condition_all
-from fgp_jax.gp.model import Model, Status, arrays_of
-from fgp_jax.gp.structure import Structure, structure_of
-from fgp_jax.gp.training import Frame, checked_data, padded_table, require_enough_runs
+from fgp_jax.gp.core.mixture import Mixture, condition_all
+from fgp_jax.gp.core.structure import Structure, structure_of
+from fgp_jax.gp.core.training import Frame, checked_data, padded_table, require_enough_runs
+from fgp_jax.gp.models.model import Model, Status, arrays_of
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.runtime import require_float64
 

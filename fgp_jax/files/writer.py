@@ -18,7 +18,7 @@ from fgp_jax.files.names import as_text, coefficient_name, sample_name
 from fgp_jax.files.numbers import Cell
 from fgp_jax.files.sources import is_frame, with_index
 from fgp_jax.files.workbook import write_sheet
-from fgp_jax.gp.predict import Prediction
+from fgp_jax.gp.models.predict import Prediction
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.tracing import as_floats

@@ -5,9 +5,9 @@ from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
 from fgp_jax.errors import InputError
-from fgp_jax.gp import validation
-from fgp_jax.gp.model import Model
-from fgp_jax.gp.predict import Prediction
+from fgp_jax.gp.models import validation
+from fgp_jax.gp.models.model import Model
+from fgp_jax.gp.models.predict import Prediction
 from fgp_jax.plots.style import BLUE, GREY, label_axes, styled_axes
 from fgp_jax.tracing import as_floats, require_finite
 

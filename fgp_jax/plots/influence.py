@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 
 from fgp_jax.bayes.posterior import Posterior
 from fgp_jax.errors import InputError
-from fgp_jax.gp.importance import Method
-from fgp_jax.gp.importance import importance as importance_of
-from fgp_jax.gp.model import Model, arrays_of
-from fgp_jax.gp.weight_curves import weight_curve as weight_at
+from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.inspection.importance import Method
+from fgp_jax.inspection.importance import importance as importance_of
+from fgp_jax.inspection.weight_curves import weight_curve as weight_at
 from fgp_jax.plots.style import BLUE, drawing_grid, label_axes, name_ticks, styled_axes
 from fgp_jax.tracing import as_floats
 

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from fgp_jax.bayes.posterior import Posterior
-from fgp_jax.gp.cross_validation import cross_validate
-from fgp_jax.gp.model import Model
-from fgp_jax.gp.predict import Prediction
-from fgp_jax.gp.validation import leave_one_out
+from fgp_jax.gp.fitting.cross_validation import cross_validate
+from fgp_jax.gp.models.model import Model
+from fgp_jax.gp.models.predict import Prediction
+from fgp_jax.gp.models.validation import leave_one_out
 
 LEVELS = (0.5, 0.8, 0.9, 0.95)
 _FOLDS, _MOST_REFITTED_RUNS = 10, 500

@@ -12,8 +12,8 @@ from fgp_jax import plots
 from fgp_jax.atomic import atomic_path
 from fgp_jax.bayes.posterior import Posterior
 from fgp_jax.errors import InputError
-from fgp_jax.gp.importance import importance
-from fgp_jax.gp.model import Model, arrays_of
+from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.inspection.importance import importance
 from fgp_jax.report.assessment import LEVELS, assess, suspects
 from fgp_jax.report.pictures import Picture, curves_by_output, errors_by_run, picture
 from fgp_jax.sensitivity.derivative import mean_derivative

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from fgp_jax.gp.model import Model
-from fgp_jax.gp.validation import leave_one_out
+from fgp_jax.gp.models.model import Model
+from fgp_jax.gp.models.validation import leave_one_out
 from fgp_jax.plots.style import BLUE, GREY, drawing_grid, label_axes, styled_axes
 
 _MOST_CURVES = 500

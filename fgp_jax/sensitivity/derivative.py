@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from fgp_jax.gp.conditioning import Conditioned
-from fgp_jax.gp.latent import latent_covariance, latent_mean
-from fgp_jax.gp.mixture import Mixture, map_components, moments
-from fgp_jax.gp.model import Model, arrays_of
-from fgp_jax.gp.predict import Prediction
-from fgp_jax.gp.structure import Structure
-from fgp_jax.gp.thinning import few_components
+from fgp_jax.gp.core.conditioning import Conditioned
+from fgp_jax.gp.core.latent import latent_covariance, latent_mean
+from fgp_jax.gp.core.mixture import Mixture, map_components, moments
+from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.gp.models.predict import Prediction
+from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.inputs.distances import safe_sqrt
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
-from fgp_jax.gp.model import Model
-from fgp_jax.gp.new_runs import warn_if_outside
+from fgp_jax.gp.models.model import Model
+from fgp_jax.gp.models.new_runs import warn_if_outside
 from fgp_jax.inputs.constraints import feasible
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from fgp_jax.errors import checked_level
-from fgp_jax.gp.joint import draw_paths
-from fgp_jax.gp.mixture import Mixture
-from fgp_jax.gp.model import Model, arrays_of
-from fgp_jax.gp.structure import Structure
-from fgp_jax.gp.summary import aligned
-from fgp_jax.gp.thinning import few_components
+from fgp_jax.gp.core.mixture import Mixture
+from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.models.joint import draw_paths
+from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.inspection.summary import aligned
 from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of
 from fgp_jax.sensitivity.surface import LEAST_VARIANCE, predicted_mean
 from fgp_jax.tracing import array_module, is_concrete

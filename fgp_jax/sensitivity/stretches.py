@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fgp_jax.errors import InputError, whole_number
-from fgp_jax.gp.mixture import Mixture
-from fgp_jax.gp.model import Model, arrays_of
-from fgp_jax.gp.structure import Structure
-from fgp_jax.gp.thinning import few_components
+from fgp_jax.gp.core.mixture import Mixture
+from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Curve
 from fgp_jax.sensitivity.distribution import distribution_of

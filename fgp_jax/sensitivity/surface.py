@@ -3,9 +3,9 @@
 import jax
 from jaxtyping import Array, Float
 
-from fgp_jax.gp.latent import latent_mean
-from fgp_jax.gp.mixture import Mixture, map_components
-from fgp_jax.gp.structure import Structure
+from fgp_jax.gp.core.latent import latent_mean
+from fgp_jax.gp.core.mixture import Mixture, map_components
+from fgp_jax.gp.core.structure import Structure
 
 # Of outputs on the model's scale. It gives a constant output shares of 0.
 LEAST_VARIANCE = 1e-20

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax.scipy import special, stats
 from jaxtyping import Array, Float
 
-from fgp_jax.gp.conditioning import Conditioned
-from fgp_jax.gp.latent import latent_covariance, latent_mean, latent_variance
-from fgp_jax.gp.mixture import Mixture, map_components, tail_factor
-from fgp_jax.gp.model import Model, arrays_of
-from fgp_jax.gp.new_runs import warn_if_outside
-from fgp_jax.gp.predict import component_predictions, observation_noise
-from fgp_jax.gp.structure import Structure
-from fgp_jax.gp.thinning import few_components
-from fgp_jax.gp.training import require_runs
+from fgp_jax.gp.core.conditioning import Conditioned
+from fgp_jax.gp.core.latent import latent_covariance, latent_mean, latent_variance
+from fgp_jax.gp.core.mixture import Mixture, map_components, tail_factor
+from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.core.training import require_runs
+from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.gp.models.new_runs import warn_if_outside
+from fgp_jax.gp.models.predict import component_predictions, observation_noise
+from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.inputs.runs import Runs
 
 Score = Callable[[Float[Array, "runs width"]], Float[Array, "runs"]]

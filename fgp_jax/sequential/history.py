@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fgp_jax.errors import InputError
-from fgp_jax.gp.model import Model
+from fgp_jax.gp.models.model import Model
 from fgp_jax.inputs.runs import Runs
 
 

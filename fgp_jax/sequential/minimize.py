@@ -11,11 +11,11 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from fgp_jax.designs.arguments import check_space
 from fgp_jax.designs.hypercubes import design
 from fgp_jax.errors import InputError
-from fgp_jax.gp.fit import checked_spec, fit
-from fgp_jax.gp.model import Model
-from fgp_jax.gp.spec import ModelSpec
-from fgp_jax.gp.structure import structure_of
-from fgp_jax.gp.training import require_runs
+from fgp_jax.gp.core.structure import structure_of
+from fgp_jax.gp.core.training import require_runs
+from fgp_jax.gp.fitting.fit import checked_spec, fit
+from fgp_jax.gp.models.model import Model
+from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.constraints import feasible
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space

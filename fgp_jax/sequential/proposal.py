@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from fgp_jax.gp.lbfgs import minimize_in_box
+from fgp_jax.gp.fitting.lbfgs import minimize_in_box
 from fgp_jax.inputs.constraints import constrained, feasible
 from fgp_jax.inputs.space import Space
 from fgp_jax.sequential.acquisition import Score

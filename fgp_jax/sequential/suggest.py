@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
-from fgp_jax.gp.latent import latent_mean
-from fgp_jax.gp.mixture import Mixture, map_components
-from fgp_jax.gp.model import Model, arrays_of
-from fgp_jax.gp.structure import Structure
-from fgp_jax.gp.thinning import few_components
-from fgp_jax.gp.training import MAX_RUNS, pad_rows, padded_size
-from fgp_jax.gp.update import add_run, with_capacity
+from fgp_jax.gp.core.latent import latent_mean
+from fgp_jax.gp.core.mixture import Mixture, map_components
+from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.core.training import MAX_RUNS, pad_rows, padded_size
+from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.gp.models.thinning import few_components
+from fgp_jax.gp.models.update import add_run, with_capacity
 from fgp_jax.inputs.constraints import feasible
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 
 import fgp_jax as fgp
 from fgp_jax.cli import main
-from fgp_jax.gp.predict import predict_once
+from fgp_jax.gp.models.predict import predict_once
 
 SPACE = "[scalars]\nx = [1, 2]\n[curves.f]\nsize = 4\nbounds = [0, 10]\ndomain = [0, 70]\n"
 

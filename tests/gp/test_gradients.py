@@ -7,15 +7,15 @@ from scipy import optimize
 
 import fgp_jax as fgp
 from fgp_jax import parts
-from fgp_jax.gp.conditioning import condition
-from fgp_jax.gp.gaussian_loss import gaussian_loss
-from fgp_jax.gp.lbfgs import minimize_in_box
-from fgp_jax.gp.likelihood import log_likelihood, loss
-from fgp_jax.gp.linalg import whitener
-from fgp_jax.gp.model import arrays_of
-from fgp_jax.gp.structure import structure_of
-from fgp_jax.gp.training import frame_of, padded_table
-from fgp_jax.gp.weightings import weight_sites
+from fgp_jax.gp.core.conditioning import condition
+from fgp_jax.gp.core.gaussian_loss import gaussian_loss
+from fgp_jax.gp.core.likelihood import log_likelihood, loss
+from fgp_jax.gp.core.linalg import whitener
+from fgp_jax.gp.core.structure import structure_of
+from fgp_jax.gp.core.training import frame_of, padded_table
+from fgp_jax.gp.fitting.lbfgs import minimize_in_box
+from fgp_jax.gp.models.model import arrays_of
+from fgp_jax.gp.parts.weightings import weight_sites
 from fgp_jax.splines import gram
 from tests.gp.problems import KEY, PAPER, RANGES, SPACE, WEIGHTED, draw, simulate
 

@@ -9,9 +9,9 @@ from scipy.interpolate import BSpline
 
 import fgp_jax as fgp
 from fgp_jax import parts
-from fgp_jax.gp.likelihood import loss
-from fgp_jax.gp.model import arrays_of
-from fgp_jax.gp.moments import curve_moments
+from fgp_jax.gp.core.likelihood import loss
+from fgp_jax.gp.models.model import arrays_of
+from fgp_jax.gp.parts.moments import curve_moments
 from fgp_jax.splines import gram
 from tests.gp.problems import KEY, RANGES, SPACE, draw, simulate
 from tests.gp.test_paper_model import correlation, kriging, matern

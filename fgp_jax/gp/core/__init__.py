@@ -1,0 +1,1 @@
+"""The pure functions of a spec, parameters and runs, and the solvers behind them."""

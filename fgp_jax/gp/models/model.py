@@ -1,0 +1,142 @@
+"""A fitted model, as the user sees it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from fgp_jax.errors import InputError
+from fgp_jax.gp.core.mixture import Mixture
+from fgp_jax.gp.core.structure import Structure, structure_of
+from fgp_jax.gp.parts.parameters import Values
+from fgp_jax.gp.parts.spec import ModelSpec
+from fgp_jax.inputs.runs import Runs
+from fgp_jax.inputs.space import Space
+from fgp_jax.runtime import require_float64
+from fgp_jax.tracing import array_module, is_concrete
+
+
+class Status(NamedTuple):
+    """How a fit went. Under `jit` this is the only sign of a failure; `str` explains it.
+
+    Attributes:
+        ok: whether the model can be used.
+        converged: whether the best search ended before its limit.
+        jitter: the share of the diagonal added to a near-singular kernel matrix, or 0.
+        evaluations: how often the searches evaluated the objective and its gradient.
+    """
+
+    ok: Bool[Array, ""]
+    converged: Bool[Array, ""]
+    jitter: Float[Array, ""]
+    evaluations: Int[Array, ""]
+
+    def __str__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.ok):
+            return repr(self)
+        if not self.ok:
+            return "failed: the likelihood is not finite; look for NaN in the runs or the outputs"
+        if not self.evaluations:
+            message = "no search was needed"
+        elif self.converged:
+            message = "converged"
+        else:
+            message = "stopped at the limit of evaluations; raise max_evaluations to go on"
+        if self.jitter:
+            message += (
+                f"; the kernel matrix was near singular, so a jitter of {float(self.jitter):.0e} "
+                "was added (if runs repeat with other outputs, estimate a nugget)"
+            )
+        return message
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """What `fit` returns. It is a pytree, and printing it gives a summary.
+
+    Attributes:
+        spec: what was fitted.
+        runs: the training runs.
+        y: their outputs.
+        noise_variance: each run's known noise variance, or None.
+        log_likelihood: at the fitted parameters, with the mean and σ² profiled out.
+        status: how the fit went.
+    """
+
+    spec: ModelSpec = dataclasses.field(metadata={"static": True})
+    runs: Runs
+    y: Float[Array, "runs"]
+    noise_variance: Float[Array, "runs"] | None
+    log_likelihood: Float[Array, ""]
+    status: Status
+    _mixture: Mixture
+
+    @property
+    def space(self) -> Space:
+        """The inputs."""
+        return self.runs.space
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Every estimated or fixed parameter, in the form that `fit(fixed=...)` takes.
+
+        For a model with variants, they are those of the variant with the most weight.
+        """
+        return self._by_name(self._structure.unpack(self._typical_vector()))
+
+    @property
+    def ranges(self) -> dict[str, Float[Array, ""]]:
+        """Each input's θ, on the unit scale. A long range means little influence."""
+        return self.parameters["ranges"]
+
+    @property
+    def notices(self) -> list[str]:
+        """Plain sentences on anything odd in the training data."""
+        from fgp_jax.inspection.notices import data_notices
+
+        return data_notices(self.runs, np.asarray(self.y), self._has_noise())
+
+    @property
+    def _structure(self) -> Structure:
+        return structure_of(self.spec, self.space, self.noise_variance is not None)
+
+    def _has_noise(self) -> bool:
+        return bool(self.spec.nugget) or self.noise_variance is not None
+
+    def _typical_vector(self) -> Array:
+        xp = array_module(self._mixture)
+        vectors, weights = xp.asarray(self._mixture.vectors), xp.asarray(self._mixture.weights)
+        best = weights.argmax(axis=-1)[..., None, None]
+        return xp.take_along_axis(vectors, best, axis=-2)[..., 0, :]
+
+    def _by_name(self, values: Values) -> dict[str, Any]:
+        named: dict[str, Any] = {}
+        for name, slot in self._structure.slots.items():
+            owners = self._structure.owners(name, self.space)
+            if owners is None:
+                named[name] = values[name][()]
+            elif owners:
+                value = array_module(values).moveaxis(values[name], -len(slot.shape), 0)
+                named[name] = dict(zip(owners, value, strict=True))
+        return named
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.runs!r})"
+
+    def __str__(self) -> str:
+        from fgp_jax.inspection.summary import summary
+
+        return summary(self) if is_concrete(self) and np.ndim(self.y) == 1 else repr(self)
+
+
+def arrays_of(model: Model) -> tuple[Structure, Mixture]:
+    """What compiled functions take in place of a model."""
+    require_float64()
+    if not isinstance(model, Model):
+        raise InputError(f"expected a model from fgp.fit or fgp.load, got {type(model).__name__}")
+    if model.y.ndim != 1:
+        raise InputError("got a batch of models; apply the function under jax.vmap")
+    return model._structure, model._mixture

@@ -1,0 +1,69 @@
+"""Bringing new runs into a model's space."""
+
+import warnings
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from fgp_jax.errors import ExtrapolationWarning
+from fgp_jax.gp.core.training import require_runs
+from fgp_jax.gp.models.model import Model
+from fgp_jax.gp.parts.norms import L2
+from fgp_jax.inputs.runs import Runs
+from fgp_jax.splines import cross_gram, gram
+from fgp_jax.tracing import array_module, is_concrete
+
+
+def in_model_space(model: Model, new: Runs) -> tuple[Runs, Float[Array, "runs inputs"] | None]:
+    """`new` with each curve projected on the model's basis, and the squared L2 norm that is lost.
+
+    The loss is orthogonal to the basis, so adding it to a squared L2 distance makes that exact.
+    Other norms do without it.
+    """
+    require_runs(new)
+    space, theirs = model.space, new.space.curves
+    foreign = [
+        name
+        for name, curve in space.curves.items()
+        if name in theirs and theirs[name].basis != curve.basis
+    ]
+    if not foreign or any(theirs[name].domain != space.curve(name).domain for name in foreign):
+        return new.in_space(space), None
+    xp = array_module(new)
+    values = {name: new[name] for name in space.names if name in new.space.names}
+    lost = dict.fromkeys(space.names, xp.zeros(len(new)))
+    for name in foreign:
+        own, other = space.curve(name).basis, theirs[name].basis
+        mapping = np.linalg.solve(gram(own), cross_gram(own, other)).T
+        remainder = gram(other) - mapping @ gram(own) @ mapping.T
+        unit = (values[name] - values[name][:, :1]) / space.scale[space.columns(name).start]
+        lost[name] = xp.maximum(xp.sum(unit @ remainder * unit, axis=1), 0.0)
+        values[name] = values[name] @ mapping
+    residual = xp.stack(list(lost.values()), axis=1) if model.spec.norm == L2() else None
+    return Runs(space, values), residual
+
+
+def warn_if_outside(model: Model, new: Runs, depth: int = 1) -> None:
+    """Warn of concrete runs beyond both the declared bounds and the training runs.
+
+    `depth` is how many of our functions lie between this one and the user's code.
+    """
+    if not is_concrete(model.runs, new):
+        return
+    space, outside = model.space, {}
+    seen, asked = np.asarray(model.runs.matrix), np.asarray(new.matrix)
+    for name in space.names:
+        own, values = space.columns(name), asked[:, new.space.columns(name)]
+        low = min(space.lower[own.start], seen[:, own].min())
+        high = max(space.upper[own.start], seen[:, own].max())
+        middle, reach = (low + high) / 2, (high - low) * (0.5 + 1e-6)
+        suspects = values[(np.abs(values - middle) > reach).any(axis=1)]
+        if len(suspects) and name in new.space.curves:
+            # Coefficients may pass the bounds where the curve itself does not.
+            basis = new.space.curve(name).basis
+            suspects = suspects @ basis.evaluate(np.linspace(0, 1, 4 * basis.size)).T
+        if count := int((np.abs(suspects - middle) > reach).any(axis=1).sum()):
+            outside[name] = f"{name!r} leaves [{low:.6g}, {high:.6g}] in {count} of {len(new)} runs"
+    if outside:
+        message = "extrapolating beyond the training range: " + "; ".join(outside.values())
+        warnings.warn(message, ExtrapolationWarning, stacklevel=2 + depth)

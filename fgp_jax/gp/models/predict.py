@@ -1,0 +1,186 @@
+"""Prediction at new runs, in bounded memory."""
+
+import dataclasses
+import functools
+import statistics
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from fgp_jax.compilation import call_once
+from fgp_jax.errors import InputError, checked_level
+from fgp_jax.gp.core.conditioning import Conditioned
+from fgp_jax.gp.core.latent import latent_mean, latent_variance
+from fgp_jax.gp.core.mixture import Mixture, map_components, moments
+from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.core.training import pad_rows
+from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.gp.models.new_runs import in_model_space, warn_if_outside
+from fgp_jax.gp.models.quantiles import mixture_quantile
+from fgp_jax.inputs.distances import safe_sqrt
+from fgp_jax.inputs.runs import Runs
+from fgp_jax.tracing import array_module, as_floats, is_concrete
+
+_CHUNK = 1024
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Prediction:
+    """The predictive distribution at each run, in the output's units.
+
+    Attributes:
+        mean: the prediction.
+        std: its standard deviation.
+        quantiles: one row for each probability that was asked for, or None.
+    """
+
+    mean: Float[Array, "runs"]
+    std: Float[Array, "runs"]
+    quantiles: Float[Array, "probabilities runs"] | None = None
+
+    def interval(self, level: float = 0.9) -> tuple[Float[Array, "runs"], Float[Array, "runs"]]:
+        """The central interval of a normal with this mean and standard deviation.
+
+        A posterior's distribution is not quite normal; for its exact one, ask for `quantiles`.
+        """
+        mean, std = map(array_module(self).asarray, (self.mean, self.std))
+        reach = statistics.NormalDist().inv_cdf(0.5 + checked_level(level) / 2) * std
+        return mean - reach, mean + reach
+
+
+def predict(
+    model: Model,
+    new: Runs,
+    *,
+    observation: bool = False,
+    quantiles: Sequence[float] | None = None,
+) -> Prediction:
+    """Predict the output at `new`. It works under `jit`, `vmap` and `grad`.
+
+    Runs beyond the bounds and the training runs are predicted as they are, with a warning. A
+    curve may have another basis than the model's, on the same domain.
+
+    Args:
+        model: a fitted model or a posterior.
+        new: the runs to predict.
+        observation: whether to predict a noisy observation, and not the latent value. Noise that
+            was known for each training run is taken at its mean.
+        quantiles: probabilities whose exact quantiles are wanted too.
+    """
+    return _in_chunks(_predict, model, new, observation, quantiles)
+
+
+def predict_once(
+    model: Model, new: Runs, observation: bool, quantiles: Sequence[float] | None
+) -> Prediction:
+    """`predict`, for a process that ends afterwards."""
+    mixture = arrays_of(model)[1]
+    rows = len(new) + (len(model.y) if mixture.states is None else 0)
+    entries = len(mixture.weights) * len(model.y) * rows
+    compiled = functools.partial(call_once, _predict, entries, 2)
+    return _in_chunks(compiled, model, new, observation, quantiles)
+
+
+def _in_chunks(
+    compiled: Callable[..., Prediction],
+    model: Model,
+    new: Runs,
+    observation: bool,
+    quantiles: Sequence[float] | None,
+) -> Prediction:
+    structure, mixture = arrays_of(model)
+    runs, residual = in_model_space(model, new)
+    warn_if_outside(model, new, depth=2)
+    run = functools.partial(compiled, structure, bool(observation), mixture)
+    probabilities, n = checked_probabilities(quantiles), len(runs)
+    if not is_concrete(mixture, runs):
+        return run(probabilities, runs.matrix, residual)
+    # Chunks of two fixed sizes, so that any number of runs reuses compiled code.
+    size, pieces = 64 if n <= 256 else _CHUNK, []
+    whole = jax.tree.map(np.asarray, (runs.matrix, residual))
+    for start in range(0, max(n, 1), size):
+        chunk = jax.tree.map(lambda rows, i=start: pad_rows(rows[i : i + size], size), whole)
+        pieces.append(jax.device_get(run(probabilities, *chunk)))
+    return jax.device_put(jax.tree.map(lambda *rows: np.concatenate(rows, -1)[..., :n], *pieces))
+
+
+def checked_probabilities(quantiles: Sequence[float] | None) -> Array | None:
+    """The probabilities of the quantiles asked for."""
+    if quantiles is None:
+        return None
+    probabilities = as_floats("quantiles", quantiles).reshape(-1)
+    if is_concrete(probabilities) and not ((probabilities > 0) & (probabilities < 1)).all():
+        raise InputError(f"quantiles must lie strictly between 0 and 1, got {quantiles}")
+    return probabilities
+
+
+def component_predictions(
+    structure: Structure,
+    mixture: Mixture,
+    x: Float[Array, "runs width"],
+    residual: Array | None = None,
+    observation: bool = False,
+) -> tuple[Float[Array, "components runs"], Float[Array, "components runs"]]:
+    """Each component's location and squared scale, with `x` and the result on the model's scale."""
+    data = mixture.data
+
+    def one(state: Conditioned) -> tuple[Array, Array]:
+        variance = latent_variance(structure, data, state, x, residual) * mixture.inflation
+        if observation:
+            variance += observation_noise(structure, mixture, state)
+        return latent_mean(structure, data, state, x, residual), variance
+
+    return map_components(structure, mixture, one)
+
+
+def observation_noise(structure: Structure, mixture: Mixture, state: Conditioned) -> Array:
+    """The noise variance of a new observation, on the model's scale."""
+    estimated = state.variance * structure.nugget(state.values) * mixture.inflation
+    return estimated + mixture.data.noise @ mixture.data.mask / mixture.data.mask.sum()
+
+
+def in_user_units(
+    mixture: Mixture, means: Array, squared_scales: Array, probabilities: Array | None
+) -> Prediction:
+    """The prediction of a mixture whose components have these locations and squared scales."""
+    center, scale = mixture.frame.y_center, mixture.frame.y_scale
+    mean, variance = moments(mixture, means, squared_scales)
+    quantiles = None
+    if probabilities is not None:
+        parts = (mixture.weights, means, safe_sqrt(squared_scales), mixture.degrees_of_freedom)
+        quantiles = center + scale * jax.lax.map(
+            lambda p: mixture_quantile(p, *parts), probabilities
+        )
+    return Prediction(center + scale * mean, scale * safe_sqrt(variance), quantiles)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _predict(
+    structure: Structure,
+    observation: bool,
+    mixture: Mixture,
+    probabilities: Array | None,
+    matrix: Array,
+    residual: Array | None,
+) -> Prediction:
+    def chunk(rows: tuple[Array, Array | None]) -> Prediction:
+        x = mixture.frame.inputs(rows[0])
+        parts = component_predictions(structure, mixture, x, rows[1], observation)
+        return in_user_units(mixture, *parts, probabilities)
+
+    n = len(matrix)
+    if n <= _CHUNK:
+        return chunk((matrix, residual))
+    count = -(-n // _CHUNK)
+    size = -(-n // count)
+    chunks = jax.tree.map(
+        lambda rows: pad_rows(rows, count * size).reshape(count, size, -1), (matrix, residual)
+    )
+    return jax.tree.map(
+        lambda part: jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1)[..., :n],
+        jax.lax.map(chunk, chunks),
+    )

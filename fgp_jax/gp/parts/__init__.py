@@ -1,0 +1,1 @@
+"""What a model is made of. Nothing here sees data or searches."""

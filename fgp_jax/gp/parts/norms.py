@@ -1,0 +1,69 @@
+"""Norms of curves. Each is one function that returns the M of the squared distance δ'Mδ."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from fgp_jax.gp.parts.curve_grid import CurveGrid
+from fgp_jax.gp.parts.parameters import Parameter, Part, Values
+
+
+@dataclasses.dataclass(frozen=True)
+class Norm(Part):
+    """A way to measure the difference of two curves. A subclass defines `matrix`."""
+
+    def matrix(self, grid: CurveGrid, values: Values) -> Float[Array, "size size"]:
+        """The symmetric, positive semi-definite M for one curve."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True)
+class L2(Norm):
+    """The paper's norm, ∫ f(t)² dt."""
+
+    def matrix(self, grid: CurveGrid, values: Values) -> Array:
+        return grid.gram()
+
+
+@dataclasses.dataclass(frozen=True)
+class Sobolev(Norm):
+    """∫ f² + a₁ f'² + a₂ f''² dt, for outputs that follow a curve's shape more than its level.
+
+    The learned `derivative_mix` is how much each derivative adds to the distances between the
+    training curves, as a multiple of what the values add.
+    """
+
+    def parameters(self) -> dict[str, Parameter]:
+        return {"derivative_mix": Parameter(0.1, 3.0, 1e-8, 1e6, shape=(2,))}
+
+    def matrix(self, grid: CurveGrid, values: Values) -> Array:
+        level = matrix = grid.gram()
+        variation = grid.variation(level)
+        for derivative in range(1, min(3, grid.basis.order)):
+            term = grid.gram(derivative)
+            # Where the runs differ only by a shift, a derivative is all rounding errors.
+            floor = 1e-12 * variation * jnp.trace(term) / jnp.trace(level) + 1e-100
+            share, own = values["derivative_mix"][derivative - 1], grid.variation(term)
+            matrix = matrix + term * jnp.where(own > floor, share * variation / (own + floor), 0.0)
+        return matrix
+
+
+@dataclasses.dataclass(frozen=True)
+class Smoothed(Norm):
+    """Another norm after smoothing: ∬ f(s) exp(−(s − t)² / 2ℓ²) f(t) ds dt, for L2.
+
+    With a long `time_scale` ℓ, a share of the domain, only the curve's weighted average counts.
+    With a short one this is the `base` norm.
+    """
+
+    base: Norm = L2()
+
+    def parameters(self) -> dict[str, Parameter]:
+        return {"time_scale": Parameter(0.3, 2.0, 2e-3, 300.0)} | self.base.parameters()
+
+    def matrix(self, grid: CurveGrid, values: Values) -> Array:
+        gaps = grid.t[:, None] - grid.t[None]
+        coupling = jnp.exp(-0.5 * gaps**2 / values["time_scale"] ** 2)
+        coupling /= grid.widths @ coupling @ grid.widths
+        return self.base.matrix(dataclasses.replace(grid, coupling=coupling), values)

@@ -1,0 +1,174 @@
+"""Distances and inner products between two sets of runs: all that a kernel sees."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from fgp_jax.gp.parts.moments import curve_moments
+from fgp_jax.inputs.distances import safe_sqrt
+from fgp_jax.splines import Basis
+
+
+class Group(NamedTuple):
+    """Neighbouring inputs of one basis, which are computed together. Scalars have no basis."""
+
+    basis: Basis | None
+    first_input: int
+    first_column: int
+    members: int
+
+    @property
+    def size(self) -> int:
+        return 1 if self.basis is None else self.basis.size
+
+    @property
+    def inputs(self) -> slice:
+        return slice(self.first_input, self.first_input + self.members)
+
+    def blocks(self, x: Float[Array, "runs width"]) -> Float[Array, "runs members size"]:
+        """This group's columns, split by input."""
+        columns = x[:, self.first_column : self.first_column + self.members * self.size]
+        return columns.reshape(len(x), self.members, self.size)
+
+
+@dataclasses.dataclass(frozen=True)
+class Pairs:
+    """Every run of `left` paired with every run of `right`; or with itself, if `right` is None.
+
+    Attributes:
+        groups: the layout of the columns.
+        metrics: for each group, each input's M.
+        covariances: for each group, each input's covariance over the training runs.
+        ranges: each input's θ.
+        left: runs on the unit scale, centred on the training runs' mean.
+        right: the same.
+        residual: for `left` curves projected from another basis, the squared L2 norm that was lost.
+        distances: √(δ'Mδ) for each input, if a search has computed them ahead.
+        moment_weights: for each curve, how much the moments of its values add to its distance.
+    """
+
+    groups: tuple[Group, ...]
+    metrics: tuple[Float[Array, "members size size"], ...]
+    covariances: tuple[Float[Array, "members size size"], ...]
+    ranges: Float[Array, "inputs"]
+    left: Float[Array, "left width"]
+    right: Float[Array, "right width"] | None
+    residual: Float[Array, "left inputs"] | None = None
+    distances: Float[Array, "inputs left right"] | None = None
+    moment_weights: Float[Array, "curves"] | None = None
+
+    @property
+    def scalars(self) -> int:
+        """How many inputs are scalars. They come first."""
+        return sum(group.members for group in self.groups if group.basis is None)
+
+    def squared(self) -> list[Float[Array, "left right"]]:
+        """δ'Mδ / θ² for each input."""
+        if self.right is None:
+            return [jnp.zeros(len(self.left))] * len(self.ranges)
+        squares = []
+        for group, metric in zip(self.groups, self.metrics, strict=True):
+            left, right = group.blocks(self.left), group.blocks(self.right)
+            scaled = metric / self.ranges[group.inputs, None, None] ** 2
+            for i in range(group.members):
+                if group.basis is None:
+                    squares.append((left[:, i] - right[:, i].T) ** 2 * scaled[i, 0, 0])
+                else:
+                    a, b = left[:, i], right[:, i]
+                    squares.append(_expand_square(a, a @ scaled[i], b, b @ scaled[i]))
+        if self._has_moments:
+            left, right = self._moments(self.left), self._moments(self.right)
+            for i in range(left.shape[1]):
+                a, b = left[:, i], right[:, i]
+                squares[self.scalars + i] += _expand_square(a, a, b, b)
+        if self.residual is None:
+            return squares
+        lost = self._lost()
+        return [square + lost[:, i, None] for i, square in enumerate(squares)]
+
+    def total_squared(self) -> Float[Array, "left right"]:
+        """The sum of δ'Mδ / θ² over the inputs, by one matrix product."""
+        return self._total_squared
+
+    @functools.cached_property
+    def _total_squared(self) -> Array:
+        if self.right is None:
+            return jnp.zeros(len(self.left))
+
+        def both(x: Array) -> list[Array]:
+            plain_and_mapped = [x, self._mapped(x, self.ranges**-2)]
+            if not self._has_moments:
+                return plain_and_mapped
+            moments = self._moments(x).reshape(len(x), -1)
+            return [jnp.concatenate([part, moments], axis=1) for part in plain_and_mapped]
+
+        left = both(self.left)
+        total = _expand_square(*left, *(left if self.right is self.left else both(self.right)))
+        return total if self.residual is None else total + self._lost().sum(axis=1)[:, None]
+
+    def inner(self, factors: Float[Array, "inputs"]) -> Float[Array, "left right"]:
+        """The sum over the inputs of factor × x'Mx̃."""
+        mapped = self._mapped(self.left, factors)
+        return jnp.sum(mapped * self.left, axis=1) if self.right is None else mapped @ self.right.T
+
+    def _mapped(self, x: Array, factors: Array) -> Array:
+        """Each input's coefficients times its factor × M."""
+        columns = []
+        for group, metric in zip(self.groups, self.metrics, strict=True):
+            blocks = group.blocks(x)
+            if group.basis is None:
+                mapped = blocks * metric[None, :, 0]
+            else:
+                mapped = jnp.einsum("nik,ikl->nil", blocks, metric)
+            columns.append(mapped.reshape(len(x), group.members * group.size))
+        sizes = [group.size for group in self.groups for _ in range(group.members)]
+        by_column = factors @ np.repeat(np.eye(len(sizes)), sizes, axis=1)
+        return jnp.concatenate(columns, axis=1) * by_column[None]
+
+    @property
+    def _has_moments(self) -> bool:
+        return self.moment_weights is not None and len(self.moment_weights) > 0
+
+    def _moments(self, x: Array) -> Float[Array, "runs curves 3"]:
+        assert self.moment_weights is not None
+        moments = [
+            curve_moments(group.basis, covariance, group.blocks(x))
+            for group, covariance in zip(self.groups, self.covariances, strict=True)
+            if group.basis is not None
+        ]
+        return jnp.concatenate(moments, axis=1) * jnp.sqrt(self.moment_weights)[None, :, None]
+
+    def _lost(self) -> Array:
+        assert self.residual is not None
+        return self.residual * (unit_squares(self.metrics) / self.ranges**2)[None]
+
+
+def fixed_distances(
+    groups: tuple[Group, ...], metrics: tuple[Array, ...], left: Array, right: Array
+) -> Float[Array, "inputs left right"]:
+    """√(δ'Mδ) for each input."""
+    blocks = []
+    for group, metric in zip(groups, metrics, strict=True):
+        a, b = (group.blocks(x).swapaxes(0, 1) for x in (left, right))
+        if group.basis is None:
+            blocks.append(jnp.abs(a - b.swapaxes(1, 2)) * safe_sqrt(metric))
+        else:
+            blocks.append(safe_sqrt(jax.vmap(_expand_square)(a, a @ metric, b, b @ metric)))
+    return jnp.concatenate(blocks)
+
+
+def unit_squares(metrics: tuple[Array, ...]) -> Float[Array, "inputs"]:
+    """For each input, the squared distance between the constants 0 and 1."""
+    return jnp.concatenate([metric.sum(axis=(1, 2)) for metric in metrics])
+
+
+def _expand_square(a: Array, mapped_a: Array, b: Array, mapped_b: Array) -> Array:
+    """a'Ma − 2a'Mb + b'Mb as one matrix product: XLA's sums of rows are far slower on a CPU."""
+    own, theirs = (jnp.sum(x * y, axis=1, keepdims=True) for x, y in ((a, mapped_a), (b, mapped_b)))
+    left = jnp.concatenate([-2 * mapped_a, own, jnp.ones_like(own)], axis=1)
+    return left @ jnp.concatenate([b, jnp.ones_like(theirs), theirs], axis=1).T

@@ -1,0 +1,116 @@
+"""What to fit: a choice of parts, and of how their parameters are estimated."""
+
+import dataclasses
+import math
+import numbers
+from typing import Literal
+
+import jax
+
+from fgp_jax.errors import InputError, unknown_name, whole_number
+from fgp_jax.gp.parts.kernels import Kernel, Product
+from fgp_jax.gp.parts.means import ConstantMean, Mean
+from fgp_jax.gp.parts.norms import L2, Norm
+from fgp_jax.gp.parts.profiles import Gaussian, Matern32, Matern52
+from fgp_jax.gp.parts.variants import Variant
+from fgp_jax.gp.parts.weightings import BetaWeights, Weighting
+
+OBJECTIVES = ("likelihood", "restricted", "leave_one_out")
+PROFILES = {"gaussian": Gaussian(), "matern52": Matern52(), "matern32": Matern32()}
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ModelSpec:
+    """A model before it has seen data. The defaults are the paper's unweighted model.
+
+    Attributes:
+        kernel: the covariance, up to σ².
+        norm: how each curve's differences are measured.
+        weighting: weights over each curve's domain, or None.
+        mean: the regressors of the mean.
+        nugget: the noise variance as a share of σ²: None, a number, or "estimate".
+        objective: "likelihood", "restricted" (likelihood) or "leave_one_out" (log score).
+        prior: whether each parameter's prior is added to the objective.
+        standardize: whether each input's distances are scaled to the training runs, so that they
+            are as large on average as those of a scalar that is uniform on [0, 1].
+        inflate: whether predictive variances grow by 2q / n, for q parameters fitted to n runs.
+        variants: sets of priors. Each is fitted, and predictions are averaged by how well they fit.
+        max_range: a cap on every θ. By default, a thousand times the training runs' spread.
+        starts: how many searches are made.
+        presamples: how many random points are scored for each search; the best become the starts.
+        max_evaluations: the limit on evaluations of the objective in one search.
+        tolerance: a search ends when it expects to gain less than this, in log-likelihood. Beyond
+            500 runs it counts for each 250 of them.
+    """
+
+    kernel: Kernel = Product()
+    norm: Norm = L2()
+    weighting: Weighting | None = None
+    mean: Mean = ConstantMean()
+    nugget: float | Literal["estimate"] | None = None
+    objective: Literal["likelihood", "restricted", "leave_one_out"] = "likelihood"
+    prior: bool = False
+    standardize: bool = False
+    inflate: bool = False
+    variants: tuple[Variant, ...] = ()
+    max_range: float | None = None
+    starts: int = 4
+    presamples: int = 8
+    max_evaluations: int = 300
+    tolerance: float = 1e-5
+
+    def __post_init__(self) -> None:
+        kinds = {"kernel": Kernel, "norm": Norm, "mean": Mean, "weighting": Weighting}
+        for name, kind in kinds.items():
+            part = getattr(self, name)
+            if not isinstance(part, kind) and (name, part) != ("weighting", None):
+                raise InputError(f"{name} must be an instance of parts.{kind.__name__}: {part!r}")
+        object.__setattr__(self, "variants", tuple(self.variants))
+        if not all(isinstance(variant, Variant) for variant in self.variants):
+            raise InputError(f"variants must be parts.Variant objects, got {self.variants!r}")
+        if self.objective not in OBJECTIVES:
+            raise unknown_name("objective", self.objective, OBJECTIVES)
+        if self.nugget not in (None, "estimate", 0) and not _is_positive(self.nugget):
+            raise InputError(f"nugget must be None, 'estimate' or at least 0, got {self.nugget!r}")
+        if self.max_range is not None and not _is_positive(self.max_range):
+            raise InputError(f"max_range must be a positive number, got {self.max_range!r}")
+        if not _is_positive(self.tolerance):
+            raise InputError(f"tolerance must be a positive number, got {self.tolerance!r}")
+        whole_number("starts", self.starts, 1)
+        whole_number("presamples", self.presamples, 1)
+        whole_number("max_evaluations", self.max_evaluations, 1)
+
+
+def paper_model(
+    kernel: str = "matern52",
+    weighted: bool = False,
+    *,
+    starts: int = 4,
+    max_range: float | None = None,
+    nugget: float | Literal["estimate"] | None = None,
+) -> ModelSpec:
+    """The paper's model: a constant mean, a product kernel in the L2 norm, maximum likelihood.
+
+    Args:
+        kernel: "matern52", "matern32" or "gaussian".
+        weighted: whether each curve gets the paper's Beta weights.
+        starts: how many searches are made.
+        max_range: a cap on every θ. DiceKriging, which the paper follows, uses 2.
+        nugget: the noise variance as a share of σ², or "estimate". The paper has none.
+    """
+    if not isinstance(kernel, str) or kernel not in PROFILES:
+        raise unknown_name("kernel", kernel, PROFILES)
+    return ModelSpec(
+        kernel=Product(PROFILES[kernel]),
+        weighting=BetaWeights() if weighted else None,
+        starts=starts,
+        # A lone search ends higher from equal ranges than from the best of a few random ones.
+        presamples=1 if starts == 1 else ModelSpec.presamples,
+        max_range=max_range,
+        nugget=nugget,
+    )
+
+
+def _is_positive(value: object) -> bool:
+    return isinstance(value, numbers.Real) and 0 < float(value) < math.inf

@@ -1,0 +1,1 @@
+"""What is read from a model: its summary, notices, importances and weights."""

@@ -1,0 +1,129 @@
+"""A model in a few lines of text."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from fgp_jax.gp.models.model import Model
+from fgp_jax.gp.models.validation import leave_one_out
+from fgp_jax.gp.parts.automatic import auto_model
+from fgp_jax.gp.parts.kernels import Added, Multiplied
+from fgp_jax.gp.parts.weightings import MultipliedWeights
+from fgp_jax.inspection.importance import default_method, importance
+
+_OBJECTIVES = {
+    "likelihood": "maximum likelihood",
+    "restricted": "restricted likelihood",
+    "leave_one_out": "leave-one-out score",
+}
+_IMPORTANCE = {"range": "1 - g(h; range)", "variance": "total share of the variance"}
+
+
+def summary(model: Model) -> str:
+    """What was fitted, how well it predicts, each input's parameters, and any notices."""
+    title = "Automatic model" if model.spec == auto_model() else "Gaussian process"
+    lines = [f"{title} on {len(model.runs)} runs"]
+    lines += aligned([list(fact) for fact in description(model).items()])
+    if model.status.ok:
+        lines += ["", *_input_table(model)]
+    return "\n".join(lines + [f"Notice: {notice}" for notice in model.notices])
+
+
+def description(model: Model) -> dict[str, str]:
+    """How the model was made and how it went, as labelled phrases."""
+    spec, y = model.spec, np.asarray(model.y)
+    facts = {"kernel": _describe(spec.kernel)}
+    if model.space.curves:
+        weights = "" if spec.weighting is None else f" with {_describe(spec.weighting)}"
+        facts["norm"] = _describe(spec.norm) + weights
+    facts["mean"] = _describe(spec.mean)
+    facts["noise"] = _noise(model)
+    facts["fitted by"] = _OBJECTIVES[spec.objective] + (" with priors" if spec.prior else "")
+    for name, value in _shown_parameters(model).items():
+        if not isinstance(value, dict) and name not in ("nugget", "variance"):
+            facts[name.replace("_", " ")] = _numbers(value)
+    if shares := variant_shares(model):
+        facts["variants"] = ", ".join(f"{name} {share:.0%}" for name, share in shares.items())
+        facts["parameters"] = f"shown for the variant {next(iter(shares))!r}"
+    facts["log-likelihood"] = f"{float(model.log_likelihood):.6g}"
+    if model.status.ok and y.std() > 0:
+        error = float(np.sqrt(np.mean((y - np.asarray(leave_one_out(model).mean)) ** 2)))
+        facts["leave-one-out"] = f"RMSE {error:.4g}, Q2 {1 - (error / y.std()) ** 2:.4f}"
+    facts["importance"] = _IMPORTANCE[default_method(model)]
+    facts["status"] = str(model.status)
+    return facts
+
+
+def variant_shares(model: Model) -> dict[str, float]:
+    """The weight of each variant that counts, largest first; nothing if none were averaged."""
+    weights, variants = np.asarray(model._mixture.weights), model.spec.variants
+    if type(model) is not Model or len(weights) != len(variants):
+        return {}
+    order = np.argsort(-weights, kind="stable")
+    return {variants[i].name: float(weights[i]) for i in order if weights[i] >= 0.005}
+
+
+def _shown_parameters(model: Model) -> dict[str, Any]:
+    """The parameters, without those that the leading variant holds."""
+    leader = next(iter(variant_shares(model)), None)
+    priors = next((v.priors for v in model.spec.variants if v.name == leader), ())
+    spreads = {prior.parameter: prior.spread for prior in priors}
+    return {name: value for name, value in model.parameters.items() if spreads.get(name) != 0}
+
+
+def _noise(model: Model) -> str:
+    known = [] if model.noise_variance is None else ["known for each run"]
+    if not model.spec.nugget:
+        return known[0] if known else "none"
+    estimated = model.spec.nugget == "estimate"
+    share = float(model.parameters["nugget"] if estimated else model.spec.nugget)
+    text = f"{'estimated' if estimated else 'fixed'} nugget {share:.3g}"
+    if (states := model._mixture.states) is not None:
+        best = np.asarray(model._mixture.weights).argmax()
+        std = np.sqrt(share * np.asarray(states.variance)[best]) * float(
+            model._mixture.frame.y_scale
+        )
+        text += f" (standard deviation {std:.3g})"
+    return ", and ".join([*known, text])
+
+
+def _input_table(model: Model) -> list[str]:
+    columns = {"importance": {k: f"{float(v):.3f}" for k, v in importance(model).items()}}
+    for label, values in _shown_parameters(model).items():
+        if isinstance(values, dict):
+            heading = "range" if label == "ranges" else label.replace("_", " ")
+            columns[heading] = {name: _numbers(value) for name, value in values.items()}
+    names = sorted(model.space.names, key=lambda name: -float(columns["importance"][name]))
+    rows = [["input", *columns]]
+    return aligned(rows + [[name, *(c.get(name, "") for c in columns.values())] for name in names])
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """The rows as indented lines with even columns. Control characters are spelt out."""
+    rows = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in rows]
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _numbers(value: Any) -> str:
+    return " ".join(f"{number:.3g}" for number in np.ravel(value))
+
+
+def _describe(part: Any) -> str:
+    """A part as it would be written, without the arguments that say nothing."""
+    if isinstance(part, Added):
+        return f"{_describe(part.first)} + {_describe(part.second)}"
+    if isinstance(part, Multiplied | MultipliedWeights):
+        terms = (part.first, part.second)
+        return " * ".join(
+            f"({_describe(t)})" if isinstance(t, Added) else _describe(t) for t in terms
+        )
+    arguments = []
+    for field in dataclasses.fields(part):
+        value = getattr(part, field.name)
+        if dataclasses.is_dataclass(value):
+            arguments.append(_describe(value))
+        elif value != field.default:
+            arguments.append(f"{field.name}={value!r}")
+    return type(part).__name__ + (f"({', '.join(arguments)})" if arguments else "")
