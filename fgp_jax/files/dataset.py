@@ -23,6 +23,9 @@ class Dataset:
         y: the outputs, or None if none were asked for.
         noise_variance: the outputs' known noise variances, or None.
         notices: what the reader chose, assumed or left out.
+        ids: each run's value in the table's id column, or else its row number as a spreadsheet
+            shows it. A data frame's rows go by their labels, and arrays count from 0.
+        output: the name of the outputs' column, or None.
     """
 
     runs: Runs
@@ -32,6 +35,8 @@ class Dataset:
     _measured: Mapping[str, Measured] = dataclasses.field(repr=False)
     # The notices from before the space was inferred, or None if it was given.
     _on_reading: tuple[str, ...] | None = dataclasses.field(repr=False)
+    ids: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+    output: str | None = None
 
     @property
     def sampled(self) -> tuple[str, ...]:
@@ -74,7 +79,8 @@ def assemble(
     """The data in `space`, or in one inferred from it, with sampled curves projected."""
     on_reading = notices.sentences if space is None else None
     runs = _runs(inputs, space, sizes, notices)
-    return Dataset(runs, y, noise_variance, notices.sentences, inputs, on_reading)
+    ids = tuple(map(str, range(len(runs))))
+    return Dataset(runs, y, noise_variance, notices.sentences, inputs, on_reading, ids)
 
 
 def _runs(

@@ -1,5 +1,6 @@
 """The one reader of tables of runs, for every command and the library."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 
@@ -8,6 +9,7 @@ import numpy as np
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.files import long_table
 from fgp_jax.files.dataset import Dataset, assemble, check_space_and_sizes
+from fgp_jax.files.ids import run_ids
 from fgp_jax.files.inference import Measured
 from fgp_jax.files.layout import declared_inputs, discovered_inputs, named_columns
 from fgp_jax.files.names import folded, is_unnamed
@@ -97,7 +99,9 @@ def read_table(
     except InputError as error:
         raise table.fault(error) from None
     notices.warn()
-    return data
+    in_use = {c for name in (*roles, *data.runs.space.scalars) for c in table.matches(name)}
+    named = None if output is None else table.names[table.find(output)]
+    return dataclasses.replace(data, ids=run_ids(table, in_use), output=named)
 
 
 def _spelling(curves: long_table.LongCurves, name: str) -> str | None:
