@@ -28,6 +28,7 @@ from .gp.fitting.cross_validation import cross_validate as cross_validate
 from .gp.fitting.fit import fit as fit
 from .gp.models.joint import covariance as covariance
 from .gp.models.joint import sample_paths as sample_paths
+from .gp.models.labels import Labels as Labels
 from .gp.models.model import Model as Model
 from .gp.models.model import Status as Status
 from .gp.models.predict import Prediction as Prediction
@@ -42,6 +43,8 @@ from .inputs.runs import Runs as Runs
 from .inputs.space import Curve as Curve
 from .inputs.space import Space as Space
 from .inspection.importance import importance as importance
+from .inspection.notices import notices as notices
+from .inspection.summary import describe as describe
 from .inspection.weight_curves import basis_weights as basis_weights
 from .inspection.weight_curves import weight_curve as weight_curve
 from .report.page import write_report as write_report

@@ -1,5 +1,8 @@
 """Whether chains have mixed: the R-hat and effective sample sizes of Vehtari et al. (2021)."""
 
+# These set a posterior's status under jit and vmap, where neither library's can run: both NumPyro
+# and ArviZ compute in NumPy. NumPyro's are not rank-normalised either, and have no tail ESS.
+
 from typing import NamedTuple
 
 import jax

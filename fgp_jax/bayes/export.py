@@ -1,22 +1,20 @@
 """A posterior in ArviZ's container."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
+from fgp_jax.bayes.chains import Chains
 from fgp_jax.bayes.optional import import_optional
-from fgp_jax.gp.models.model import arrays_of
-
-if TYPE_CHECKING:
-    from fgp_jax.bayes.posterior import Posterior
+from fgp_jax.gp.models.model import Model, arrays_of
 
 
-def to_arviz(posterior: "Posterior") -> Any:
+def to_arviz(posterior: Model, chains: Chains) -> Any:
     """An `InferenceData`, or from ArviZ 1 on a `DataTree`. Fixed parameters are constant in it."""
     arviz = import_optional("arviz")
     structure, space = arrays_of(posterior)[0], posterior.space
-    statistics = jax.device_get(posterior._chains)._asdict()
+    statistics = jax.device_get(chains)._asdict()
     values = structure.unpack(statistics.pop("vectors"))
     groups = {
         "posterior": {name: value for name, value in values.items() if value.size},

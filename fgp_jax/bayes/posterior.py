@@ -9,13 +9,17 @@ from jaxtyping import Array, ArrayLike, Float
 
 from fgp_jax.bayes.chains import Chains
 from fgp_jax.bayes.diagnostics import Diagnostics, Mixing, diagnose
+from fgp_jax.bayes.draws import central_interval, rank_probabilities
+from fgp_jax.bayes.export import to_arviz
 from fgp_jax.bayes.priors import entry_labels
 from fgp_jax.bayes.reweighting import reweighted_leave_one_out
-from fgp_jax.errors import checked_level
+from fgp_jax.bayes.summary import posterior_outline
 from fgp_jax.gp.models.model import Model, Status, arrays_of
 from fgp_jax.gp.models.predict import Prediction
 from fgp_jax.gp.models.validation import padded_leave_one_out
 from fgp_jax.inspection.importance import Method, component_importance
+from fgp_jax.inspection.notices import fit_notices
+from fgp_jax.inspection.summary import Outline, outline
 from fgp_jax.inspection.weight_curves import component_weight_curves
 from fgp_jax.tracing import array_module, is_concrete
 
@@ -55,11 +59,6 @@ class Posterior(Model):
         labels = entry_labels(arrays_of(self)[0], self.space)
         return diagnose(labels, self._mixing, self._chains.diverging)
 
-    @property
-    def notices(self) -> list[str]:
-        """Plain sentences on anything odd in the training data or the chains."""
-        return super().notices + self.diagnostics.problems
-
     def importance_intervals(
         self, level: float = 0.9, *, method: Method | None = None
     ) -> dict[str, tuple[Float[Array, ""], Float[Array, ""]]]:
@@ -82,18 +81,11 @@ class Posterior(Model):
 
     def to_arviz(self) -> Any:
         """All draws, the sampler's statistics and the outputs, in ArviZ's container."""
-        from fgp_jax.bayes.export import to_arviz
-
-        return to_arviz(self)
+        return to_arviz(self, self._chains)
 
     def _typical_vector(self) -> Array:
         vectors = self._chains.vectors
         return array_module(vectors).median(array_module(vectors).asarray(vectors), axis=(-3, -2))
-
-    def __str__(self) -> str:
-        from fgp_jax.bayes.summary import summary
-
-        return summary(self) if is_concrete(self) and np.ndim(self.y) == 1 else repr(self)
 
 
 @padded_leave_one_out.register
@@ -101,17 +93,11 @@ def _(model: Posterior, probabilities: Array | None) -> Prediction:
     return reweighted_leave_one_out(*arrays_of(model), probabilities)
 
 
-def central_interval(values: Float[Array, "draws *rest"], level: float) -> tuple[Array, Array]:
-    """The quantiles over the draws between which lies the probability `level`."""
-    level = checked_level(level)
-    xp = array_module(values)
-    ends = xp.quantile(xp.asarray(values), xp.array([1 - level, 1 + level]) / 2, axis=0)
-    return ends[0], ends[1]
+@fit_notices.register
+def _(model: Posterior) -> list[str]:
+    return model.diagnostics.problems
 
 
-def rank_probabilities(values: Float[Array, "draws inputs"]) -> Float[Array, "inputs ranks"]:
-    """How often each input has each rank, from the largest down. Ties share their ranks."""
-    xp = array_module(values)
-    values = xp.asarray(values)
-    holds = values[:, :, None] == xp.sort(values, axis=1)[:, None, ::-1]
-    return (holds / holds.sum(axis=2, keepdims=True)).mean(axis=0)
+@outline.register
+def _(model: Posterior) -> Outline:
+    return posterior_outline(model, model._chains, model.diagnostics)

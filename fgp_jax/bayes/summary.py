@@ -5,26 +5,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from fgp_jax.bayes.posterior import Posterior, central_interval, rank_probabilities
+from fgp_jax.bayes.chains import Chains
+from fgp_jax.bayes.diagnostics import Diagnostics
+from fgp_jax.bayes.draws import central_interval, rank_probabilities
 from fgp_jax.bayes.priors import entry_labels
+from fgp_jax.gp.models.model import Model
 from fgp_jax.inspection.importance import component_importance
-from fgp_jax.inspection.summary import aligned
-from fgp_jax.inspection.summary import description as model_description
+from fgp_jax.inspection.summary import Outline, description
 
 
-def summary(posterior: Posterior) -> str:
-    """What was sampled, how well, each input's importance, each parameter, and any notices."""
-    lines = [f"Posterior of a Gaussian process on {len(posterior.runs)} runs"]
-    lines += aligned([list(fact) for fact in description(posterior).items()])
-    if posterior.status.ok:
-        lines += ["", *aligned(_input_rows(posterior)), "", *aligned(_parameter_rows(posterior))]
-    return "\n".join(lines + [f"Notice: {notice}" for notice in posterior.notices])
+def posterior_outline(posterior: Model, record: Chains, checks: Diagnostics) -> Outline:
+    """What was sampled, how well, each input's importance, and each parameter."""
+    ok = posterior.status.ok
+    tables = [_input_rows(posterior), _parameter_rows(posterior, record, checks)] if ok else []
+    return Outline("Posterior of a Gaussian process", _facts(posterior, record, checks), tables)
 
 
-def description(posterior: Posterior) -> dict[str, str]:
-    """How the posterior was made and how it went, as labelled phrases."""
-    facts, checks = model_description(posterior), posterior.diagnostics
-    chains, draws = posterior._chains.lp.shape
+def _facts(posterior: Model, record: Chains, checks: Diagnostics) -> dict[str, str]:
+    facts, (chains, draws) = description(posterior), record.lp.shape
     kept = len(posterior._mixture.weights)
     facts["fitted by"] = f"NUTS, {chains} x {draws} draws, of which {kept} predict"
     if posterior.spec.nugget == "estimate":
@@ -41,7 +39,7 @@ def description(posterior: Posterior) -> dict[str, str]:
     return facts
 
 
-def _input_rows(posterior: Posterior) -> list[list[str]]:
+def _input_rows(posterior: Model) -> list[list[str]]:
     values = jax.device_get(component_importance(posterior, None))
     mean = values.mean(axis=0)
     columns = (mean, *central_interval(values, 0.9), rank_probabilities(values)[:, 0])
@@ -52,9 +50,9 @@ def _input_rows(posterior: Posterior) -> list[list[str]]:
     return [["input", "importance", "5%", "95%", "P(first)"], *rows]
 
 
-def _parameter_rows(posterior: Posterior) -> list[list[str]]:
-    structure, checks = posterior._structure, posterior.diagnostics
-    vectors = np.asarray(posterior._chains.vectors).reshape(-1, structure.size)
+def _parameter_rows(posterior: Model, record: Chains, checks: Diagnostics) -> list[list[str]]:
+    structure = posterior._structure
+    vectors = np.asarray(record.vectors).reshape(-1, structure.size)
     searched: Any = np.quantile(vectors, [0.5, 0.05, 0.95], axis=0)
     values = structure.unpack(searched)
     quantiles = np.concatenate([value.reshape(3, -1) for value in values.values()], axis=1)

@@ -44,6 +44,7 @@ def fit(
     kind: str,
     kernel: str | None,
     weighted: bool,
+    nugget: str | None,
     bayes: bool,
     seed: int,
     out: Path,
@@ -60,7 +61,7 @@ def fit(
     fgp.setup()
     space = fgp.read_space(space_file) if space_file else None
     data = fgp.read_table(table, space=space, **reading)
-    key, spec = jax.random.key(seed), chosen_spec(kind, kernel, weighted)
+    key, spec = jax.random.key(seed), chosen_spec(kind, kernel, weighted, nugget)
     choices: list[str] = []
     if free := [name for name in data.sampled if space is None and name not in reading["sizes"]]:
         data, choices = _with_best_sizes(key, data, spec, free)
@@ -70,6 +71,7 @@ def fit(
     with progress_bar(None if bayes else f"Fitting {len(data.runs)} runs"):
         estimate = fgp.sample_posterior if bayes else fgp.fit
         model = estimate(key, data.runs, data.y, spec, noise_variance=data.noise_variance)
+        model = data.label(model)
         summary = str(model)
     fgp.save(model, out)
     show(f"\n{summary}\n\nWrote the model to {out}.")

@@ -27,6 +27,7 @@ def optimize(
     kind: str,
     kernel: str | None,
     weighted: bool,
+    nugget: str | None,
     seed: int,
     retry_failed: bool,
     **options: Any,
@@ -43,7 +44,7 @@ def optimize(
 
     check_destination(options["out"], space_file, *options["templates"])
     fgp.setup()
-    spec = chosen_spec(kind, kernel, weighted)
+    spec = chosen_spec(kind, kernel, weighted, nugget)
     goal = search.Search(fgp.read_space(space_file), budget, initial, maximize, seed, spec)
     with prepared(budget, **options) as (simulator, setting):
         results = search.optimize(goal, simulator, setting, retry_failed)

@@ -1,11 +1,14 @@
 """Arguments and options that several commands share."""
 
+import contextlib
+import dataclasses
 import functools
+import math
 import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import click
 
@@ -58,18 +61,44 @@ model_options = together(
         help="The kernel of the paper's model.  [default: matern52]",
     ),
     click.option("--weighted", is_flag=True, help="Give the paper's model its weights over t."),
+    click.option(
+        "--nugget",
+        metavar="estimate|none|SHARE",
+        help="The noise variance, as a share of the process variance. With none the model passes "
+        "through every run.  [default: estimate; none for the paper's model]",
+    ),
 )
 
 
-def chosen_spec(kind: str, kernel: str | None, weighted: bool) -> "fgp.ModelSpec | None":
-    """The model that `model_options` ask for; None for the automatic one."""
+def chosen_spec(
+    kind: str, kernel: str | None, weighted: bool, nugget: str | None
+) -> "fgp.ModelSpec | None":
+    """The model that `model_options` ask for; None for the automatic one as it is."""
+    share = None if nugget is None else _nugget(nugget)
     if kind == "paper":
-        return fgp.paper_model(kernel or "matern52", weighted)
+        return fgp.paper_model(kernel or "matern52", weighted, nugget=share)
     if kernel or weighted:
         raise InputError(
             "--kernel and --weighted need --model paper; the automatic model has its own"
         )
-    return None
+    if nugget is None or share == "estimate":
+        return None
+    spec = fgp.auto_model()
+    # A nugget that is not estimated can have no prior.
+    variants = tuple(
+        dataclasses.replace(each, priors=tuple(p for p in each.priors if p.parameter != "nugget"))
+        for each in spec.variants
+    )
+    return dataclasses.replace(spec, nugget=share, variants=variants)
+
+
+def _nugget(text: str) -> float | Literal["estimate"] | None:
+    if text.lower() in ("estimate", "none"):
+        return "estimate" if text.lower() == "estimate" else None
+    with contextlib.suppress(ValueError):
+        if 0 <= float(text) < math.inf:
+            return float(text) or None
+    raise InputError(f"--nugget must be estimate, none or a number of at least 0, got {text!r}")
 
 
 def counts_by_name(ctx: click.Context, option: click.Parameter, given: Sequence[str]) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -12,6 +13,9 @@ from fgp_jax.files.notices import Notices
 from fgp_jax.files.samples import Samples
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
+
+if TYPE_CHECKING:
+    from fgp_jax.gp.models.model import Model
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,6 +46,17 @@ class Dataset:
     def sampled(self) -> tuple[str, ...]:
         """The curves that came as samples, and not as coefficients."""
         return tuple(n for n in self.runs.space.curves if isinstance(self._measured[n], Samples))
+
+    def label(self, model: "Model") -> "Model":
+        """A model of this data that names the output and the runs as the table does."""
+        if not np.array_equal(getattr(model, "y", ()), self.y):  # type: ignore[arg-type]
+            raise InputError("the model was not fitted to these outputs; use its method labelled")
+        extents = {}
+        for name, given in self._measured.items():
+            if isinstance(given, Samples) and name in model.space.curves:
+                values = np.concatenate([grid.values.ravel() for grid in given.grids])
+                extents[name] = (values.min(), values.max())
+        return model.labelled(self.output, self.ids, extents)
 
     def resized(self, sizes: Mapping[str, int]) -> "Dataset":
         """The same data with other basis sizes for some sampled curves, in an inferred space."""

@@ -61,6 +61,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "log_likelihood": float(model.log_likelihood),
         "status": {key: np.asarray(value).item() for key, value in model.status._asdict().items()},
     }
+    if any(model.labels):
+        document["labels"] = model.labels._asdict()
     frame, vectors = mixture.frame, np.asarray(mixture.vectors)
     arrays: dict[str, Any] = {"runs": model.runs.matrix, "y": model.y}
     if model.noise_variance is not None:
@@ -95,7 +97,7 @@ def load(path: str | os.PathLike[str], *, parts: Iterable[type] = ()) -> Model:
             if not isinstance(document, dict) or document.get("format") != FORMAT:
                 raise ValueError("it is another kind of archive")
             if document["version"] <= VERSION:
-                return _read_model(archive, document, parts)
+                return _read_model(archive, document, parts).labelled(**document.get("labels", {}))
     except UnknownPartError as error:
         raise InputError(f"{path}: {error}") from None
     except (*_DAMAGE, OSError) as error:

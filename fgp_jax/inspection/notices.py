@@ -1,11 +1,27 @@
 """Plain sentences on what is odd in training data."""
 
+import functools
+
 import numpy as np
 
+from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inputs.runs import Runs
 
 # On the unit scale. No kernel can tell such runs apart in double precision.
 _SAME_RUN = 1e-7
+
+
+def notices(model: Model) -> list[str]:
+    """Plain sentences on anything odd in a model's training data or its fit."""
+    arrays_of(model)
+    has_noise = bool(model.spec.nugget) or model.noise_variance is not None
+    return data_notices(model.runs, np.asarray(model.y), has_noise) + fit_notices(model)
+
+
+@functools.singledispatch
+def fit_notices(model: Model) -> list[str]:
+    """What is odd in the estimates. A posterior registers its own."""
+    return []
 
 
 def data_notices(runs: Runs, y: np.ndarray, has_noise: bool) -> list[str]:

@@ -1,16 +1,18 @@
 """A model in a few lines of text."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fgp_jax.gp.models.model import Model
+from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.validation import leave_one_out
 from fgp_jax.gp.parts.automatic import auto_model
 from fgp_jax.gp.parts.kernels import Added, Multiplied
 from fgp_jax.gp.parts.weightings import MultipliedWeights
 from fgp_jax.inspection.importance import default_method, importance
+from fgp_jax.inspection.notices import notices
 
 _OBJECTIVES = {
     "likelihood": "maximum likelihood",
@@ -20,14 +22,36 @@ _OBJECTIVES = {
 _IMPORTANCE = {"range": "1 - g(h; range)", "variance": "total share of the variance"}
 
 
-def summary(model: Model) -> str:
-    """What was fitted, how well it predicts, each input's parameters, and any notices."""
-    title = "Automatic model" if model.spec == auto_model() else "Gaussian process"
-    lines = [f"{title} on {len(model.runs)} runs"]
-    lines += aligned([list(fact) for fact in description(model).items()])
-    if model.status.ok:
-        lines += ["", *_input_table(model)]
-    return "\n".join(lines + [f"Notice: {notice}" for notice in model.notices])
+class Outline(NamedTuple):
+    """A summary before it is laid out. Each table is a list of rows."""
+
+    title: str
+    facts: dict[str, str]
+    tables: list[list[list[str]]]
+
+
+def describe(model: Model) -> str:
+    """What printing a model shows: what was fitted, how well it predicts, and any notices."""
+    arrays_of(model)
+    title, facts, tables = outline(model)
+    output = "" if model.labels.output is None else f" of {model.labels.output!r}"
+    lines = [f"{title} on {len(model.runs)} runs{output}"]
+    lines += aligned([list(fact) for fact in facts.items()])
+    for rows in tables:
+        lines += ["", *aligned(rows)]
+    return "\n".join(lines + [f"Notice: {notice}" for notice in notices(model)])
+
+
+@functools.singledispatch
+def outline(model: Model) -> Outline:
+    """The parts of a model's summary. A posterior registers its own."""
+    automatic = auto_model()
+    # With another nugget, whose priors the variants hold, it is still the automatic model.
+    usual = dataclasses.replace(model.spec, nugget=automatic.nugget, variants=automatic.variants)
+    names = [[variant.name for variant in spec.variants] for spec in (model.spec, automatic)]
+    same = usual == automatic and names[0] == names[1]
+    tables = [_input_rows(model)] if model.status.ok else []
+    return Outline("Automatic model" if same else "Gaussian process", description(model), tables)
 
 
 def description(model: Model) -> dict[str, str]:
@@ -88,7 +112,7 @@ def _noise(model: Model) -> str:
     return ", and ".join([*known, text])
 
 
-def _input_table(model: Model) -> list[str]:
+def _input_rows(model: Model) -> list[list[str]]:
     columns = {"importance": {k: f"{float(v):.3f}" for k, v in importance(model).items()}}
     for label, values in _shown_parameters(model).items():
         if isinstance(values, dict):
@@ -96,7 +120,7 @@ def _input_table(model: Model) -> list[str]:
             columns[heading] = {name: _numbers(value) for name, value in values.items()}
     names = sorted(model.space.names, key=lambda name: -float(columns["importance"][name]))
     rows = [["input", *columns]]
-    return aligned(rows + [[name, *(c.get(name, "") for c in columns.values())] for name in names])
+    return rows + [[name, *(c.get(name, "") for c in columns.values())] for name in names]
 
 
 def aligned(rows: list[list[str]]) -> list[str]:

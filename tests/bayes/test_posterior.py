@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import fgp_jax as fgp
 from fgp_jax.bayes.diagnostics import diagnose, mixing_of
-from fgp_jax.bayes.posterior import rank_probabilities
+from fgp_jax.bayes.draws import rank_probabilities
 from fgp_jax.files.archive import write_archive
 
 with warnings.catch_warnings(action="ignore", category=FutureWarning):

@@ -1,15 +1,19 @@
 """A fitted model, as the user sees it."""
 
+import copy
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+import fgp_jax as fgp
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.mixture import Mixture
 from fgp_jax.gp.core.structure import Structure, structure_of
+from fgp_jax.gp.models.labels import Labels, checked_labels
 from fgp_jax.gp.parts.parameters import Values
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
@@ -73,6 +77,8 @@ class Model:
     log_likelihood: Float[Array, ""]
     status: Status
     _mixture: Mixture
+    # Not a field: as part of the pytree, each new label would compile the caller's functions anew.
+    _labels = Labels()
 
     @property
     def space(self) -> Space:
@@ -94,17 +100,34 @@ class Model:
 
     @property
     def notices(self) -> list[str]:
-        """Plain sentences on anything odd in the training data."""
-        from fgp_jax.inspection.notices import data_notices
+        """Plain sentences on anything odd in the training data or the fit."""
+        return fgp.notices(self)
 
-        return data_notices(self.runs, np.asarray(self.y), self._has_noise())
+    @property
+    def labels(self) -> Labels:
+        """What the output and the runs are called; see `labelled`."""
+        return self._labels
+
+    def labelled(
+        self,
+        output: str | None = None,
+        ids: Iterable[object] | None = None,
+        extents: Mapping[str, tuple[float, float]] | None = None,
+    ) -> Self:
+        """The same model with these `Labels`. What is None stays as it was.
+
+        Labels survive `update`, `save` and `load`. They are no part of the pytree, so a model
+        that comes out of `jit`, `vmap` or `jax.tree.map` has none.
+        """
+        given = zip((output, ids, extents), self._labels, strict=True)
+        labels = checked_labels(self.runs, *(old if new is None else new for new, old in given))
+        model = copy.copy(self)
+        object.__setattr__(model, "_labels", labels)
+        return model
 
     @property
     def _structure(self) -> Structure:
         return structure_of(self.spec, self.space, self.noise_variance is not None)
-
-    def _has_noise(self) -> bool:
-        return bool(self.spec.nugget) or self.noise_variance is not None
 
     def _typical_vector(self) -> Array:
         xp = array_module(self._mixture)
@@ -127,9 +150,7 @@ class Model:
         return f"{type(self).__name__}({self.runs!r})"
 
     def __str__(self) -> str:
-        from fgp_jax.inspection.summary import summary
-
-        return summary(self) if is_concrete(self) and np.ndim(self.y) == 1 else repr(self)
+        return fgp.describe(self) if is_concrete(self) and np.ndim(self.y) == 1 else repr(self)
 
 
 def arrays_of(model: Model) -> tuple[Structure, Mixture]:

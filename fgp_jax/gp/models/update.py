@@ -21,6 +21,7 @@ from fgp_jax.gp.core.linalg import LEAST_JITTER
 from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import Table, checked_data, pad_rows, padded_size
+from fgp_jax.gp.models.labels import widened
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.tracing import array_module
@@ -49,7 +50,8 @@ def update(
     mixture, value = _update(structure, padded_size(len(every_y)), mixture, more)
     noise = None if noise is None else xp.concatenate([model.noise_variance, noise])
     changes = {"runs": every_run, "y": every_y, "noise_variance": noise, "log_likelihood": value}
-    return dataclasses.replace(model, _mixture=mixture, **changes)
+    updated = dataclasses.replace(model, _mixture=mixture, **changes)
+    return updated.labelled(*widened(model.labels, runs))
 
 
 def with_capacity(mixture: Mixture, size: int) -> Mixture:
