@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Files that appear whole or not at all, and then survive a loss of power."""
 
 import contextlib
 import errno
@@ -42,12 +42,39 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def flush_folder(folder: Path) -> None:
+    """Put the names of a folder's files on the disk, where the system can."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # on Windows, or for a folder that we may only write to
+        return
+    try:
+        _flush(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _flush(descriptor: int) -> None:
+    # On macOS, fsync leaves the data in the drive's own cache. Network drives have only fsync.
+    with contextlib.suppress(ImportError, OSError):
+        import fcntl
+
+        if hasattr(fcntl, "F_FULLFSYNC"):
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
 def _replace(temporary: Path, target: Path, shown: Path) -> None:
     try:
         with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
+            _flush(file.fileno())
         if target.exists():
             shutil.copymode(target, temporary)
         temporary.replace(target)
+        flush_folder(target.parent)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(shown)) from None

@@ -1,3 +1,5 @@
+import errno
+import fcntl
 import os
 import threading
 
@@ -42,3 +44,24 @@ def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
         temporary.write_text("new")
     reader.join(30)
     assert received == ["new"] and pipe.is_fifo()
+
+
+@pytest.mark.parametrize("supported", [True, False])
+def test_on_macos_the_file_and_then_its_folder_reach_the_drive(tmp_path, monkeypatch, supported):
+    target, flushed = tmp_path / "a.json", []
+
+    def note(how, descriptor):
+        flushed.append((how, os.fstat(descriptor).st_ino, target.exists()))
+
+    def control(descriptor, command):
+        if not supported:
+            raise OSError(errno.ENOTSUP, "not on a network drive")
+        note(command, descriptor)
+
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", control)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: note("fsync", descriptor))
+    with atomic_path(target) as temporary:
+        temporary.write_text("new")
+    how = 51 if supported else "fsync"
+    assert flushed == [(how, target.stat().st_ino, False), (how, tmp_path.stat().st_ino, True)]

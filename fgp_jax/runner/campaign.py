@@ -123,7 +123,9 @@ class Campaign:
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         """However the block ends, no solver of ours outlives it here, and the table is current."""
-        for notice in self._simulator.notices():
+        folders = {i: self._store.root / each.folder for i, each in self._store.outcomes.items()}
+        doubts = self._simulator.doubts(self.design, folders)
+        for notice in *self._simulator.notices(self.design), *doubts:
             self._setting.tell(notice)
         if ended := len(self._store.outcomes):
             self._setting.tell(f"Resuming: {ended:,} of {len(self.design.runs):,} runs have ended.")

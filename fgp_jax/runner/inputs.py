@@ -106,6 +106,12 @@ class Design:
             return float(np.interp(part.place, given.t, given.values[index]))
         return float(run.curve(part.curve, np.array([part.place]))[0, 0])
 
+    def span(self, name: str) -> float:
+        """The distance between the bounds of an input, or of the curve that `force@12.5` is on."""
+        space, part = self.runs.space, curve_column(name, ".")
+        first = space.columns(part.curve if part and name not in space.names else name).start
+        return float(space.upper[first] - space.lower[first])
+
     def _basis(self, name: str) -> dict[str, Any]:
         curve = self.runs.space.curve(name)
         start, end = curve.domain

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import os
+import secrets
 import selectors
 import signal
 import subprocess
@@ -13,6 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from fgp_jax.runner.environment import solver_environment
 from fgp_jax.runner.records import Outcome, Slot
 
 # Stands for the attempt's folder in a command's words. No real argument can hold it.
@@ -34,6 +36,8 @@ class Job:
         result_file: the file that holds the result, or None for the standard output.
         timeout: the limit on one attempt, in seconds.
         retries: how often to try again after a failure.
+        needs: the words that name a file on the caller's machine, which a worker may lack.
+        submission: differs each time, since Dask answers a task that it has seen from memory.
     """
 
     slot: Slot
@@ -42,6 +46,8 @@ class Job:
     result_file: str | None
     timeout: float | None
     retries: int
+    needs: list[str]
+    submission: str = dataclasses.field(default_factory=lambda: secrets.token_hex(8))
 
 
 def perform(job: Job, stop: threading.Event | None = None) -> Outcome:
@@ -54,6 +60,7 @@ def perform(job: Job, stop: threading.Event | None = None) -> Outcome:
         [sys.executable, "-P", "-c", _SUPERVISOR, str(Path(__file__).parents[2])],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
+        env=solver_environment(),
         start_new_session=True,  # out of the reach of signals to our own process group
     )
     assert supervisor.stdin and supervisor.stdout

@@ -13,6 +13,8 @@ _LONGEST_LINE = 200
 _LARGEST = 1e150
 # Fortran writes 1.5D+02.
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
+# What a shell, env or the loader says, with exit code 126 or 127, of a program or library.
+_ABSENT = re.compile("not found|no such file|cannot execute|permission denied", re.IGNORECASE)
 
 
 class NoResult(Exception):
@@ -34,6 +36,11 @@ def result_of(folder: Path, exit_code: int, result_file: str | None) -> float:
     if abs(y) > _LARGEST:
         raise NoResult(f"the result is too large to compute with: {line}")
     return y
+
+
+def lacked_a_program(folder: Path, exit_code: int) -> bool:
+    """Whether a script ended because this machine could not start what it calls."""
+    return exit_code in (126, 127) and bool(_ABSENT.search(_last_line(folder / STDERR) or ""))
 
 
 def _last_line(path: Path) -> str | None:

@@ -1,32 +1,53 @@
 """A run's values put into a solver's deck and into a command's arguments."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from fgp_jax.errors import InputError
+from fgp_jax.runner.fields import FIELD, Written, formatted
 from fgp_jax.runner.inputs import Design
 
 _IN_TEMPLATE = re.compile(r"\{\{([^{}\r\n]{1,300})\}\}")
 # Not ${HOME}, which belongs to a shell that the user has named.
 _IN_COMMAND = re.compile(r"\{(\{[^{}]*\})\}|(?<!\$)\{([^{}]+)\}")
 _NAME = re.compile(r"[^\W\d][\w.-]*(\[\d+\]|@.*)?")
-_FORMAT = re.compile(r"[<>]?[+ ]?#?(\d{0,3})(?:\.\d{1,2})?([eEfgGd]?)")
+_EXPONENT = re.compile(r"[eEdD][+-]?\d{1,3}\b")
 
 
-def fill_template(text: str, design: Design, index: int, samples: int) -> str:
-    """Replace each `{{name}}` or `{{name:format}}`. A whole curve gives lines of `t, value`."""
+def fill_template(
+    text: str,
+    design: Design,
+    index: int,
+    samples: int,
+    note: Callable[[Written], None] = lambda number: None,
+) -> str:
+    """Replace each `{{name}}` or `{{name:format}}`, and `note` each input's value as written.
+
+    A whole curve gives lines of `t, value`.
+    """
     newline = "\r\n" if "\r\n" in text else "\n"
 
     def replacement(found: re.Match[str]) -> str:
         name, spec = _split(found[1], design)
+        # In -{{x}}e3 the solver reads the sign and the exponent as part of the number.
+        exponent = _EXPONENT.match(text, found.end())
+        room = FIELD - text.endswith(("+", "-"), 0, found.start())
+        room -= len(exponent[0]) if exponent else 0
+
+        def number(value: float, span: float) -> str:
+            shown = formatted(value, spec, room, exponent=not exponent)
+            note(Written(found[0], spec, value, shown, room, span))
+            return shown
+
         try:
             if name in design.runs.space.curves:
-                pairs = zip(*design.sampled(index, name, samples), strict=True)
-                lines = (", ".join(_formatted(float(x), spec) for x in pair) for pair in pairs)
-                return newline.join(lines)
+                t, values = (each.tolist() for each in design.sampled(index, name, samples))
+                length, span = t[-1] - t[0], design.span(name)
+                pairs = zip(t, values, strict=True)
+                return newline.join(f"{number(at, length)}, {number(x, span)}" for at, x in pairs)
             if name == "run" and name not in design.runs.space.names:
-                return _formatted(index + 1, spec)
-            return _formatted(design.value(index, name), spec)
+                return formatted(index + 1, spec)
+            return number(design.value(index, name), design.span(name))
         except InputError as error:
             line = text.count("\n", 0, found.start()) + 1
             raise InputError(f"line {line}, {found[0]}: {error}") from None
@@ -49,7 +70,7 @@ def fill_word(word: str, design: Design, index: int, paths: Mapping[str, str]) -
                 raise InputError("an input has that name too; rename it")
             if name in paths:
                 return paths[name]
-            return _formatted(index + 1 if name == "run" else design.value(index, name), spec)
+            return formatted(index + 1 if name == "run" else design.value(index, name), spec)
         except InputError as error:
             hint = "" if name.startswith(inputs) else f" (write {{{found[0]}}} to keep the braces)"
             raise InputError(f"the command's {found[0]}: {error}{hint}") from None
@@ -67,16 +88,3 @@ def _split(placeholder: str, design: Design) -> tuple[str, str]:
         return placeholder.strip(), ""
     name, _, spec = placeholder.rpartition(":")
     return name.strip(), spec.rstrip()
-
-
-def _formatted(value: float, spec: str) -> str:
-    """Every digit by default. A width is a fixed field, which the number must not overrun."""
-    try:
-        if not (parts := _FORMAT.fullmatch(spec)):
-            raise ValueError
-        text = format(round(value) if parts[2] == "d" else value, spec)
-    except ValueError:
-        raise InputError(f"{spec!r} is not a format such as .6g, 10.4f or d") from None
-    if parts[1] and len(text) > int(parts[1]):
-        raise InputError(f"{text} does not fit in {int(parts[1])} characters")
-    return text

@@ -1,14 +1,12 @@
 """The record of one run on disk. docs/your-simulator.md describes the format."""
 
 import dataclasses
-import errno
 import json
 import math
-import os
 from pathlib import Path
 from typing import IO, Any
 
-from fgp_jax.atomic import atomic_path
+from fgp_jax.atomic import atomic_path, flush_folder
 from fgp_jax.errors import InputError
 
 # Raise it only for a change that an older release would misread, and keep reading the older ones.
@@ -86,6 +84,7 @@ class Slot:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         fields = {"id": self.id, **dataclasses.asdict(outcome), "inputs": self.inputs}
         write_document(self.path, _FORMAT, fields)
+        flush_folder(Path(self.root))  # the folder of records may be new itself
 
 
 def write_document(path: Path, kind: str, fields: dict[str, Any]) -> None:
@@ -93,14 +92,6 @@ def write_document(path: Path, kind: str, fields: dict[str, Any]) -> None:
     document = {"format": kind, "version": VERSION, **fields}
     with atomic_path(path) as temporary:
         temporary.write_text(json.dumps(document, indent=1) + "\n", encoding="ascii")
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
-            raise
-    finally:
-        os.close(folder)
 
 
 def read_document(path: Path, kind: str, cure: str) -> dict[str, Any] | None:

@@ -1,6 +1,7 @@
 """How to call a user's solver."""
 
 import hashlib
+import itertools
 import json
 import math
 import numbers
@@ -8,11 +9,13 @@ import os
 import re
 import shlex
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from fgp_jax.errors import InputError, whole_number
+from fgp_jax.files.notices import counted, listed
+from fgp_jax.runner.fields import FIELD, Written, field_notices
 from fgp_jax.runner.inputs import Design, check_samples
 from fgp_jax.runner.jobs import FOLDER, Job
 from fgp_jax.runner.outputs import STDERR, STDOUT
@@ -58,13 +61,28 @@ class Simulator:
             and (place or os.sep in word or not shutil.which(word))
         }
 
-    def notices(self) -> list[str]:
+    def notices(self, design: Design) -> Iterator[str]:
         """What a user should know of how the command will be called."""
-        shared = [word for word in self._found if word != self._typed[0]]
-        plain = [name for name, text in self._templates.items() if not has_placeholders(text)]
-        return [f"Every run gets {self._found[word]} for {word!r}." for word in shared] + [
-            f"{name} has no {{{{name}}}} to fill in, so it is copied as it is." for name in plain
-        ]
+        for word, path in self._found.items():
+            if word != self._typed[0]:
+                yield f"Every run gets {path} for {word!r}."
+        for name, text in self._templates.items():
+            if not has_placeholders(text):
+                yield f"{name} has no {{{{name}}}} to fill in, so it is copied as it is."
+            rows = (self._numbers(name, design, index) for index in range(len(design.runs)))
+            for notice in field_notices(itertools.chain.from_iterable(rows)):
+                yield f"In {name}, {notice}"
+
+    def doubts(self, design: Design, folders: Mapping[int, Path]) -> Iterator[str]:
+        """Name the finished runs whose decks, as release 1.0.0 wrote them, overran a field."""
+        for name in self._templates:
+            runs = [i + 1 for i in folders if self._overran(folders[i] / name, design, i)]
+            if runs:
+                yield (
+                    f"{counted(len(runs), 'run')} had numbers of over {FIELD} characters in "
+                    f"{name}, which CalculiX and some other solvers misread: {listed(runs)}. "
+                    "To make such a run again, delete its record."
+                )
 
     def require_program(self) -> None:
         """Refuse a program that this machine cannot start."""
@@ -104,7 +122,21 @@ class Simulator:
     def job(self, design: Design, slot: Slot) -> Job:
         """The task for one run."""
         words, files = self.words(design, slot.number - 1), self.files(design, slot.number - 1)
-        return Job(slot, words, files, self._result_file, self._timeout, self._retries)
+        needs = [word for word in words if os.path.isabs(word) and os.path.isfile(word)]
+        return Job(slot, words, files, self._result_file, self._timeout, self._retries, needs)
+
+    def _numbers(self, template: str, design: Design, index: int) -> list[Written]:
+        numbers: list[Written] = []
+        fill_template(self._templates[template], design, index, self._samples, numbers.append)
+        return numbers
+
+    def _overran(self, deck: Path, design: Design, index: int) -> bool:
+        numbers = self._numbers(deck.name, design, index)
+        long = {repr(n.value) for n in numbers if not n.spec and len(repr(n.value)) > n.room}
+        # Beside a sign of the template's, fewer digits are written than elsewhere.
+        long -= {number.text.strip() for number in numbers}
+        data = deck.read_bytes() if long and deck.is_file() else b""
+        return any(text.encode() in data for text in long)
 
 
 def _words(command: str | Sequence[PathLike]) -> list[str]:

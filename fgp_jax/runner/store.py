@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fgp_jax.errors import InputError
+from fgp_jax.files.notices import counted
 from fgp_jax.runner.records import Outcome, Slot, read_document, try_lock, unlock, write_document
+from fgp_jax.runner.rounding import changes
 
 _FORMAT = "fgp_jax campaign"
 _SETTINGS = {
@@ -54,7 +54,7 @@ def open_store(table: Path, tell: Callable[[str], None]) -> Iterator["Store"]:
             lock.truncate(0)
             lock.write(f"process {os.getpid()} on {socket.gethostname()}")
             lock.flush()
-            yield Store(root)
+            yield Store(root, tell)
         finally:
             if held:
                 unlock(lock)
@@ -70,8 +70,8 @@ class Store:
         search: the options of the `fgp optimize` that last planned runs, if any did.
     """
 
-    def __init__(self, root: Path) -> None:
-        self.root, self._path = root, root / "campaign.json"
+    def __init__(self, root: Path, tell: Callable[[str], None]) -> None:
+        self.root, self._path, self._tell = root, root / "campaign.json", tell
         cure = f"the results are still in {root / 'records'}, but cannot be resumed"
         stored = read_document(self._path, _FORMAT, cure)
         if stored is None and any(root.glob("records/[0-9]*.json")):
@@ -105,15 +105,18 @@ class Store:
 
     def plan(self, rows: Sequence[dict[str, Any]], retry_failed: bool = False) -> None:
         """Make these the planned runs. Rows may be added, and changed where they have no result."""
-        kept = {
-            index: slot
-            for index, (slot, row) in enumerate(zip(self.slots, rows, strict=False))
-            if _same(slot.inputs, row)
-        }
+        found = changes([slot.inputs for slot in self.slots], rows)
+        other = {index: each.words for index, each in found.items() if not each.is_rounding}
+        kept = {i: slot for i, slot in enumerate(self.slots[: len(rows)]) if i not in other}
         for index in self.succeeded:
             if index not in kept:
-                fate = "has other inputs" if index < len(rows) else "is gone"
+                fate = f"has other inputs ({other[index]})" if index in other else "is gone"
                 raise self._conflict(f"the design changed: run {index + 1} {fate}")
+        if rounded := [index for index in self.succeeded if index in found]:
+            self._tell(
+                f"Kept the results of {counted(len(rounded), 'run')} whose inputs differ only by "
+                f"rounding: in run {rounded[0] + 1}, {found[rounded[0]].words}."
+            )
         if retry_failed:
             failed = self.outcomes.keys() - set(self.succeeded)
             kept = {index: slot for index, slot in kept.items() if index not in failed}
@@ -145,15 +148,3 @@ class Store:
             f"{cause} since the results in {self.root} were made; undo that, or write to another "
             "table"
         )
-
-
-def _same(stored: dict[str, Any], given: dict[str, Any]) -> bool:
-    """Equal, but for the digits that a spreadsheet drops when it saves a design again."""
-    try:
-        return stored.keys() == given.keys() and all(
-            np.shape(stored[name]) == np.shape(value)
-            and np.allclose(stored[name], value, rtol=1e-13, atol=0)
-            for name, value in given.items()
-        )
-    except (TypeError, ValueError):
-        return False

@@ -11,6 +11,7 @@ import json
 import os
 import select
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -19,7 +20,7 @@ from typing import Any
 
 from fgp_jax.errors import InputError
 from fgp_jax.runner.jobs import FOLDER, Job, signal_group
-from fgp_jax.runner.outputs import STDERR, STDOUT, NoResult, result_of
+from fgp_jax.runner.outputs import STDERR, STDOUT, NoResult, lacked_a_program, result_of
 from fgp_jax.runner.records import INTERRUPTED, Outcome, Slot, try_lock
 
 # Between SIGTERM and SIGKILL, for a solver to give back its licence.
@@ -69,7 +70,7 @@ def _supervise(job: Job, caller: _Caller) -> Outcome:
             return recorded
         for attempts in range(1, job.retries + 2):
             outcome = INTERRUPTED if caller.stops_within(0) else _attempt(job, caller)
-            if outcome is INTERRUPTED:
+            if outcome.status == "pending":
                 return outcome
             outcome = dataclasses.replace(outcome, attempts=attempts)
             if outcome.status == "ok":
@@ -102,7 +103,7 @@ def _attempt(job: Job, caller: _Caller) -> Outcome:
                 start_new_session=True,
             )
         except OSError as error:
-            return ended("failed", reason=f"cannot start {words[0]!r}: {error.strerror}")
+            return _not_made_here(f"cannot start {words[0]!r}: {error.strerror}")
     caller.tell(solver=solver.pid)
     try:
         while solver.poll() is None:
@@ -118,8 +119,17 @@ def _attempt(job: Job, caller: _Caller) -> Outcome:
         return ended("ok", result_of(folder, solver.returncode, job.result_file))
     except (NoResult, OSError) as error:
         failure = ended("failed", reason=str(error))
+    if missing := [path for path in job.needs if not os.path.exists(path)]:
+        return _not_made_here(f"{missing[0]!r} is missing ({failure.reason})")
+    if lacked_a_program(folder, solver.returncode):
+        return _not_made_here(failure.reason)
     # A batch system that ends our job signals every process, and the solver may have been first.
     return INTERRUPTED if caller.stops_within(0.1) else failure
+
+
+def _not_made_here(cause: str) -> Outcome:
+    """What a machine lacks says nothing about the run, so the next call makes it."""
+    return Outcome("pending", reason=f"on {socket.gethostname()}, {cause}")
 
 
 def _fresh_folder(slot: Slot) -> Path:

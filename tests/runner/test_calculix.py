@@ -2,14 +2,16 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import fgp_jax as fgp
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 
+pytestmark = pytest.mark.skipif(not shutil.which("ccx"), reason="needs Debian's calculix-ccx")
 
-@pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX (Debian's calculix-ccx)")
+
 def test_the_deck_solves_and_gives_the_stored_angle(tmp_path):
     folder = EXPERIMENTS / "calculix"
     space = fgp.read_space(folder / "space.toml")
@@ -19,3 +21,13 @@ def test_the_deck_solves_and_gives_the_stored_angle(tmp_path):
     assert found.status == ("ok",), found.reasons
     # Another build of ccx may cut its increments elsewhere.
     assert found.y[0] == pytest.approx(stored.y[0], abs=0.1)
+
+
+def test_a_unit_cube_expands_by_its_small_coefficient(tmp_path):
+    alpha = np.random.default_rng(0).uniform(1e-5, 2e-5, 8)
+    assert {len(repr(each)) for each in alpha.tolist()} >= {21, 22}
+    runs = fgp.Runs(fgp.Space({"alpha": (1e-5, 2e-5)}), {"alpha": alpha})
+    command = ["sh", "-c", "ccx expansion && awk 'NF == 4 {print $2}' expansion.dat"]
+    deck = Path(__file__).with_name("expansion.inp")
+    found = fgp.run(runs, command, tmp_path / "out.csv", templates=deck)
+    np.testing.assert_allclose(found.y, alpha, rtol=1e-6)

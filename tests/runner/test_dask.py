@@ -31,6 +31,7 @@ def cluster(tmp_path_factory):
         dask.config.set({"distributed.scheduler.worker-ttl": None}),
     ):
         patch.delenv("JAX_ENABLE_X64", raising=False)
+        patch.setenv("MKL_NUM_THREADS", "3")
         with distributed.LocalCluster(
             n_workers=2,
             threads_per_worker=1,
@@ -127,6 +128,31 @@ def test_a_study_on_workers_is_the_local_one_in_float64_though_one_is_killed(cli
     assert not fuse.exists() and here not in pids and y.dtype == np.float64
     np.testing.assert_array_equal(y, fgp.study(replicate, KEYS, chunk_size=2)[0])
     np.testing.assert_allclose(y, jax.vmap(jax.random.uniform)(KEYS), rtol=1e-3)
+
+
+def test_an_interrupted_run_is_made_again_on_the_documented_executor(bench, client):
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        arguments = bench.runs(1), bench.command("gate"), "out.csv"
+        call = pool.submit(fgp.run, *arguments, executor=client.get_executor())
+        try:
+            bench.wait_until(bench.started)
+            psutil.Process(bench.events("start")[0][1]).parent().terminate()
+            bench.wait_until(lambda: call.done() or len(bench.started()) == 2)
+        finally:
+            bench.open_gate()
+    assert call.result().status == ("ok",)
+
+
+@pytest.mark.parametrize("remote", [True, False])
+def test_a_solver_gets_the_users_thread_limits_and_not_the_nannys(bench, client, remote):
+    assert set(client.run(os.getenv, "OMP_NUM_THREADS").values()) != {None}
+    executor = client.get_executor() if remote else None
+    fgp.run(bench.runs(1), ["sh", "-c", "env; echo 1"], "out.csv", executor=executor)
+    lines = Path("out.runs/0001/stdout.log").read_text().splitlines()
+    got, at_start = dict(line.partition("=")[::2] for line in lines), psutil.Process().environ()
+    assert got["MKL_NUM_THREADS"] == "3"
+    for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MALLOC_TRIM_THRESHOLD_":
+        assert got.get(name) == at_start.get(name)
 
 
 def test_an_address_that_is_none_is_refused_in_one_line(bench):

@@ -81,6 +81,54 @@ def test_a_broken_executor_fails_no_run(bench):
     assert fgp.run(bench.runs(2), "echo 1", "out.csv").status == ("ok",) * 2
 
 
+@pytest.mark.parametrize("command", ["{0}", "sh {0}", "sh -c {0}"])
+def test_a_program_that_a_worker_lacks_fails_no_run(bench, command):
+    program, hidden = Path("solver").absolute(), Path("elsewhere")
+    program.write_text("#!/bin/sh\necho 7")
+    program.chmod(0o755)
+
+    class WithoutIt(concurrent.futures.ThreadPoolExecutor):
+        def submit(self, *task):
+            program.rename(hidden)
+            return super().submit(*task)
+
+    with WithoutIt(1) as pool:
+        arguments = bench.runs(1), command.format(program), "out.csv"
+        results = fgp.run(*arguments, executor=pool, retries=2)
+    assert results.status == ("pending",) and str(program) in results.reasons[0]
+    hidden.rename(program)
+    assert fgp.run(*arguments).y.tolist() == [7]
+
+
+def test_only_a_script_that_lacks_its_solver_is_pending(bench):
+    assert fgp.run(bench.runs(1), "sh -c no-such-solver", "a.csv").status == ("pending",)
+    assert fgp.run(bench.runs(1), "sh -c 'exit 127'", "b.csv").status == ("failed",)
+
+
+@pytest.mark.parametrize("samples", [None, 9])
+@pytest.mark.parametrize("style", ["%.10g", "%.9E", "%.6g"])
+def test_a_design_saved_again_with_fewer_digits_is_resumed(bench, capsys, style, samples):
+    space = fgp.Space({"E": (1e11, 3e11), "alpha": (-2e-5, 2e-5)}, bench.space.curves)
+    runs = fgp.Runs.from_unit(space, np.random.default_rng(0).uniform(size=(3, space.width)))
+    frame = fgp.to_frame(runs, samples=samples)
+    frame[:2].to_csv("design.csv", index=False)
+    fgp.run("design.csv", "echo 1", "out.csv", space=space)
+    frame.to_csv("design.csv", index=False, float_format=style)
+    results = fgp.run("design.csv", "echo 1", "out.csv", space=space)
+    assert [folder.name for folder in results.folders] == ["0001", "0002", "0003"]
+    assert "2 runs whose inputs differ only by rounding" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("was", "now"), [(1000.0012345, 1000.0), (1000.0012345, 1000.001236), (1.4e-6, 1e-6)]
+)
+def test_a_small_change_is_not_taken_for_rounding(bench, was, now):
+    space = fgp.Space({"x": (0, 2000)})
+    fgp.run(fgp.Runs(space, {"x": [was, 1000.009]}), "echo 1", "out.csv")
+    with pytest.raises(fgp.InputError, match=f"run 1 has other inputs .'x' has {now} for {was}"):
+        fgp.run(fgp.Runs(space, {"x": [now, 1000.009]}), "echo 1", "out.csv")
+
+
 def test_changes_are_refused_where_a_result_is_at_stake(bench):
     runs, command = bench.runs(3), bench.command("sound", "error")
     assert fgp.run(runs[:2], "false", "out.csv").status == ("failed",) * 2
