@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import io
 import os
 import warnings
 import zipfile
@@ -43,13 +44,15 @@ class Checkpoint:
 
     def load(self) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
         """The rows and leaves of each stored chunk. A damaged one is left out, to be run again."""
+        labels = {"rows", *self._identity}
         for path in sorted(self._folder.glob("chunk-*.npz")):
-            try:
-                with path.open("rb") as file, np.load(file) as archive:
-                    stored = dict(archive)
-            except (zipfile.BadZipFile, ValueError, EOFError):
+            stored = _arrays(path)
+            # Damage to the archive's index can hide its last members. A newer format is no damage.
+            if str(stored.get("format", FORMAT)) == FORMAT and not stored.keys() >= labels:
                 continue
             self._check({part: str(stored.get(part)) for part in self._identity})
+            if any(f"arr_{i}" not in stored for i in range(len(self._shapes))):
+                continue
             # NumPy stores the types that it lacks, such as bfloat16, as plain bytes.
             leaves = [stored[f"arr_{i}"].view(s.dtype) for i, s in enumerate(self._shapes)]
             yield stored["rows"], leaves
@@ -74,6 +77,18 @@ class Checkpoint:
                 "its results match, but a change in the replicate function cannot be seen",
                 stacklevel=1,
             )
+
+
+def _arrays(path: Path) -> dict[str, np.ndarray]:
+    """The arrays in a chunk's file, or none if it is damaged."""
+    data = io.BytesIO(path.read_bytes())
+    try:
+        with zipfile.ZipFile(data) as archive:
+            # Each member is read to its end first, since only there is its checksum compared.
+            members = {name: io.BytesIO(archive.read(name)) for name in archive.namelist()}
+        return {name.removesuffix(".npy"): np.load(member) for name, member in members.items()}
+    except Exception:  # zipfile has another error for each field that may be damaged
+        return {}
 
 
 @functools.cache

@@ -115,7 +115,8 @@ class Program:
         )
 
     def _device_share(self, data: Array, count: Array) -> list[Array]:
-        if not self.in_sequence:
+        # A batch needs a callback's `vmap_method`, and would call it for the padding too.
+        if not self.in_sequence and not _calls_back(jax.make_jaxpr(self._one)(data[0])):
             return jax.vmap(self._one)(data)
 
         # On a CPU a loop is faster than a batch, cannot deadlock LAPACK, and needs the working
@@ -147,16 +148,29 @@ def _checked_leaves(leaves: list[Any]) -> list[Array]:
     return [jnp.asarray(leaf) for leaf in leaves]
 
 
-def _constants(part: Any) -> Iterator[Any]:
+def _calls_back(traced: core.ClosedJaxpr) -> bool:
+    """Whether Python is called while it runs, at any depth."""
+    names = (each.primitive.name for each in _parts(traced) if isinstance(each, core.JaxprEqn))
+    return any(name.endswith("callback") for name in names)
+
+
+def _constants(traced: core.ClosedJaxpr) -> Iterator[Any]:
     """The values that a jaxpr closes over, at any depth."""
+    for part in _parts(traced):
+        yield from [part.val] if isinstance(part, core.Literal) else getattr(part, "consts", ())
+
+
+def _parts(part: Any) -> Iterator[Any]:
+    """Each jaxpr, equation and literal in `part`."""
     if isinstance(part, tuple | list):
         for item in part:
-            yield from _constants(item)
+            yield from _parts(item)
     elif isinstance(part, core.Literal):
-        yield part.val
+        yield part
     elif isinstance(part, core.ClosedJaxpr | core.Jaxpr):
-        yield from getattr(part, "consts", ())
+        yield part
         jaxpr = getattr(part, "jaxpr", part)
-        yield from _constants(list(jaxpr.outvars))
+        yield from _parts(list(jaxpr.outvars))
         for equation in jaxpr.eqns:
-            yield from _constants([*equation.invars, *equation.params.values()])
+            yield equation
+            yield from _parts([*equation.invars, *equation.params.values()])

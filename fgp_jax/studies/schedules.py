@@ -1,11 +1,12 @@
 """Where the chunks of a study run: on this process's devices, or on an executor's workers."""
 
 import concurrent.futures
+import contextlib
 import functools
 import math
 import pickle
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import jax
@@ -18,6 +19,18 @@ from fgp_jax.studies.program import Chunk, Program, Replicate
 # Long enough that devices seldom wait for each other, short enough for the bar and for Ctrl-C.
 _CHUNK_SECONDS = 2.0
 _TASKS = 64
+# JAX's settings that change what a replicate computes.
+_SETTINGS = (
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_enable_custom_prng",
+    "jax_high_dynamic_range_gumbel",
+    "jax_numpy_dtype_promotion",
+    "jax_numpy_rank_promotion",
+    "jax_random_seed_offset",
+    "jax_softmax_custom_jvp",
+    "jax_threefry_partitionable",
+)
 
 Finished = Generator[tuple[np.ndarray, Chunk], None, None]
 
@@ -52,12 +65,13 @@ def run_on_executor(
         recipe = cloudpickle.dumps((replicate, key_style, data[0], size))
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(f"replicate cannot be sent to the executor's workers: {error}") from None
+    settings = {name: value for name, value in jax.config.values.items() if name in _SETTINGS}
     # The time tells studies apart, so that a worker never reuses the trace of an earlier one.
     study, pending = (recipe, time.time_ns()), {}
     try:
         for start in range(0, len(rows), size):
             chosen = rows[start : start + size]
-            pending[executor.submit(run_chunk, study, data[chosen])] = chosen
+            pending[executor.submit(run_chunk, study, settings, data[chosen])] = chosen
         for future in concurrent.futures.as_completed(list(pending)):
             yield pending.pop(future), future.result()
     finally:
@@ -81,11 +95,24 @@ def check_executor(executor: object) -> None:
         )
 
 
-def run_chunk(study: tuple[bytes, int], data: np.ndarray) -> Chunk:
-    """A worker's task. Each worker compiles a study once, and computes in float64."""
+def run_chunk(study: tuple[bytes, int], settings: dict[str, Any], data: np.ndarray) -> Chunk:
+    """A worker's task. Each worker compiles a study once, and computes as the caller would."""
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         setup(devices=1)
-    return _worker_program(study).run(data)
+    with _applied(settings):
+        return _worker_program(study).run(data)
+
+
+@contextlib.contextmanager
+def _applied(settings: dict[str, Any]) -> Iterator[None]:
+    """For this thread alone where JAX allows it, since a worker may serve other studies too."""
+    with contextlib.ExitStack() as stack:
+        for name, value in settings.items():
+            if (scope := getattr(jax, name.removeprefix("jax_"), None)) is not None:
+                stack.enter_context(scope(value))
+            elif jax.config.values.get(name, value) != value:
+                jax.config.update(name, value)
+        yield
 
 
 @functools.lru_cache(maxsize=4)

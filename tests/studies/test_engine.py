@@ -14,6 +14,7 @@ import pytest
 
 import fgp_jax as fgp
 from fgp_jax.compilation import quick_options
+from fgp_jax.studies.checkpoints import Checkpoint
 from fgp_jax.studies.program import Program
 
 KEYS = jax.random.split(jax.random.key(0), 23)
@@ -60,6 +61,15 @@ def test_one_device_and_an_accelerators_batches_give_the_same(devices, in_sequen
     program = Program(replicate, None, data[0], jax.devices()[:devices], 30)
     program.in_sequence = in_sequence
     assert_same(program.run(data).leaves, jax.tree.leaves(jax.vmap(replicate)(KEYS)))
+
+
+def test_a_callback_needs_no_vmap_method_on_an_accelerator_and_sees_no_padding():
+    data, calls = np.asarray(jax.random.key_data(KEYS)), []
+    nested = jax.jit(through_python(lambda u: calls.append(u) or 2 * u))
+    program = Program(nested, None, data[0], jax.devices(), 30)
+    program.in_sequence = False
+    np.testing.assert_allclose(program.run(data).leaves[0], 2 * DRAWS, rtol=1e-6)
+    assert len(calls) == len(KEYS)
 
 
 def test_large_results_come_in_short_chunks():
@@ -176,6 +186,37 @@ def test_damaged_chunks_are_run_again(tmp_path):
     for path, length in zip(sorted(tmp_path.iterdir()), (0, 3, 300), strict=False):
         path.write_bytes(path.read_bytes()[:length])
     assert_same(fgp.study(replicate, KEYS, checkpoint=tmp_path), expected)
+
+
+def test_a_chunk_with_any_bit_flipped_is_left_out_or_read_right(tmp_path):
+    data, values = np.asarray(jax.random.key_data(KEYS)), np.arange(2 * 999.0).reshape(2, 999)
+    program = Program(lambda key: jnp.zeros(999), None, data[0], jax.devices())
+    store = Checkpoint(tmp_path, program, data)
+    store.save(np.array([4, 5]), [values])
+    (path,) = tmp_path.iterdir()
+    whole, start = path.read_bytes(), path.read_bytes().index(values.tobytes())
+    assert len(list(store.load())) == 1
+    # Each byte of the headers and the index, but only the first of the values.
+    for place in *range(start + 8), *range(start + values.nbytes, len(whole)):
+        damaged = bytearray(whole)
+        damaged[place] ^= 1 << place % 8
+        path.write_bytes(damaged)
+        for rows, (leaf,) in store.load():
+            assert rows.tolist() == [4, 5] and np.array_equal(leaf, values)
+
+
+def test_workers_draw_with_the_callers_settings_and_keep_none():
+    def draw(key):
+        return jax.random.uniform(key, (2,)) + jax.random.uniform(jax.random.key(1))
+
+    usual, context = fgp.study(draw, KEYS), multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, mp_context=context) as pool:
+        for setting in jax.threefry_partitionable(False), jax.default_prng_impl("rbg"):
+            with setting:
+                expected = fgp.study(draw, KEYS)
+                assert not np.allclose(expected, usual)
+                assert_same(fgp.study(draw, KEYS, executor=pool), expected)
+        assert_same(fgp.study(draw, KEYS, executor=pool), usual)
 
 
 def test_a_fresh_worker_process_computes_a_closure_in_float64(tmp_path):
