@@ -12,6 +12,7 @@ import threadpoolctl
 from fgp_jax.errors import InputError, whole_number
 
 CACHE_BYTES = 256 * 2**20
+_ZSTD = bytes.fromhex("28b52ffd")
 
 
 def setup(*, devices: int | None = None, cache: bool | str | os.PathLike[str] = True) -> None:
@@ -64,8 +65,18 @@ def _use_one_lapack_thread() -> None:
         return
     importlib.import_module("scipy.linalg.cython_lapack")
     for library in threadpoolctl.ThreadpoolController().lib_controllers:
-        if any(folder.startswith("scipy") for folder in Path(library.filepath).parts[-3:-1]):
+        if library.internal_api == "openblas" and not _in_another_wheel(Path(library.filepath)):
             library.set_num_threads(1)
+            # Or threadpoolctl 3.8 would ignore every other thread's limits while this one lives.
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread()
+
+
+def _in_another_wheel(library: Path) -> bool:
+    """Whether it is the private copy of a package other than SciPy, as in numpy.libs."""
+    folder = library.parent
+    owner = folder.parent.name if folder.name in (".libs", ".dylibs") else folder.stem
+    return folder.name.endswith((".libs", ".dylibs")) and owner != "scipy"
 
 
 def _use_cache(folder: Path) -> None:
@@ -75,6 +86,8 @@ def _use_cache(folder: Path) -> None:
         _trim_cache(folder)
     except OSError:
         return
+    with contextlib.suppress(OSError):  # a folder that we cannot write to still serves
+        _drop_damaged_entries(folder)
     warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation")
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
@@ -92,3 +105,33 @@ def _trim_cache(folder: Path) -> None:
         total += size
         if total > CACHE_BYTES:
             path.unlink(missing_ok=True)
+
+
+def _drop_damaged_entries(folder: Path) -> None:
+    """JAX writes an entry in place and never again, so one that a kill cut short would stay."""
+    ledger = folder / "fgp_jax-checked"  # so that each entry is unpacked only once
+    known = set(ledger.read_bytes().splitlines()) if ledger.exists() else set()
+    sound = set()
+    for path in folder.glob("*-cache"):
+        with contextlib.suppress(FileNotFoundError, IsADirectoryError):
+            stat = path.stat()
+            state = os.fsencode(f"{path.name} {stat.st_size} {stat.st_mtime_ns}")
+            if state in known or _unpacks(path.read_bytes()):
+                sound.add(state)
+            else:
+                path.unlink()
+    if sound != known:
+        ledger.write_bytes(b"\n".join(sound))
+
+
+def _unpacks(entry: bytes) -> bool:
+    """JAX compresses with Zstandard where Python has it, and else with zlib."""
+    for name in ("compression.zstd", "zstandard") if entry.startswith(_ZSTD) else ("zlib",):
+        try:
+            importlib.import_module(name).decompress(entry)
+        except ImportError:
+            continue
+        except Exception:  # each of them has its own
+            return False
+        break
+    return True

@@ -1,6 +1,9 @@
 import os
 import subprocess
 import sys
+import zlib
+
+import pytest
 
 from fgp_jax import runtime
 from fgp_jax.gp.core.training import padded_size
@@ -20,12 +23,48 @@ def run(cache):
     assert (done.stdout.strip(), done.stderr) == (str(0.1 * 3), "")
 
 
-def test_a_damaged_or_impossible_cache_costs_only_time(tmp_path):
+def test_a_damaged_entry_is_replaced_and_an_impossible_cache_costs_only_time(tmp_path):
     run(tmp_path)
     (entry,) = tmp_path.glob("*-cache")
     entry.write_bytes(entry.read_bytes()[:50])
     run(tmp_path)
+    assert entry.stat().st_size > 50
     run(entry / "below a file")
+
+
+def test_an_entry_is_dropped_whenever_it_is_damaged(tmp_path):
+    whole, entry = zlib.compress(bytes(range(256))), tmp_path / "a-cache"
+    for damaged in b"", whole[:-1], bytes(len(whole)) + b"!":
+        entry.write_bytes(whole)
+        runtime._drop_damaged_entries(tmp_path)
+        assert entry.exists()
+        entry.write_bytes(damaged)
+        runtime._drop_damaged_entries(tmp_path)
+        assert not entry.exists()
+
+
+LIMITS = """
+import concurrent.futures, ctypes, shutil, sys, scipy.linalg, threadpoolctl, fgp_jax as fgp
+def threads():
+    found = threadpoolctl.ThreadpoolController().select(internal_api="openblas").info()
+    return {each["filepath"]: each["num_threads"] for each in found}
+def limited():
+    with threadpoolctl.threadpool_limits(2):
+        return set(threads().values())
+(wheel,) = (path for path in threads() if "scipy.libs" in path)
+ctypes.CDLL(elsewhere := shutil.copy(wheel, sys.argv[1] + "/libopenblas.so.0"))
+before = threads()
+fgp.setup()
+assert threads() == before | {wheel: 1, elsewhere: 1}, threads()
+assert concurrent.futures.ThreadPoolExecutor().submit(limited).result() == {2}
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="copies the OpenBLAS of SciPy's Linux wheel")
+def test_any_openblas_but_numpys_own_is_limited_and_other_threads_may_change_that(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if "_THREADS" not in name}
+    command = [sys.executable, "-c", LIMITS, tmp_path.resolve()]
+    subprocess.run(command, env=environment, check=True, timeout=300)
 
 
 def test_the_cache_is_trimmed_oldest_first_and_other_files_stay(tmp_path, monkeypatch):
