@@ -26,6 +26,12 @@ COMMANDS: list[str] = [
     "run",
     "optimize",
 ]
+# Click keeps the last of a repeated option, which would make the first output an input.
+_ONCE = {
+    "--output": "a model has one output, so fit one for each, and --ignore the others",
+    "--noise-variance": "a model has one output",
+    "--curves": "put all the curves in one folder or one long table",
+}
 
 
 class _Commands(click.Group):
@@ -40,6 +46,16 @@ class _Commands(click.Group):
         if ctx.resilient_parsing or cmd_name.startswith("-"):
             return None
         raise click.UsageError(str(unknown_name("command", cmd_name, COMMANDS)))
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is not None and not ctx.resilient_parsing:
+            parser = command.make_parser(click.Context(command, parent=ctx))
+            given = [option.opts[-1] for option in parser.parse_args(list(rest))[2]]
+            for flag, reason in _ONCE.items():
+                if given.count(flag) > 1:
+                    raise click.UsageError(f"{flag} can be given only once: {reason}")
+        return name, command, rest
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():

@@ -61,6 +61,7 @@ def fit(
     fgp.setup()
     space = fgp.read_space(space_file) if space_file else None
     data = fgp.read_table(table, space=space, **reading)
+    check_destination(out, *data.files)
     key, spec = jax.random.key(seed), chosen_spec(kind, kernel, weighted, nugget)
     choices: list[str] = []
     if free := [name for name in data.sampled if space is None and name not in reading["sizes"]]:

@@ -39,7 +39,16 @@ def together(*options: Decorator) -> Decorator:
 
 # Those of `read_table` that say where a table's parts are and how it was saved.
 reading_options = together(
-    click.option("--curves", type=FILE, help="A long table of curves: run, input, t, value."),
+    click.option(
+        "--curves", type=FILE, help="A folder with a file for each run, or a long table of curves."
+    ),
+    click.option("--time", metavar="COLUMN", help="The curves' column of t, if it cannot be told."),
+    click.option(
+        "--lengths",
+        type=click.Choice(["rescale", "hold"]),
+        help="If runs differ in length: rescale time, with the duration as a scalar, or hold "
+        "each curve's last value. A model remembers this.",
+    ),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
     click.option("--encoding", metavar="NAME", help="Such as cp1251, if it cannot be told."),
     click.option(

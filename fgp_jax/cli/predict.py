@@ -28,7 +28,8 @@ def predict(
 ) -> None:
     """Predict the output of new runs.
 
-    Writes the columns mean, std, lower and upper, with one row for each row of NEW.csv.
+    Writes the columns mean, std, lower and upper, with one row for each row of NEW.csv. For
+    a folder with a file for each run, a column `run` comes first.
     """
     import numpy as np
 
@@ -39,10 +40,12 @@ def predict(
     fgp.setup()
     model = fgp.load(model_file)
     data = fgp.read_table(table, space=model.space, **reading)
+    check_destination(out, *data.files)
     for notice in data.notices:
         say(notice)
     # Only a posterior is not normal, and exact quantiles take time to compile.
     ends = None if type(model) is fgp.Model else [(1 - level) / 2, (1 + level) / 2]
     found = predict_once(model, data.runs, observation, ends)
     lower, upper = np.asarray(found.quantiles) if ends else found.interval(level)
-    write_columns({"mean": found.mean, "std": found.std, "lower": lower, "upper": upper}, out)
+    ids = {"run": data.ids} if table.is_dir() else {}
+    write_columns(ids | {"mean": found.mean, "std": found.std, "lower": lower, "upper": upper}, out)

@@ -1,12 +1,18 @@
 """`fgp suggest`."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import click
 
 import fgp_jax as fgp
-from fgp_jax.cli.options import FILE, check_destination, seed_option, table_out_option
+from fgp_jax.cli.options import (
+    FILE,
+    check_destination,
+    reading_options,
+    seed_option,
+    table_out_option,
+)
 from fgp_jax.cli.terminal import say
 from fgp_jax.files.notices import counted
 from fgp_jax.progress import progress_bar
@@ -25,6 +31,7 @@ from fgp_jax.progress import progress_bar
 )
 @click.option("--pending", type=FILE, help="A table of runs that have no output yet.")
 @click.option("--failed", type=FILE, help="A table of runs that failed.")
+@reading_options
 @click.option("--space", "space_file", type=FILE, help="Where to search.  [default: the model's]")
 @seed_option
 @table_out_option
@@ -38,17 +45,18 @@ def suggest(
     space_file: Path | None,
     seed: int,
     out: Path | None,
+    **reading: Any,
 ) -> None:
     """Choose the runs to make next."""
     import jax
 
     from fgp_jax.files.writer import columns_of, write_columns
 
-    check_destination(out, model_file, pending, failed, space_file)
+    check_destination(out, model_file, pending, failed, space_file, reading["curves"])
     fgp.setup()
     model = fgp.load(model_file)
     space = fgp.read_space(space_file) if space_file else None
-    waiting, lost = _read_runs(pending, model), _read_runs(failed, model)
+    waiting, lost = (_read_runs(table, model, out, reading) for table in (pending, failed))
     with progress_bar("Searching"):
         runs = fgp.suggest(
             jax.random.key(seed),
@@ -65,10 +73,13 @@ def suggest(
         say(f"Wrote {counted(n, 'run')} to {out}.")
 
 
-def _read_runs(table: Path | None, model: "fgp.Model") -> "fgp.Runs | None":
+def _read_runs(
+    table: Path | None, model: "fgp.Model", out: Path | None, reading: dict[str, Any]
+) -> "fgp.Runs | None":
     if table is None:
         return None
-    data = fgp.read_table(table, space=model.space)
+    data = fgp.read_table(table, space=model.space, **reading)
+    check_destination(out, *data.files)
     for notice in data.notices:
         say(notice)
     return data.runs

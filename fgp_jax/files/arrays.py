@@ -8,8 +8,10 @@ import numpy as np
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.files.dataset import Dataset, assemble, check_space_and_sizes
 from fgp_jax.files.inference import Measured
+from fgp_jax.files.lengths import Lengths
 from fgp_jax.files.notices import Notices, counted
 from fgp_jax.files.samples import Samples
+from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.space import Space
 from fgp_jax.tracing import as_floats, require_finite
 
@@ -21,6 +23,7 @@ def read_arrays(
     y: Any = None,
     space: Space | None = None,
     sizes: Mapping[str, int] | None = None,
+    lengths: Lengths | None = None,
 ) -> Dataset:
     """Read runs from arrays, as `read_table` does from a table.
 
@@ -34,6 +37,7 @@ def read_arrays(
         y: the `(n,)` outputs.
         space: the inputs. By default it is inferred from the values.
         sizes: without a space, the basis size of any sampled curves.
+        lengths: what to do if the runs differ in length, as in `read_table`.
     """
     check_space_and_sizes(space, sizes)
     grids, notices = {} if grids is None else grids, Notices()
@@ -53,7 +57,7 @@ def read_arrays(
         counts["y"] = len(y)
     if len(set(counts.values())) > 1:
         raise InputError(f"the arrays must have the same number of runs, got {counts}")
-    data = assemble(inputs, y, None, space, sizes, notices)
+    data = assemble(inputs, y, None, space, sizes, lengths, notices)
     notices.warn()
     return data
 
@@ -86,7 +90,7 @@ def _samples(name: str, grid: Any, given: Any, notices: Notices) -> Samples:
         runs.append((t, row[order]))
     if gaps := sum(int(np.isnan(row).sum()) for row in rows):
         notices.caution(f"Curve {name!r} lacks {counted(gaps, 'sample')}; used the others.")
-    return Samples.by_run(name, runs, [f"run {run}" for run in range(len(runs))])
+    return Samples.by_run(name, runs, [f"run {run}" for run in range(len(runs))], Origin())
 
 
 def _increasing(name: str, grid: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,8 +10,11 @@ from jaxtyping import Float
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
 from fgp_jax.files.inference import Measured, infer_space
+from fgp_jax.files.lengths import Lengths, covering, equalized
 from fgp_jax.files.notices import Notices
+from fgp_jax.files.origins import with_origins
 from fgp_jax.files.samples import Samples
+from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 
@@ -30,6 +34,7 @@ class Dataset:
         ids: each run's value in the table's id column, or else its row number as a spreadsheet
             shows it. A data frame's rows go by their labels, and arrays count from 0.
         output: the name of the outputs' column, or None.
+        files: the files of single runs that were read.
     """
 
     runs: Runs
@@ -41,6 +46,7 @@ class Dataset:
     _on_reading: tuple[str, ...] | None = dataclasses.field(repr=False)
     ids: tuple[str, ...] = dataclasses.field(default=(), repr=False)
     output: str | None = None
+    files: tuple[Path, ...] = dataclasses.field(default=(), repr=False)
 
     @property
     def sampled(self) -> tuple[str, ...]:
@@ -65,7 +71,7 @@ class Dataset:
         if not sizes:
             return self
         present = {name: space.curve(name).size for name in self.sampled}
-        runs = _runs(self._measured, None, {**present, **sizes}, notices)
+        runs = _runs(self._measured, None, {**present, **sizes}, space.origins, notices)
         notices.warn()
         said = (*(self._on_reading or ()), *notices.sentences)
         return dataclasses.replace(self, runs=runs, notices=said)
@@ -89,11 +95,23 @@ def assemble(
     noise_variance: np.ndarray | None,
     space: Space | None,
     sizes: Mapping[str, int] | None,
+    lengths: Lengths | None,
     notices: Notices,
+    origins: Mapping[str, Origin] | None = None,
 ) -> Dataset:
     """The data in `space`, or in one inferred from it, with sampled curves projected."""
+    inputs, stated = equalized(inputs, space, lengths, notices), dict(origins or {})
+    for name, given in sorted(inputs.items()):
+        if isinstance(given, Samples):
+            known = space.origins.get(name, Origin()).lengths if space else ""
+            hold = "hold" in (lengths, known)
+            domain = space.curve(name).domain if space else (given.t[0], given.t[-1])
+            stated[name] = stated.get(name, given.origin)._replace(lengths="hold" * hold)
+            if space:
+                with_origins(space, {name: stated[name]}, Notices())  # the likelier cause first
+            inputs[name] = covering(given.within(domain, notices), domain, hold, notices)
     on_reading = notices.sentences if space is None else None
-    runs = _runs(inputs, space, sizes, notices)
+    runs = _runs(inputs, space, sizes, stated, notices)
     ids = tuple(map(str, range(len(runs))))
     return Dataset(runs, y, noise_variance, notices.sentences, inputs, on_reading, ids)
 
@@ -102,6 +120,7 @@ def _runs(
     inputs: Mapping[str, Measured],
     space: Space | None,
     sizes: Mapping[str, int] | None,
+    origins: Mapping[str, Origin],
     notices: Notices,
 ) -> Runs:
     sampled = {name: given for name, given in inputs.items() if isinstance(given, Samples)}
@@ -109,12 +128,10 @@ def _runs(
         raise unknown_name("sampled curve", unknown[0], sampled)
     if not inputs:
         raise InputError("there is no input with numbers")
-    space = space or infer_space(inputs, sizes or {}, notices)
+    space = with_origins(space or infer_space(inputs, sizes or {}, notices), origins, notices)
     values = {name: given for name, given in inputs.items() if not isinstance(given, Samples)}
     for name in sorted(sampled):
-        curve = space.curve(name)
-        samples = sampled[name].within(curve.domain, notices)
-        found = samples.projection(curve)
-        samples.report(found, notices)
+        found = sampled[name].projection(space.curve(name))
+        sampled[name].report(found, notices)
         values[name] = found.coefficients
     return Runs(space, values)

@@ -9,6 +9,7 @@ import numpy as np
 from fgp_jax import parts
 from fgp_jax.errors import InputError
 from fgp_jax.gp.parts.spec import ModelSpec
+from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.space import Curve, Space
 
 _MOST_PARTS = 2000
@@ -20,7 +21,8 @@ class UnknownPartError(InputError):
 
 def space_to_json(space: Space) -> dict[str, Any]:
     """The inputs, in order."""
-    return {
+    origins = {name: origin._asdict() for name, origin in space.origins.items()}
+    return ({"origins": origins} if origins else {}) | {
         "scalars": [{"name": name, "bounds": ends} for name, ends in space.scalars.items()],
         "curves": [{"name": name} | dataclasses.asdict(c) for name, c in space.curves.items()],
     }
@@ -32,7 +34,9 @@ def space_from_json(stored: dict[str, Any]) -> Space:
         entry["name"]: Curve(**{key: value for key, value in entry.items() if key != "name"})
         for entry in stored["curves"]
     }
-    return Space({entry["name"]: entry["bounds"] for entry in stored["scalars"]}, curves)
+    scalars = {entry["name"]: entry["bounds"] for entry in stored["scalars"]}
+    origins = {name: Origin(**fields) for name, fields in stored.get("origins", {}).items()}
+    return Space(scalars, curves, origins=origins)
 
 
 def part_to_json(part: Any) -> Any:

@@ -11,6 +11,7 @@ from fgp_jax.files import limits
 from fgp_jax.files.header import Row
 from fgp_jax.files.notices import Notices, counted, listed
 from fgp_jax.files.numbers import readings
+from fgp_jax.files.units import is_unit, is_value
 
 _SEPARATORS = ",;\t| "
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
@@ -41,10 +42,25 @@ def split_rows(source: str, text: str) -> tuple[list[Row], str]:
                 raise InputError(f'{source}, row {number}: a quote (") is never closed')
             last_line = reader.line_num
             if any(stripped := [cell.strip() for cell in cells]):
-                rows.append(Row(number, stripped))
+                rows.append(
+                    Row(number, with_units_attached(stripped) if separator == " " else stripped)
+                )
     except csv.Error as error:
         raise InputError(f"{source}, row {number + 1}: {error}; is a quote not closed?") from None
     return rows, separator
+
+
+def with_units_attached(words: list[str]) -> list[str]:
+    """Names that were split at blanks, with each `[s]` back on the `time` before it."""
+    if not any(word.startswith(("[", "(")) for word in words):
+        return words
+    names = words[:1]
+    for word in words[1:]:
+        if word.startswith(("[", "(")) and is_unit(word) and names[-1][-1:].isalnum():
+            names[-1] += f" {word}"
+        else:
+            names.append(word)
+    return names
 
 
 def check_lengths(source: str, header: Row, rows: list[Row], notices: Notices) -> None:
@@ -72,12 +88,13 @@ def _separator(text: str) -> str:
     """The one that is in the header and in most rows, and that splits off the most digits."""
     start = [line[:2000].strip("\r\n ") for line in itertools.islice(_lines(text), 200)]
     start = [line for line in start if line.strip(_SEPARATORS)]
-    worded = [line for line in start if re.search(r"[^\W\deEdD]", line)] + start[:1]
+    worded = [line for line in start if re.search(r"[^\W\deEdD]", line)]
+    worded = [line for line in worded if not is_value(line)] + start[:1]
     body = [line for line in start if re.search("[0-9]", line)][-9:] or start
 
     def merit(separator: str) -> tuple[int, int]:
         cells = (cell.strip('"\t ') for line in body for cell in line.split(separator))
-        return sum(len(cell) for cell in cells if readings(cell)), -_SEPARATORS.index(separator)
+        return sum(len(cell) for cell in cells if is_value(cell)), -_SEPARATORS.index(separator)
 
     possible = [
         separator

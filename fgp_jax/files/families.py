@@ -10,9 +10,10 @@ from jaxtyping import Float
 
 from fgp_jax.errors import InputError
 from fgp_jax.files.names import Form, coefficient_name, curve_column, folded
-from fgp_jax.files.notices import counted, quoted
+from fgp_jax.files.notices import counted, listed, quoted
 from fgp_jax.files.samples import Grid, Samples
 from fgp_jax.files.table import Table
+from fgp_jax.inputs.origin import Origin
 
 
 class Family(NamedTuple):
@@ -22,6 +23,7 @@ class Family(NamedTuple):
     form: Form
     places: list[float]
     columns: list[int]
+    place_units: frozenset[str] = frozenset()
 
     def span(self, table: Table) -> str:
         """The first and last column, for a message."""
@@ -32,10 +34,13 @@ class Family(NamedTuple):
 def families_of(table: Table, taken: Collection[int] = ()) -> list[Family]:
     """Every family. Names that differ in case or spacing are one, unless their places overlap."""
     alike: dict[tuple[str, Form], list[tuple[float, int, str]]] = {}
+    units: dict[int, str] = {}
     for column, name in enumerate(table.names):
         if column not in taken and (part := curve_column(name, table.mark)):
             key = folded(part.curve), part.form
             alike.setdefault(key, []).append((part.place, column, part.curve))
+            if part.place or part.place_unit:  # zero needs no unit
+                units[column] = part.place_unit
     families = []
     for (_, form), members in alike.items():
         members.sort()
@@ -45,7 +50,9 @@ def families_of(table: Table, taken: Collection[int] = ()) -> list[Family]:
         else:
             groups = {name: [m for m in members if m[2] == name] for name in spellings}
         for name, group in groups.items():
-            families.append(Family(name, form, [m[0] for m in group], [m[1] for m in group]))
+            columns = [m[1] for m in group]
+            own = frozenset(units[column] for column in columns if column in units)
+            families.append(Family(name, form, [m[0] for m in group], columns, own))
     return families
 
 
@@ -53,7 +60,7 @@ def looks_like_a_curve(table: Table, family: Family) -> bool:
     """Whether numbered columns are samples, as force_1 to force_50 are and x1 to x8 are not."""
     if len(family.columns) < 4 or len(set(family.places)) < len(family.places):
         return False
-    if len(family.columns) >= 20 and len(family.name) > 1:
+    if len(family.columns) >= 20 and len(family.name) > 1 or any(family.place_units):
         return True
     values = np.column_stack([table.parse(column)[0] for column in family.columns])
     values = values[(np.abs(values) < 1e70).all(axis=1)]
@@ -82,7 +89,11 @@ def coefficients_of(table: Table, family: Family, size: int | None) -> Float[np.
 
 def samples_of(table: Table, family: Family, domain: tuple[float, float] | None) -> Samples:
     """A curve's samples. A missing value is a gap."""
-    for (a, first), (b, second) in itertools.pairwise(zip(*family[2:], strict=True)):
+    if len(family.place_units) > 1:
+        units = listed(sorted(unit or "none" for unit in family.place_units))
+        raise table.fault(f"{family.span(table)} give t in several units ({units}); use one")
+    origin = Origin(unit_of(table, family), axis_unit=next(iter(family.place_units), ""))
+    for (a, first), (b, second) in itertools.pairwise(zip(*family[2:4], strict=True)):
         if a == b:
             raise table.fault(f"it has the same t as {quoted(table.names[first])}", column=second)
     t = np.array(family.places, float)
@@ -91,16 +102,24 @@ def samples_of(table: Table, family: Family, domain: tuple[float, float] | None)
     values = np.column_stack([table.numbers(column, gaps=True) for column in family.columns])
     labels = [f"row {row}" for row in table.rows]
     if not (gaps := np.isnan(values)).any():
-        return Samples(family.name, [Grid(np.arange(len(table)), t, values)], labels)
+        return Samples(family.name, [Grid(np.arange(len(table)), t, values)], labels, origin)
     row, point = np.argwhere(gaps)[0]
     table.notices.caution(
         f"Curve {quoted(family.name)} lacks {counted(gaps.sum(), 'sample')}, first in "
         f"{labels[row]}, column {quoted(table.names[family.columns[point]])}; used the others."
     )
     try:
-        return Samples.by_run(family.name, [(t, row) for row in values], labels)
+        return Samples.by_run(family.name, [(t, row) for row in values], labels, origin)
     except InputError as error:
         raise table.fault(error) from None
+
+
+def unit_of(table: Table, family: Family) -> str:
+    """The one unit of a curve's columns, if they state any."""
+    units = {table.unit(column) for column in family.columns} - {""}
+    if len(units) > 1:
+        raise table.fault(f"{family.span(table)} have several units ({listed(sorted(units))})")
+    return next(iter(units), "")
 
 
 def _numbered_grid(
@@ -108,7 +127,9 @@ def _numbered_grid(
 ) -> np.ndarray:
     """Numbers that count from 0 or 1 are spread over the domain. Other numbers are t itself."""
     counts = len(t) > 1 and t[0] in (0, 1) and (t % 1 == 0).all() and np.median(np.diff(t)) == 1
-    spread = np.interp(t, t[[0, -1]], domain) if counts and domain else t
+    spread = (
+        np.interp(t, t[[0, -1]], domain) if counts and domain and not any(family.place_units) else t
+    )
     say = table.notices.caution if domain is None else table.notices.tell
     say(
         f"Took {family.span(table)} as samples of the curve {quoted(family.name)}, from "

@@ -10,6 +10,8 @@ from fgp_jax.files import limits
 from fgp_jax.files.names import curve_column, folded
 from fgp_jax.files.notices import Notices, counted, listed, quoted
 from fgp_jax.files.numbers import Cell, is_missing, is_word, readings
+from fgp_jax.files.stacked_header import joined_names
+from fgp_jax.files.units import is_value, plain_unit, split_unit
 
 _SEARCHED_ROWS, _SEARCHED_CELLS = 100, 200
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "avg", "median", "min", "max", "std"}
@@ -37,7 +39,8 @@ def header_index(rows: Sequence[Row], expected: Collection[str]) -> tuple[int, i
             cells = [*cells[:_SEARCHED_CELLS], *cells[-_SEARCHED_CELLS:]]
         words = {str(cell) for cell in cells if is_word(cell)}
         curves = {part.curve for part in map(curve_column, words) if part}
-        hits = len(known & set(map(folded, words | curves)))
+        bare = {split_unit(word)[0] for word in words}
+        hits = len(known & set(map(folded, words | curves | bare)))
         return 2 * _filled(row) > usual and hits > 0, len(words), hits
 
     merits = [merit(row) for row in rows[:_SEARCHED_ROWS]]
@@ -47,11 +50,21 @@ def header_index(rows: Sequence[Row], expected: Collection[str]) -> tuple[int, i
 
 def header_and_body(
     source: str, rows: list[Row], expected: Collection[str], notices: Notices
-) -> tuple[Row, list[Row]]:
-    """The row of names and the rows of runs."""
+) -> tuple[Row, Sequence[Cell], list[Row]]:
+    """The row of names, the cells of a row of units if there is one, and the rows of runs."""
     if not rows:
         raise InputError(f"{source}: it is empty")
     index, _ = header_index(rows, expected)
+    for top in (index, index - 1):
+        if 0 <= top < len(rows) - 2 and (
+            names := joined_names(rows[top].cells, rows[top + 1].cells)
+        ):
+            pair = f"rows {rows[top].number} and {rows[top + 1].number}"
+            notices.tell(
+                f"Took {pair} of {source} as names, with each sample's t below its curve's."
+            )
+            rows, index = [*rows[:top], Row(rows[top].number, names), *rows[top + 2 :]], top
+            break
     header, above = rows[index], [row for row in rows[:index] if not _is_comment(row)]
     if not any(map(is_word, header.cells)):
         raise InputError(f"{source}, row {header.number}: expected column names, found no text")
@@ -59,26 +72,32 @@ def header_and_body(
         say = notices.caution if any(map(_has_numbers, above)) else notices.tell
         say(f"Skipped {counted(len(above), 'row')} above row {header.number}, {source}'s header.")
     body = [row for row in rows[index + 1 :] if row.cells != header.cells and not _is_comment(row)]
+    units: Sequence[Cell] = ()
     if len(body) > 1 and _is_units(body[0], body[1]):
-        units = listed([quoted(cell) for cell in body[0].cells if cell != ""], 3)
-        notices.caution(f"Skipped row {body.pop(0).number} of {source} as units: {units}.")
+        units = body[0].cells
+        shown = listed([quoted(cell) for cell in units if cell != ""], 3)
+        notices.caution(f"Skipped row {body.pop(0).number} of {source} as units: {shown}.")
     while len(body) > 1 and (label := _summary_label(body[-1])):
         notices.caution(f"Skipped row {body.pop().number} of {source}, {quoted(label)}: not a run.")
     if not body:
         raise InputError(f"{source}: a table needs a header and at least one row under it")
-    return _aligned(header, body), body
+    return _aligned(header, body), units, body
 
 
-def transposed(source: str, header: Row, body: list[Row]) -> tuple[list[str], list[Sequence[Cell]]]:
-    """Names and columns, without the columns that have neither a name nor a cell."""
+def transposed(
+    source: str, header: Row, units: Sequence[Cell], body: list[Row]
+) -> tuple[list[str], list[str], list[Sequence[Cell]]]:
+    """Names, units and columns, without the columns that have neither a name nor a cell."""
     width = max(len(row.cells) for row in (header, *body))
     limits.require_within(source, width * len(body), limits.CELLS, "cells")
-    names, columns = [], []
-    for name, *cells in itertools.zip_longest(*(r.cells for r in (header, *body)), fillvalue=""):
+    names, stated, columns = [], [], []
+    rows = (header.cells, units, *(row.cells for row in body))
+    for name, unit, *cells in itertools.zip_longest(*rows, fillvalue=""):
         if name != "" or any(cell != "" for cell in cells):
             names.append(name if isinstance(name, str) else f"{name:.15g}")
+            stated.append("" if unit == name else plain_unit(str(unit)))
             columns.append(cells)
-    return names, list(columns)
+    return names, stated, list(columns)
 
 
 def _filled(row: Row) -> int:
@@ -86,12 +105,16 @@ def _filled(row: Row) -> int:
 
 
 def _has_numbers(row: Row) -> bool:
-    return any(map(readings, row.cells))
+    return any(map(is_value, row.cells))
 
 
 def _is_comment(row: Row) -> bool:
     first = row.cells[0]
-    if not isinstance(first, str) or not first.startswith(("#", "```")) or is_missing(first):
+    if (
+        not isinstance(first, str)
+        or not first.startswith(("#", "```", "% ", "! ", "// "))
+        or is_missing(first)
+    ):
         return False
     return first == "#" or not _has_numbers(row)
 
@@ -111,7 +134,7 @@ def _summary_label(row: Row) -> Cell | None:
 def _aligned(header: Row, body: list[Row]) -> Row:
     """The header without NumPy's comment sign, or with a place for R's row names."""
     lengths = {len(row.cells) for row in body}
-    if header.cells[0] == "#" and lengths == {len(header.cells) - 1}:
+    if header.cells[0] in ("#", "%") and lengths == {len(header.cells) - 1}:
         return Row(header.number, header.cells[1:])
     if lengths == {len(header.cells) + 1} and any(row.cells[-1] != "" for row in body):
         counts = all(row.cells[0] == str(count) for count, row in enumerate(body, start=1))

@@ -17,6 +17,7 @@ from fgp_jax.files.inference import Measured
 from fgp_jax.files.names import UNNAMED_CURVE, folded, is_run_label, is_unnamed
 from fgp_jax.files.notices import listed, quoted
 from fgp_jax.files.table import Table
+from fgp_jax.files.units import units_among
 from fgp_jax.gp.core.structure import MAX_INPUTS
 from fgp_jax.inputs.space import Space
 
@@ -42,14 +43,15 @@ def declared_inputs(
             raise table.fault(cause, column=min(clash))
         taken.update(columns)
 
-    for name in space.scalars:
+    scalars = [name for name in space.scalars if name not in elsewhere]
+    for name in scalars:
         if not table.matches(name):
             nearest = difflib.get_close_matches(name, table.names, n=1)
             hint = f"; is it {quoted(nearest[0])}?" if nearest else ""
             raise table.fault(f"the input {quoted(name)} has no column{hint}")
         take(name, [column := table.find(name)])
         inputs[name] = table.numbers(column)
-    families = families_of(table, {table.find(name) for name in space.scalars})
+    families = families_of(table, {table.find(name) for name in scalars})
     for name, curve in space.curves.items():
         if name in elsewhere:
             continue
@@ -88,6 +90,17 @@ def discovered_inputs(table: Table, taken: Collection[int], more: bool) -> dict[
         else:
             inputs[family.name] = samples_of(table, family, None)
     return inputs
+
+
+def has_curve(table: Table, taken: Collection[int], name: str | None = None) -> bool:
+    """Whether the table has columns of this curve, or with no name given, of any."""
+    families = families_of(table, taken)
+    if name is not None:
+        return bool(_named(families, name) or _named(families, UNNAMED_CURVE))
+    return any(
+        looks_like_a_curve(table, each) if each.form == "numbered" else len(each.columns) > 1
+        for each in families
+    )
 
 
 def _named(families: list[Family], name: str) -> list[Family]:
@@ -147,7 +160,10 @@ def _why_no_input(table: Table, column: int) -> str | None:
     if is_run_label(table.names[column]) and (numbers % 1 == 0).all():
         return "it labels the runs"
     # A column with a fair share of numbers is an input with faults, which its reader will name.
-    return "it holds text" if text.sum() > 3 * numbers.size else None
+    if text.sum() <= 3 * numbers.size:
+        return None
+    units = units_among(table.columns[column])
+    return f"it mixes units ({listed(units)})" if len(units) > 1 else "it holds text"
 
 
 def _counts_rows(table: Table, column: int) -> bool:

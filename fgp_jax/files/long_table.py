@@ -1,85 +1,105 @@
-"""The long table: one row for each sample, with the columns run, input, t and value."""
+"""The long table: one row for each sample, with its run, its t and the curves' values."""
 
 import math
 from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fgp_jax.errors import InputError
+from fgp_jax.files.axis import axis_column, axis_name, axis_values
 from fgp_jax.files.names import as_typed, folded, is_run_label, is_unnamed
 from fgp_jax.files.notices import counted, listed, quoted
-from fgp_jax.files.numbers import Cell, is_missing
+from fgp_jax.files.numbers import Cell
 from fgp_jax.files.samples import Samples
 from fgp_jax.files.table import Table
+from fgp_jax.files.units import split_unit
+from fgp_jax.inputs.origin import Origin
 
-_NAMES = {
-    "input": ("input", "curve", "variable", "channel", "signal"),
-    "t": ("t", "time"),
-    "value": ("value",),
-}
-LONG_NAMES = ("run", *(name for names in _NAMES.values() for name in names))
-
-# For each curve, the column of its values and its rows.
-LongCurves = dict[str, tuple[int, list[int]]]
+_CURVE_NAMES = ("input", "curve", "variable", "channel", "signal")
+LONG_NAMES = ("run", *_CURVE_NAMES, "t", "time", "value")
 
 
-def is_long(table: Table) -> bool:
-    """Whether a table has the four columns of a long one."""
-    if not all(any(map(table.matches, names)) for names in _NAMES.values()):
+class Long(NamedTuple):
+    """A long table and the jobs of its columns.
+
+    Attributes:
+        table: the cells.
+        run: the column that names the runs, if there is one.
+        labels: each row's run.
+        axis: the column of t.
+        named: whether its name says that it is.
+        others: the columns that may be curves.
+    """
+
+    table: Table
+    run: int | None
+    labels: list[str]
+    axis: int
+    named: bool
+    others: Sequence[int]
+
+
+def has_named_rows(table: Table) -> bool:
+    """Whether a table has a column of runs, one of the names of curves and one of their values."""
+    columns = curve_columns(table)
+    if not (columns and run_columns(table) and table.parse(columns[0])[1].any()):
         return False
-    return bool(_run_columns(table) and table.parse(_required(table, "input"))[1].any())
+    groups = _numbered(table, run_columns(table)[0], columns[0])
+    return axis_column(table, range(len(table.names)), groups)[1]
 
 
-def runs_of(long: Table) -> Table:
-    """One row for each run of a long table, with the columns that repeat its scalars or output."""
-    run = _run_columns(long)[0]
-    first: dict[str, int] = {}
-    rows = [first.setdefault(label, row) for row, label in enumerate(_labels(long, run))]
-    own = {_column(long, role) for role in _NAMES}
-    kept = [c for c, name in enumerate(long.names) if c not in own and not is_unnamed(name)]
-    columns = []
-    for column in kept:
-        agreed: dict[int, Cell] = {}
-        for row, cell in enumerate(long.columns[column]):
-            if not is_missing(cell) and agreed.setdefault(rows[row], cell) != cell:
-                raise long.fault("it differs from an earlier row of the same run", row, column)
-        columns.append([agreed.get(row, "") for row in first.values()])
-    numbers = [long.rows[row] for row in first.values()]
-    names = [long.names[column] for column in kept]
-    return Table(long.source, names, columns, numbers, long.mark, long.notices)
+def curve_columns(table: Table) -> tuple[int, ...]:
+    """The column of the curves' names and that of their values, if the table has both."""
+    name = next(filter(table.matches, _CURVE_NAMES), None)
+    return (table.find(name), table.find("value")) if name and table.matches("value") else ()
 
 
-def linking_columns(table: Table, long: Table) -> tuple[int, int]:
-    """The column of each table that names the run, after checking that they name the same runs."""
-    theirs = _run_columns(long)
-    if not theirs:
-        raise long.fault("a long table needs the columns run, input, t and value; 'run' is missing")
-    ours = table.matches(long.names[theirs[0]]) or _run_columns(table)
+def long_of(table: Table, time: str | None, runs: Table | None = None) -> Long:
+    """A table that is known to be long. Its runs are named as in the table `runs`."""
+    shared = [c for c, name in enumerate(table.names) if runs and name and runs.matches(name)]
+    if not (found := run_columns(table) or shared):
+        raise table.fault("a long table needs a column 'run', one of t, and one for each curve")
+    run, named_rows = found[0], curve_columns(table)
+    others = [c for c, n in enumerate(table.names) if c != run and not is_unnamed(n)]
+    free = [column for column in others if column not in named_rows]
+    axis, named = axis_column(table, free, _numbered(table, run, *named_rows[:1]), time)
+    if axis is None:
+        raise table.fault(
+            f"it has no {quoted(time or 't')}, nor any column like it; name one with --time"
+        )
+    return Long(table, run, labels(table, run), axis, named, [c for c in others if c != axis])
+
+
+def linking_column(table: Table, long: Long) -> int:
+    """The column of `table` that names the run, after checking that both name the same runs."""
+    name, source = long.table.names[long.run or 0], long.table.source
+    ours = table.matches(name) or run_columns(table)
     if not ours:
-        raise table.fault(f"it needs a column {quoted(long.names[theirs[0]])}, as in {long.source}")
-    labels = _labels(table, ours[0])
-    known = set(labels)
-    if extra := [label for label in dict.fromkeys(_labels(long, theirs[0])) if label not in known]:
-        long.notices.caution(
-            f"Left out {counted(len(extra), 'run')} of {long.source} that {table.source} does not "
+        raise table.fault(f"it needs a column {quoted(name)}, as in {source}")
+    own = labels(table, ours[0])
+    known = set(own)
+    if extra := [label for label in dict.fromkeys(long.labels) if label not in known]:
+        table.notices.caution(
+            f"Left out {counted(len(extra), 'run')} of {source} that {table.source} does not "
             f"have: {listed(extra)}."
         )
-    if len(known) < len(labels):
-        label = Counter(labels).most_common(1)[0][0]
-        row = labels.index(label, labels.index(label) + 1)
+    if len(known) < len(own):
+        label = Counter(own).most_common(1)[0][0]
+        row = own.index(label, own.index(label) + 1)
         raise table.fault(f"run {quoted(label)} has an earlier row too", row, ours[0])
-    return ours[0], theirs[0]
+    return ours[0]
 
 
-def curve_rows(long: Table, run: int) -> LongCurves:
-    """Where each curve is. Without an `input` column, each further column is a curve."""
-    t, name = _required(long, "t"), _column(long, "input")
-    if name is None:
-        others = [c for c, n in enumerate(long.names) if c not in (run, t) and not is_unnamed(n)]
-        return {long.names[c]: (long.find(long.names[c]), list(range(len(long)))) for c in others}
-    value = _required(long, "value")
+def curve_rows(found: Long) -> dict[str, tuple[int, list[int]]]:
+    """For each curve, the column of its values and its rows."""
+    long, t = found.table, found.axis
+    if not (named_rows := curve_columns(long)):
+        return {name: (c, list(range(len(long)))) for name, c in _curves_in_columns(found).items()}
+    name, value = named_rows
     rows: dict[str, list[int]] = {}
-    for row, label in enumerate(_labels(long, name)):
+    for row, label in enumerate(labels(long, name)):
         rows.setdefault(label, []).append(row)
     # As in a header, "Force" and "force" are one curve, unless a run has both at the same t.
     spellings: dict[str, list[str]] = {}
@@ -87,7 +107,7 @@ def curve_rows(long: Table, run: int) -> LongCurves:
         spellings.setdefault(folded(label), []).append(label)
     for first, *more in spellings.values():
         joined = sorted(row for label in (first, *more) for row in rows[label]) if more else []
-        places = {(long.columns[run][row], long.columns[t][row]) for row in joined}
+        places = {(found.labels[row], long.columns[t][row]) for row in joined}
         if more and len(places) == len(joined):
             rows = {label: own for label, own in rows.items() if label not in more} | {
                 first: joined
@@ -96,27 +116,24 @@ def curve_rows(long: Table, run: int) -> LongCurves:
 
 
 def long_samples(
-    table: Table, long: Table, link: tuple[int, int], wanted: LongCurves
-) -> dict[str, Samples]:
-    """The samples of each wanted curve, for the runs of `table` in its order."""
-    labels = _labels(table, link[0])
-    position = {label: run for run, label in enumerate(labels)}
-    owners = np.array([position.get(label, -1) for label in _labels(long, link[1])])
-    described, found = [f"run {label}" for label in labels], {}
-    for name, (column, rows) in wanted.items():
-        keep = np.zeros(len(long), bool)
-        keep[rows] = owners[rows] >= 0
-        found[name] = _samples(long, keep, column, owners[keep], name, described)
-    return found
-
-
-def _samples(
-    long: Table, keep: np.ndarray, column: int, runs: np.ndarray, name: str, labels: list[str]
+    found: Long, name: str, column: int, rows: list[int], wanted: list[str]
 ) -> Samples:
-    pair = (_required(long, "t"), column)
+    """The samples of one curve, for the `wanted` runs in their order."""
+    long, labels = found.table, [f"run {label}" for label in wanted]
+    position = {label: run for run, label in enumerate(wanted)}
+    owners = np.array([position.get(label, -1) for label in found.labels])
+    keep = np.zeros(len(long), bool)
+    keep[rows] = owners[rows] >= 0
+    pair, runs = (found.axis, column), owners[keep]
+    if not keep.any():
+        raise long.fault(f"curve {quoted(name)} has no samples in {labels[0]}")
     names, columns = [long.names[c] for c in pair], [long.columns[c] for c in pair]
-    part = Table(long.source, names, columns, long.rows, long.mark, long.notices).select(keep)
-    t, values = part.numbers(0), part.numbers(1, gaps=True)
+    units = [long.units[c] for c in pair] if long.units else []
+    part = Table(long.source, names, columns, long.rows, long.mark, long.notices, units).select(
+        keep
+    )
+    (t, axis_unit), values = axis_values(part, 0, runs), part.numbers(1, gaps=True)
+    origin = Origin(part.unit(1), axis_name(names[0]), axis_unit)
     if gaps := int(np.isnan(values).sum()):
         long.notices.caution(
             f"Curve {quoted(name)} lacks {counted(gaps, 'sample')}, first in row "
@@ -132,26 +149,40 @@ def _samples(
     order = np.delete(order, np.flatnonzero(repeated))
     pieces = np.split(order, np.searchsorted(runs[order], np.arange(1, len(labels))))
     try:
-        return Samples.by_run(name, [(t[rows], values[rows]) for rows in pieces], labels)
+        return Samples.by_run(name, [(t[own], values[own]) for own in pieces], labels, origin)
     except InputError as error:
         raise long.fault(error) from None
 
 
-def _column(table: Table, role: str) -> int | None:
-    return next((table.find(name) for name in _NAMES[role] if table.matches(name)), None)
+def _curves_in_columns(found: Long) -> dict[str, int]:
+    long, curves = found.table, {}
+    # Where t shows its unit, the brackets of the other names are known to be units too.
+    has_units = folded(long.names[found.axis]) not in ("t", "time")
+    bare = [split_unit(long.names[column])[0] for column in found.others]
+    for column, name in zip(found.others, bare, strict=True):
+        if long.parse(column)[1].all():
+            long.notices.caution(
+                f"Column {quoted(long.names[column])} of {long.source} is no curve: it holds text."
+            )
+        else:
+            own = name if has_units and bare.count(name) == 1 else long.names[column]
+            curves[own] = long.find(long.names[column])
+    return curves
 
 
-def _required(long: Table, role: str) -> int:
-    if (column := _column(long, role)) is None:
-        raise long.fault(f"a long table needs the columns run, input, t and value; no {role!r}")
-    return column
+def _numbered(table: Table, *columns: int) -> np.ndarray:
+    """For each row, a number that it shares with the rows that are alike in these columns."""
+    numbers: dict[tuple[Cell, ...], int] = {}
+    keys = zip(*(table.columns[column] for column in columns), strict=True)
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
 
 
-def _run_columns(table: Table) -> list[int]:
+def run_columns(table: Table) -> list[int]:
+    """The columns whose names say that they tell runs apart."""
     return table.matches("run") or [c for c, name in enumerate(table.names) if is_run_label(name)]
 
 
-def _labels(table: Table, column: int) -> list[str]:
+def labels(table: Table, column: int) -> list[str]:
     """A column as text, in which 7, 7.0 and 007 are the same."""
     cells = list(table.columns[column])
     if blank := [row for row, cell in enumerate(cells) if cell == "" or cell != cell]:

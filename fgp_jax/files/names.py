@@ -6,6 +6,7 @@ import unicodedata
 from typing import Literal, NamedTuple
 
 from fgp_jax.files.numbers import readings
+from fgp_jax.files.units import is_unit, number_and_unit, split_unit
 
 # "numbered" is `force_12`, which may be a sample or a scalar.
 Form = Literal["coefficient", "sample", "numbered"]
@@ -13,7 +14,9 @@ Form = Literal["coefficient", "sample", "numbered"]
 # The curve whose columns are named by bare numbers, as spectra often are.
 UNNAMED_CURVE = "curve"
 
-_NUMBERED = [re.compile(rf"(.{{1,200}}?){gap}(-?[0-9]+(?:[.,][0-9]+)?)") for gap in ("[_. ]", "-?")]
+_PLACE = r"(-?[0-9]+(?:[.,][0-9]+)?(?:[_ ]?[^\d\s_.,-][^\s_]{0,7})?)"
+_NUMBERED = [re.compile(rf"(.{{1,200}}?){gap}{_PLACE}") for gap in ("[_. ]", "-?")]
+_IN_BRACKETS = re.compile(r"(.{1,200}?) ?\((.{1,40})\)")
 _RUN_NOUN = "run|case|sample|specimen|experiment|exp|test|trial|simulation|sim|job|design|row|obs"
 _RUN_LABEL = re.compile(rf"(?:{_RUN_NOUN})?[ .-]?(?:id|no|nr|num|number|index|idx|name|#)?\.?")
 _FORMULA = re.compile(r"'*\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
@@ -25,6 +28,7 @@ class CurveColumn(NamedTuple):
     curve: str
     form: Form
     place: float
+    place_unit: str = ""
 
 
 def folded(name: str) -> str:
@@ -60,17 +64,36 @@ def coefficient_name(curve: str, index: int) -> str:
 
 def curve_column(name: str, mark: str | None = None) -> CurveColumn | None:
     """What a name says of the curve that its column belongs to. `mark` is the table's decimal."""
+    for text in dict.fromkeys((name, split_unit(name)[0])):
+        if part := _curve_column(text, mark):
+            return part
+    found = _IN_BRACKETS.fullmatch(name)
+    at = place_and_unit(found[2], mark) if found else None
+    return CurveColumn(found[1], "numbered", *at) if found and at and at[1] else None
+
+
+def place_and_unit(text: str, mark: str | None = None) -> tuple[float, str] | None:
+    """A t as a header spells it: `10`, `10 ms` or `t=10`."""
+    text = re.sub(r"^\s*t ?= ?", "", text).strip()
+    number, unit = (text, "") if readings(text) else number_and_unit(text) or ("", "")
+    t = _place(number, mark)
+    return None if t is None else (t, unit)
+
+
+def _curve_column(name: str, mark: str | None) -> CurveColumn | None:
     curve, _, place = name.rpartition("@")
-    if curve.strip() and (t := _place(place, mark)) is not None:
-        return CurveColumn(curve.strip(), "sample", t)
+    if curve.strip() and (at := place_and_unit(place, mark)):
+        return CurveColumn(curve.strip(), "sample", *at)
     curve, _, place = name.rpartition("[")
     if curve.strip() and re.fullmatch(r" *[0-9]{1,6} *\]", place):
         return CurveColumn(curve.strip(), "coefficient", int(place[:-1]))
-    if (t := _place(name, mark)) is not None:
-        return CurveColumn(UNNAMED_CURVE, "numbered", t)
+    if (at := place_and_unit(name, mark)) and (not at[1] or is_unit(at[1])):
+        return CurveColumn(UNNAMED_CURVE, "numbered", *at)
     for pattern in _NUMBERED:
-        if (found := pattern.fullmatch(name)) and (t := _place(found[2], mark)) is not None:
-            return CurveColumn(found[1].strip(), "numbered", t)
+        found = pattern.fullmatch(name)
+        at = place_and_unit(found[2].replace("_", ""), mark) if found else None
+        if found and at and (not at[1] or is_unit(at[1])):
+            return CurveColumn(found[1].strip(), "numbered", *at)
     return None
 
 

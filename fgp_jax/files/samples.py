@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from fgp_jax.errors import InputError
 from fgp_jax.files.bridging import bridged_projection
 from fgp_jax.files.notices import Notices, counted, listed, quoted
+from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.space import Curve
 from fgp_jax.splines.basis import Basis
 
@@ -38,10 +39,15 @@ class Samples:
     name: str
     grids: Sequence[Grid]
     labels: Sequence[str]
+    origin: Origin = Origin()
 
     @classmethod
     def by_run(
-        cls, name: str, runs: Sequence[tuple[np.ndarray, np.ndarray]], labels: Sequence[str]
+        cls,
+        name: str,
+        runs: Sequence[tuple[np.ndarray, np.ndarray]],
+        labels: Sequence[str],
+        origin: Origin,
     ) -> "Samples":
         """From each run's increasing t and its values, in which NaN is a gap."""
         alike: dict[bytes, list[tuple[int, np.ndarray]]] = {}
@@ -56,7 +62,7 @@ class Samples:
             )
             for t, same in alike.items()
         ]
-        return cls(name, grids, labels)
+        return cls(name, grids, labels, origin)
 
     @functools.cached_property
     def t(self) -> Float[np.ndarray, "points"]:

@@ -15,8 +15,10 @@ from fgp_jax.files.header import header_and_body, transposed
 from fgp_jax.files.names import as_typed
 from fgp_jax.files.notices import Notices
 from fgp_jax.files.numbers import decimal_mark
+from fgp_jax.files.stacked_header import joined_names
 from fgp_jax.files.table import Table
-from fgp_jax.files.workbook import sheet_rows
+from fgp_jax.files.units import in_seconds
+from fgp_jax.files.workbook import is_workbook, sheet_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,21 +46,19 @@ def open_table(
     if not isinstance(source, str | os.PathLike):
         return _frame_table(source, decimal, notices)
     name, data, separator = str(source), read_bytes(source, limits.TABLE_BYTES), None
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name}: an old or password-protected workbook; save it as xlsx or CSV")
-    if data.startswith(b"PK\x03\x04"):
+    if is_workbook(name, data):
         rows = sheet_rows(name, data, sheet, expected, notices)
     elif sheet is not None:
         raise InputError(f"{name}: not a workbook, so it has no sheet {sheet!r}")
     else:
         rows, separator = split_rows(name, decode(name, data, encoding, expected, notices))
-    header, body = header_and_body(name, rows, expected, notices)
-    names, columns = transposed(name, header, body)
+    header, units, body = header_and_body(name, rows, expected, notices)
+    names, stated, columns = transposed(name, header, units, body)
     if separator:
         check_lengths(name, header, body, notices)
         names = list(map(as_typed, names))
     mark = decimal or decimal_mark(columns, separator)
-    return Table(name, names, columns, [row.number for row in body], mark, notices)
+    return Table(name, names, columns, [row.number for row in body], mark, notices, stated)
 
 
 def is_frame(value: object) -> bool:
@@ -77,10 +77,13 @@ def _frame_table(frame: Any, decimal: str | None, notices: Notices) -> Table:
         raise InputError(f"a table must be a path or a data frame, got {type(frame).__name__}")
     if frame.empty:
         raise InputError("the data frame is empty")
-    if frame.columns.nlevels > 1:
-        raise InputError("the data frame has several levels of column names; join them into one")
     flat = with_index(frame)
-    names = [str(name).strip() for name in flat.columns]
+    levels = [flat.columns.get_level_values(level) for level in range(flat.columns.nlevels)]
+    rows = [[str(name).strip() for name in level] for level in levels]
+    stacked = joined_names(*rows) if len(rows) == 2 else None
+    if len(rows) > 1 and stacked is None:
+        raise InputError("the data frame has several levels of column names; join them into one")
+    names = list(map(str, stacked or rows[0]))
     columns = [_frame_cells(column) for _, column in flat.items()]
     mark = decimal or decimal_mark(columns, None)
     return Table("the data frame", names, columns, frame.index.tolist(), mark, notices)
@@ -89,6 +92,8 @@ def _frame_table(frame: Any, decimal: str | None, notices: Notices) -> Table:
 def _frame_cells(column: Any) -> Any:
     if column.dtype.kind in "iuf":
         return column.to_numpy(float, na_value=np.nan)
+    if column.dtype.kind == "m":
+        return ["" if gap else in_seconds(v) for v, gap in zip(column, column.isna(), strict=True)]
     return [
         "" if missing else float(value) if isinstance(value, float) else str(value).strip()
         for value, missing in zip(column, column.isna(), strict=True)

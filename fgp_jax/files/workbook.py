@@ -1,5 +1,7 @@
 """Excel workbooks. openpyxl is imported only when one is read or written."""
 
+import bisect
+import datetime
 import io
 import re
 import warnings
@@ -13,12 +15,20 @@ from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.files import limits
 from fgp_jax.files.header import Row, header_index
 from fgp_jax.files.names import folded
-from fgp_jax.files.notices import Notices, quoted
+from fgp_jax.files.notices import Notices, listed, quoted
 from fgp_jax.files.numbers import Cell
+from fgp_jax.files.sheet_marks import Area, Marks, marks_of
+from fgp_jax.files.units import in_seconds
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, ArithmeticError, AttributeError, EOFError, LookupError)
-_UNSAVED_FORMULA = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def is_workbook(source: str, data: bytes) -> bool:
+    """Whether a file's content is an xlsx workbook. An older kind is refused."""
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{source}: an old or password-protected workbook; save it as xlsx or CSV")
+    return data.startswith(b"PK\x03\x04")
 
 
 def sheet_rows(
@@ -28,13 +38,24 @@ def sheet_rows(
     import openpyxl
 
     try:
-        _check_archive(source, data, notices)
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        unpacked = sum(part.file_size for part in archive.infolist())
+        limits.require_within(source, unpacked, limits.TABLE_BYTES, "bytes when unpacked")
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # of styles
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            return _rows(source, _chosen(source, book.worksheets, sheet, expected, notices))
+            chosen = _chosen(source, book.worksheets, sheet, expected, notices)
+            return _marked(source, _rows(source, chosen), marks_of(archive, chosen.title), notices)
     except InputError:
         raise
-    except (*_DAMAGE, OSError, RuntimeError, SyntaxError, TypeError, ValueError) as error:
+    except (
+        *_DAMAGE,
+        OSError,
+        RuntimeError,
+        StopIteration,
+        SyntaxError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise InputError(f"{source}: damaged, or not an xlsx workbook ({error})") from None
 
 
@@ -58,17 +79,35 @@ def write_sheet(rows: Iterable[Sequence[Cell]], path: Path) -> None:
     book.save(path)
 
 
-def _check_archive(source: str, data: bytes, notices: Notices) -> None:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        parts = archive.infolist()
-        unpacked = sum(part.file_size for part in parts)
-        limits.require_within(source, unpacked, limits.TABLE_BYTES, "bytes when unpacked")
-        sheets = (part for part in parts if part.filename.startswith("xl/worksheets/"))
-        if any(_UNSAVED_FORMULA.search(archive.read(part)) for part in sheets):
-            notices.caution(
-                f"{source} has formulas with no saved value, which count as empty cells; to "
-                "compute them, open it in a spreadsheet and save it."
-            )
+def _marked(source: str, rows: list[Row], marks: Marks, notices: Notices) -> list[Row]:
+    """The rows without the values of uncomputed formulas, and with merged cells filled in."""
+    from openpyxl.utils import get_column_letter
+
+    cells = {row.number: list(row.cells) for row in rows}
+    numbers, width = list(cells), max((len(row.cells) for row in rows), default=0)
+    filled = 0
+
+    def fill(area: Area, value: Cell) -> None:
+        nonlocal filled
+        left, top, right, bottom = area
+        right = min(right, width)
+        for number in numbers[bisect.bisect_left(numbers, top) : bisect.bisect(numbers, bottom)]:
+            limits.require_within(source, filled := filled + right, limits.CELLS, "cells")
+            cells[number] += [""] * (right - len(cells[number]))
+            cells[number][left - 1 : right] = [value] * (right - left + 1)
+
+    for area in marks.uncomputed:
+        fill(area, "")
+    if places := [f"{get_column_letter(left)}{top}" for left, top, _, _ in marks.uncomputed]:
+        notices.caution(
+            f"{source} has formulas with no saved value in {listed(places, 12)}, which count as "
+            "empty cells; to compute them, open it in a spreadsheet, recalculate and save it."
+        )
+    for left, top, right, bottom in marks.merged:
+        if value := cells.get(top, [])[left - 1 : left]:
+            # Text across columns is a title or a group's name, as it would be in a text file.
+            fill((left, top, left if isinstance(value[0], str) else right, bottom), value[0])
+    return [Row(number, own) for number, own in cells.items() if own.count("") < len(own)]
 
 
 def _chosen(
@@ -109,4 +148,6 @@ def _rows(source: str, sheet: Any, most: int | None = None) -> list[Row]:
 def _cell(value: Any) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
+    if isinstance(value, datetime.time | datetime.timedelta):
+        return in_seconds(value)
     return "" if value is None else str(value).strip()

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.shapes import TOLERANCE, Shape
 from fgp_jax.splines import Basis
 from fgp_jax.tracing import as_floats, is_concrete, require_finite
@@ -136,6 +137,8 @@ class Space:
         self,
         scalars: Mapping[str, tuple[float, float]] | None = None,
         curves: Mapping[str, Curve] | None = None,
+        *,
+        origins: Mapping[str, Origin] | None = None,
     ) -> None:
         scalars, curves = _by_name("scalars", scalars), _by_name("curves", curves)
         if not scalars and not curves:
@@ -147,6 +150,7 @@ class Space:
                 raise InputError(f"curve {name!r} must be a fgp.Curve, got {curve!r}")
         self._scalars = {name: _interval(f"bounds of {name!r}", b) for name, b in scalars.items()}
         self._curves: dict[str, Curve] = curves
+        self._origins = dict(origins or {})
         self._identity = (tuple(self._scalars.items()), tuple(curves.items()))
         self._hash = hash(self._identity)
 
@@ -159,6 +163,11 @@ class Space:
     def curves(self) -> dict[str, Curve]:
         """The declaration of each curve."""
         return dict(self._curves)
+
+    @property
+    def origins(self) -> dict[str, Origin]:
+        """The units that `read_table` found and holds later tables to. Equality ignores them."""
+        return dict(self._origins)
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
@@ -224,7 +233,7 @@ class Space:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A string's hash differs between processes, so the stored one must not travel.
-        return Space, (self._scalars, self._curves)
+        return Space, (self._scalars, self._curves), {"_origins": self._origins}
 
     def __repr__(self) -> str:
         return f"Space(scalars={self._scalars}, curves={self._curves})"

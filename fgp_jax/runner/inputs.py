@@ -9,6 +9,7 @@ from jaxtyping import Float
 from fgp_jax.errors import InputError, unknown_name, whole_number
 from fgp_jax.files.families import families_of
 from fgp_jax.files.names import curve_column, folded
+from fgp_jax.files.numbers import readings
 from fgp_jax.files.reader import read_table
 from fgp_jax.files.sources import Source, open_table
 from fgp_jax.files.table import Table
@@ -128,14 +129,14 @@ def check_samples(samples: int) -> int:
 
 
 def _columns(table: Table) -> dict[str, Any]:
-    """The table's cells, with a point for its decimal mark. Labels such as 007 stay as typed."""
+    """The table's cells, with a point for its decimal mark. 007 and 2 mm stay as typed."""
     columns: dict[str, Any] = {}
     for column, name in enumerate(table.names):
         if name in columns and name:
             raise table.fault(f"two columns are named {name!r}")
         pairs = zip(table.columns[column], table.parse(column)[0].tolist(), strict=True)
         columns[name] = [
-            cell if np.isnan(value) or str(cell).isdigit() else value for cell, value in pairs
+            value if readings(cell) and not str(cell).isdigit() else cell for cell, value in pairs
         ]
     return columns
 

@@ -96,7 +96,9 @@ def test_training_data_beyond_the_space_is_pointed_out(read):
     ("text", "options", "message"),
     [
         ("f@0,f@0.0,f@1\n1,2,3", {}, "column 'f@0.0': it has the same t as 'f@0'"),
-        ("f@0,f@1,f@2s\n1,2,3", {}, "column 'f@2s': '2s' after the @ is not a number"),
+        ("f@0,f@1,f@end\n1,2,3", {}, "column 'f@end': 'end' after the @ is not a number"),
+        ("f@0,f@500ms,f@2s\n1,2,3", {}, r"give t in several units \(ms, s\)"),
+        ("f@0 [N],f@1 [kN]\n1.5,2.5", {}, r"have several units \(N, kN\)"),
         ("f,f@0,f@1\n1,2,3", {}, "'f' names a scalar and a curve"),
         ("force[0],force[1]\n1,2", {"space": LINE, "ignore": "force"}, "'force' needs it"),
         ("force[0],force[1],force[2]\n1,2,3", {"space": LINE}, "found 3 columns"),

@@ -88,3 +88,45 @@ def test_faults_name_the_run(long):
     long.loc[99] = (1, "force", 4.0, 0.0)
     with pytest.raises(fgp.InputError, match="row 99.*run 1 has another value of 'force' at t = 4"):
         fgp.read_table(SCALARS, curves=long)
+
+
+@pytest.fixture
+def samples():
+    """One curve in a column of its own, beside each run's scalar and output."""
+    rows = [(run, t, truth("force", run, t), run / 10, run * 10) for run in (3, 1, 2) for t in T]
+    return pd.DataFrame(rows, columns=["run", "time", "force", "x", "y"])
+
+
+@pytest.mark.parametrize(
+    "names",
+    [{}, {"time": "stroke"}, {"run": "patient", "time": "age"}, {"time": "t/s"}, {"run": "gone"}],
+    ids=str,
+)
+def test_a_column_for_each_curve_needs_no_other_table(samples, names):
+    frame = samples.rename(columns=names).drop(columns="gone", errors="ignore")
+    data = fgp.read_table(frame, output="y")
+    assert_true(data, names=("force",))
+    new = fgp.read_table(frame[:9].drop(columns="y"), space=data.runs.space)
+    np.testing.assert_allclose(new.runs.matrix, data.runs.matrix[:1], atol=1e-9)
+
+
+def test_an_output_that_changes_with_time_leaves_each_row_a_run(samples):
+    data = fgp.read_table(samples.assign(y=samples.y + samples.time), output="y")
+    assert len(data.runs) == 27 and "Took each row as a run" in data.notices[0]
+
+
+@pytest.mark.parametrize("t", ["time [s]", "Time (s)", "time_s", "stroke", "Weg in mm"])
+def test_t_has_many_names_and_the_output_is_never_a_curve(samples, t):
+    frame = samples.drop(columns="x").rename(columns={"time": t, "force": "force [kN]"})
+    assert_true(fgp.read_table(SCALARS, output="y", curves=frame), names=("force",))
+
+
+def test_a_temperature_is_not_t(samples):
+    frame = samples[["run", "force", "time"]].rename(columns={"force": "T"})
+    assert fgp.read_table(SCALARS, output="y", curves=frame).runs.space.curve("T").domain == (0, 4)
+
+
+def test_a_column_for_each_run():
+    frame = pd.DataFrame({"time": T} | {f"run{run}": truth("force", run, T) for run in (1, 2, 3)})
+    data = fgp.read_table(SCALARS, output="y", curves=frame)
+    np.testing.assert_allclose(data.runs.curve("curve", T), np.outer([3, 1, 2], T**3), atol=1e-9)

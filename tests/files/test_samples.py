@@ -48,12 +48,6 @@ def test_a_gap_is_bridged_in_its_own_run_only():
     assert "lacks 20 samples" in data.notices[0] and "gaps in run 2." in data.notices[1]
 
 
-def test_a_noisy_run_that_stops_early_does_not_fly_off():
-    samples = waves(T) + np.random.default_rng(0).normal(0, 0.02, (6, 101))
-    samples[:, 80:] = np.nan
-    assert np.abs(on_basis(16, T, samples).runs.curve("f", T)).max() < 1.5
-
-
 def test_samples_beyond_the_domain_are_left_out_aloud():
     t = np.linspace(-1, 11, 121)
     data = on_basis(7, t, waves(t))
@@ -65,7 +59,8 @@ def test_samples_beyond_the_domain_are_left_out_aloud():
     ("t", "message"),
     [
         (np.linspace(0, 10, 5), "5 points is too coarse for 7 basis functions; sample at least 7"),
-        (np.linspace(0, 3, 30), "run 0: the grid is too coarse.*none between t = 3 and 10"),
+        (np.r_[np.linspace(0, 3, 30), 10], "run 0: the grid is too coarse.*between t = 3 and 10"),
+        (np.linspace(0, 8, 30), "shorter than its domain. In run 0 it goes from t = 0 to 8"),
         (np.linspace(0, 100, 30), "from 0 to 100 in run 0, largely outside the domain"),
         (np.array([0.0, 1, 1, 2]), "the same t twice"),
     ],

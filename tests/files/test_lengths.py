@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+import fgp_jax as fgp
+
+pytestmark = pytest.mark.filterwarnings("ignore::fgp_jax.TableWarning")
+
+
+def pulses(ends, points=21, start=0.0, **options):
+    """A force that goes from 0 to 100 and back, in runs that end at these t."""
+    unit = np.linspace(0, 1, points)
+    values = {"force": [400 * unit * (1 - unit)] * len(ends)}
+    return fgp.read_arrays(values, {"force": [start + unit * end for end in ends]}, **options)
+
+
+@pytest.mark.parametrize("shortest", [3, 6, 9, 9.5])
+def test_runs_of_different_lengths_are_refused_with_the_remedy(shortest):
+    with pytest.raises(fgp.InputError, match="differ in length. In run 1.*--lengths rescale"):
+        pulses([10, shortest, 9.9])
+
+
+def test_empty_cells_at_the_end_of_a_row_are_a_shorter_run(read, wide):
+    samples = np.ones((3, 11))
+    samples[1, 8:] = np.nan
+    with pytest.raises(fgp.InputError, match="In row 3 it goes from t = 0 to 7"):
+        read(wide(np.arange(11.0), samples))
+
+
+def test_less_than_a_step_is_continued_aloud_and_within_the_values_seen():
+    data = pulses([10, 9.6, 9.8])
+    assert "stops short" in data.notices[0]
+    assert data.runs.curve("force", np.linspace(0, 10, 99)).min() > -5  # its slope gives -17
+
+
+def test_rescaled_time_has_the_duration_as_a_scalar_in_new_runs_too():
+    data, unit = pulses([10, 3, 6], lengths="rescale"), np.linspace(0, 1, 7)
+    new = pulses([4.5], points=30, start=2, space=data.runs.space)
+    assert data.runs["duration of force"].tolist() == [10, 3, 6]
+    assert new.runs["duration of force"].tolist() == [4.5]
+    for runs in (data.runs, new.runs, data.resized({"force": 5}).runs):
+        np.testing.assert_allclose(runs.curve("force", unit)[0], 400 * unit * (1 - unit), atol=1e-9)
+
+
+@pytest.mark.parametrize("samples", [None, 9])
+def test_rescaled_runs_that_we_write_read_back(samples):
+    runs = pulses([10, 3, 6], lengths="rescale").runs
+    again = fgp.read_table(fgp.to_frame(runs, samples=samples), space=runs.space)
+    np.testing.assert_allclose(again.runs.matrix, runs.matrix, atol=1e-9)
+
+
+def test_a_curve_is_held_when_asked_and_in_new_runs_too():
+    space = pulses([10, 6], points=101, lengths="hold").runs.space
+    new = pulses([5], points=101, space=space).runs
+    np.testing.assert_allclose(new.curve("force", [2.5, 7, 10]), [[100, 0, 0]], atol=0.5)
+    with pytest.raises(fgp.InputError, match="only for a model that was fitted so"):
+        pulses([5], space=space, lengths="rescale")
