@@ -14,15 +14,6 @@ from .designs.hypercubes import generalized_hypercube as generalized_hypercube
 from .designs.uniform import random_runs as random_runs
 from .errors import ExtrapolationWarning as ExtrapolationWarning
 from .errors import InputError as InputError
-from .files.arrays import read_arrays as read_arrays
-from .files.dataset import Dataset as Dataset
-from .files.model_file import load as load
-from .files.model_file import save as save
-from .files.notices import TableWarning as TableWarning
-from .files.reader import read_table as read_table
-from .files.space_file import read_space as read_space
-from .files.writer import to_frame as to_frame
-from .files.writer import write_table as write_table
 from .gp.fitting.basis_sizes import choose_basis_sizes as choose_basis_sizes
 from .gp.fitting.cross_validation import cross_validate as cross_validate
 from .gp.fitting.fit import fit as fit
@@ -47,6 +38,8 @@ from .inspection.notices import notices as notices
 from .inspection.summary import describe as describe
 from .inspection.weight_curves import basis_weights as basis_weights
 from .inspection.weight_curves import weight_curve as weight_curve
+from .model_files.model_file import load as load
+from .model_files.model_file import save as save
 from .report.page import write_report as write_report
 from .runner.campaign import Results as Results
 from .runner.run import run as run
@@ -65,3 +58,10 @@ from .splines.basis import Basis as Basis
 from .studies.engine import ReplicateWarning as ReplicateWarning
 from .studies.engine import study as study
 from .studies.grid import study_grid as study_grid
+from .tables.arrays import read_arrays as read_arrays
+from .tables.dataset import Dataset as Dataset
+from .tables.notices import TableWarning as TableWarning
+from .tables.reader import read_table as read_table
+from .tables.space_file import read_space as read_space
+from .tables.writer import to_frame as to_frame
+from .tables.writer import write_table as write_table

@@ -13,7 +13,7 @@ import click
 
 from fgp_jax.cli.terminal import printable, say
 from fgp_jax.errors import ExtrapolationWarning, InputError, unknown_name
-from fgp_jax.files.notices import TableWarning
+from fgp_jax.tables.notices import TableWarning
 
 # Each is the click command `name` in the module `fgp_jax.cli.name`. Help lists them in this order.
 COMMANDS: list[str] = [

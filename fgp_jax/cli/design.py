@@ -15,8 +15,8 @@ from fgp_jax.cli.options import (
     table_out_option,
 )
 from fgp_jax.cli.terminal import say
-from fgp_jax.files.notices import counted
 from fgp_jax.progress import progress_bar
+from fgp_jax.tables.notices import counted
 
 
 def _sampling(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
@@ -64,7 +64,7 @@ def design(
     """Choose runs that fill a space of scalars and curves."""
     import jax
 
-    from fgp_jax.files.writer import columns_of, sampling_grids, write_columns
+    from fgp_jax.tables.writer import columns_of, sampling_grids, write_columns
 
     check_destination(out, space_file, extend)
     fgp.setup()

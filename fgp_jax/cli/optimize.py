@@ -39,8 +39,8 @@ def optimize(
     """
     import numpy as np
 
-    from fgp_jax.files.writer import columns_of
     from fgp_jax.runner import search
+    from fgp_jax.tables.writer import columns_of
 
     check_destination(options["out"], space_file, *options["templates"])
     fgp.setup()

@@ -33,8 +33,8 @@ def predict(
     """
     import numpy as np
 
-    from fgp_jax.files.writer import write_columns
     from fgp_jax.gp.models.predict import predict_once
+    from fgp_jax.tables.writer import write_columns
 
     check_destination(out, model_file, table, reading["curves"])
     fgp.setup()

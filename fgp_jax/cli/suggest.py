@@ -14,8 +14,8 @@ from fgp_jax.cli.options import (
     table_out_option,
 )
 from fgp_jax.cli.terminal import say
-from fgp_jax.files.notices import counted
 from fgp_jax.progress import progress_bar
+from fgp_jax.tables.notices import counted
 
 
 @click.command()
@@ -50,7 +50,7 @@ def suggest(
     """Choose the runs to make next."""
     import jax
 
-    from fgp_jax.files.writer import columns_of, write_columns
+    from fgp_jax.tables.writer import columns_of, write_columns
 
     check_destination(out, model_file, pending, failed, space_file, reading["curves"])
     fgp.setup()

@@ -14,15 +14,15 @@ import numpy as np
 from jaxtyping import Float
 
 from fgp_jax.errors import InputError, require_executor, whole_number
-from fgp_jax.files.names import folded
-from fgp_jax.files.notices import counted
-from fgp_jax.files.writer import write_columns
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.runner.inputs import Design
 from fgp_jax.runner.jobs import perform
 from fgp_jax.runner.records import INTERRUPTED, Outcome
 from fgp_jax.runner.simulator import Simulator
 from fgp_jax.runner.store import Store
+from fgp_jax.tables.cells.names import folded
+from fgp_jax.tables.notices import counted
+from fgp_jax.tables.writer import write_columns
 
 _PENDING = Outcome("pending")
 _TABLE_SECONDS = 1.0

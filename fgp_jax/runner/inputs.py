@@ -7,15 +7,15 @@ import numpy as np
 from jaxtyping import Float
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
-from fgp_jax.files.families import families_of
-from fgp_jax.files.names import curve_column, folded
-from fgp_jax.files.numbers import readings
-from fgp_jax.files.reader import read_table
-from fgp_jax.files.sources import Source, open_table
-from fgp_jax.files.table import Table
-from fgp_jax.files.writer import columns_of
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
+from fgp_jax.tables.cells.names import curve_column, folded
+from fgp_jax.tables.cells.numbers import readings
+from fgp_jax.tables.cells.sources import Source, open_table
+from fgp_jax.tables.cells.table import Table
+from fgp_jax.tables.layouts.families import families_of
+from fgp_jax.tables.reader import read_table
+from fgp_jax.tables.writer import columns_of
 
 _MOST_SAMPLES = 100_000
 

@@ -9,7 +9,7 @@ STDOUT, STDERR = "stdout.log", "stderr.log"
 
 _TAIL_BYTES = 8192
 _LONGEST_LINE = 200
-# As in files/table.py, which a supervisor cannot import without NumPy.
+# As in tables/cells/table.py, which a supervisor cannot import without NumPy.
 _LARGEST = 1e150
 # Fortran writes 1.5D+02.
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fgp_jax.errors import InputError
-from fgp_jax.files.sources import Source
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.runner.campaign import Campaign, Results, Setting
 from fgp_jax.runner.inputs import Design
 from fgp_jax.runner.simulator import PathLike, Simulator
 from fgp_jax.runner.store import open_store
+from fgp_jax.tables.cells.sources import Source
 
 
 def run(

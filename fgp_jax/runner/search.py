@@ -10,12 +10,12 @@ import numpy as np
 from fgp_jax.designs.hypercubes import design
 from fgp_jax.designs.uniform import random_runs
 from fgp_jax.errors import InputError
-from fgp_jax.files.declarations import space_to_json
 from fgp_jax.gp.core.structure import structure_of
 from fgp_jax.gp.fitting.fit import checked_spec, fit
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
+from fgp_jax.model_files.declarations import space_to_json
 from fgp_jax.runner.campaign import Campaign, Results, Setting
 from fgp_jax.runner.inputs import Design
 from fgp_jax.runner.simulator import Simulator

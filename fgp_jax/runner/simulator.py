@@ -14,13 +14,13 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from fgp_jax.errors import InputError, whole_number
-from fgp_jax.files.notices import counted, listed
 from fgp_jax.runner.fields import FIELD, Written, field_notices
 from fgp_jax.runner.inputs import Design, check_samples
 from fgp_jax.runner.jobs import FOLDER, Job
 from fgp_jax.runner.outputs import STDERR, STDOUT
 from fgp_jax.runner.placeholders import fill_template, fill_word, has_placeholders
 from fgp_jax.runner.records import Slot
+from fgp_jax.tables.notices import counted, listed
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from fgp_jax.errors import InputError
-from fgp_jax.files.notices import counted
 from fgp_jax.runner.records import Outcome, Slot, read_document, try_lock, unlock, write_document
 from fgp_jax.runner.rounding import changes
+from fgp_jax.tables.notices import counted
 
 _FORMAT = "fgp_jax campaign"
 _SETTINGS = {

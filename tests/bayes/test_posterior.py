@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import fgp_jax as fgp
 from fgp_jax.bayes.diagnostics import diagnose, mixing_of
 from fgp_jax.bayes.draws import rank_probabilities
-from fgp_jax.files.archive import write_archive
+from fgp_jax.model_files.archive import write_archive
 
 with warnings.catch_warnings(action="ignore", category=FutureWarning):
     import arviz
@@ -131,7 +131,7 @@ def test_a_posterior_file_without_its_draws_is_refused(posterior, tmp_path, monk
     def drop_draws(path, document, arrays):
         write_archive(path, document, arrays | {"chains/vectors": np.zeros((4, 1000, 3))})
 
-    monkeypatch.setattr("fgp_jax.files.model_file.write_archive", drop_draws)
+    monkeypatch.setattr("fgp_jax.model_files.model_file.write_archive", drop_draws)
     fgp.save(posterior, tmp_path / "posterior.fgp")
     with pytest.raises(fgp.InputError, match="damaged.*chains/vectors has shape"):
         fgp.load(tmp_path / "posterior.fgp")

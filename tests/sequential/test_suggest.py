@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import fgp_jax as fgp
 from fgp_jax.cli import main
-from fgp_jax.files.writer import columns_of, write_columns
+from fgp_jax.tables.writer import columns_of, write_columns
 
 KEY = jax.random.key(0)
 CURVE = fgp.Curve(4, 3, (0, 10), (0, 5), monotone="increasing", start=1, max_slope=3)

@@ -1,1 +1,0 @@
-"""Tables, space files and model files. Importing this package imports none of them."""

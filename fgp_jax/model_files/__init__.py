@@ -1,0 +1,1 @@
+"""Stored models: the archive, and the spaces and specifications in it."""

@@ -1,0 +1,179 @@
+"""Saving and loading models. docs/model-files.md describes the format."""
+
+import os
+import tokenize
+import zipfile
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from fgp_jax.bayes.chains import Chains
+from fgp_jax.bayes.diagnostics import Mixing
+from fgp_jax.bayes.posterior import MOST_DRAW_BYTES, Posterior, SamplingStatus
+from fgp_jax.compilation import call_once
+from fgp_jax.errors import InputError
+from fgp_jax.gp.core.mixture import Mixture, condition_all
+from fgp_jax.gp.core.structure import Structure, structure_of
+from fgp_jax.gp.core.training import Frame, checked_data, padded_table, require_enough_runs
+from fgp_jax.gp.models.model import Model, Status, arrays_of
+from fgp_jax.inputs.runs import Runs
+from fgp_jax.model_files.archive import Archive, open_archive, write_archive
+from fgp_jax.model_files.declarations import (
+    UnknownPartError,
+    part_to_json,
+    space_from_json,
+    space_to_json,
+    spec_from_json,
+)
+from fgp_jax.runtime import require_float64
+
+FORMAT, VERSION = "fgp_jax model", 1
+
+# Beyond this many bytes of factors, the components are conditioned one by one when they are used.
+_MOST_FACTOR_BYTES = {"model": 2**30, "posterior": MOST_DRAW_BYTES}
+_DAMAGE = (
+    zipfile.BadZipFile,
+    tokenize.TokenError,
+    ArithmeticError,
+    AttributeError,
+    EOFError,
+    LookupError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
+
+
+def save(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write a model or posterior, with its training data. A failure leaves `path` as it was."""
+    structure, mixture = arrays_of(model)
+    if not model.status.ok:
+        raise InputError(f"cannot save this model: it {model.status}")
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": "posterior" if isinstance(model, Posterior) else "model",
+        "space": space_to_json(model.space),
+        "spec": part_to_json(model.spec),
+        "log_likelihood": float(model.log_likelihood),
+        "status": {key: np.asarray(value).item() for key, value in model.status._asdict().items()},
+    }
+    if any(model.labels):
+        document["labels"] = model.labels._asdict()
+    frame, vectors = mixture.frame, np.asarray(mixture.vectors)
+    arrays: dict[str, Any] = {"runs": model.runs.matrix, "y": model.y}
+    if model.noise_variance is not None:
+        arrays["noise_variance"] = model.noise_variance
+    for name in ("x_center", "x_scale", "y_center", "y_scale"):
+        arrays[f"frame/{name}"] = getattr(frame, name)
+    arrays |= {f"frame/covariance_{i}": each for i, each in enumerate(frame.covariances)}
+    for name in ("weights", "degrees_of_freedom", "inflation"):
+        arrays[name] = getattr(mixture, name)
+    for name, slot in structure.slots.items():
+        arrays[f"parameters/{name}"] = vectors[:, slot.entries].reshape(len(vectors), *slot.shape)
+    if isinstance(model, Posterior):
+        arrays |= {f"chains/{name}": each for name, each in model._chains._asdict().items()}
+        arrays |= {f"mixing/{name}": each for name, each in model._mixing._asdict().items()}
+    write_archive(path, document, arrays)
+
+
+def load(path: str | os.PathLike[str], *, parts: Iterable[type] = ()) -> Model:
+    """Read what `save` wrote, with this or any earlier release. It runs no code from the file.
+
+    Args:
+        path: the model file.
+        parts: the classes of any kernels, norms, weightings or means of your own that it uses.
+    """
+    require_float64()
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise InputError(f"{path} is not a model file; `fgp fit` or fgp.save writes one")
+    try:
+        with open_archive(path) as archive:
+            document = archive.document()
+            if not isinstance(document, dict) or document.get("format") != FORMAT:
+                raise ValueError("it is another kind of archive")
+            if document["version"] <= VERSION:
+                return _read_model(archive, document, parts).labelled(**document.get("labels", {}))
+    except UnknownPartError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (*_DAMAGE, OSError) as error:
+        cause = "it is cut short or corrupt" if isinstance(error, zipfile.BadZipFile) else error
+        cause = f"{error} is missing" if isinstance(error, KeyError) else cause
+        raise InputError(f"{path} is damaged or not a model file: {cause}") from None
+    raise InputError(
+        f"{path} has format version {document['version']}, and this release reads up to "
+        f"{VERSION}; upgrade fgp_jax"
+    )
+
+
+def _read_model(archive: Archive, document: dict[str, Any], parts: Iterable[type]) -> Model:
+    if (kind := document["kind"]) not in _MOST_FACTOR_BYTES:
+        raise ValueError(f"its kind is {kind!r}")
+    space, spec = space_from_json(document["space"]), spec_from_json(document["spec"], parts)
+    runs = Runs.from_matrix(space, archive.array("runs", (None, space.width)))
+    known = archive.array("noise_variance", (len(runs),)) if "noise_variance" in archive else None
+    y, noise = checked_data(runs, archive.array("y", (len(runs),)), known)
+    structure = structure_of(spec, space, noise is not None)
+    require_enough_runs(structure, len(runs))
+    frame = _read_frame(archive, structure, space.width)
+    weights = archive.array("weights", (None,))
+    blocks = [
+        archive.array(f"parameters/{name}", (len(weights), *slot.shape)).reshape(len(weights), -1)
+        for name, slot in structure.slots.items()
+    ]
+    vectors: Any = np.concatenate(blocks, axis=1)
+    inflation = archive.array("inflation", ())
+    if not all(np.isfinite(a).all() for a in jax.tree.leaves((frame, vectors, weights, inflation))):
+        raise ValueError("it holds values that are not finite")
+    data = frame.scaled(padded_table(runs, y, noise))
+    entries, states = len(weights) * len(data.y) ** 2, None
+    if len(weights) == 1 or 8 * entries <= _MOST_FACTOR_BYTES[kind]:
+        states = call_once(_condition_all, entries, 1, structure, frame, data, vectors)
+    freedom = archive.array("degrees_of_freedom", ())
+    mixture = jax.device_put(Mixture(frame, data, vectors, weights, states, freedom, inflation))
+    stored = document["status"]
+    status = Status(
+        *jax.device_put(
+            (
+                np.bool(stored["ok"]),
+                np.bool(stored["converged"]),
+                np.float64(stored["jitter"]),
+                np.int64(stored["evaluations"]),
+            )
+        )
+    )
+    value = jax.device_put(np.float64(document["log_likelihood"]))
+    if kind == "posterior":
+        record = jax.device_put(_read_chains(archive, structure))
+        return Posterior(spec, runs, y, noise, value, SamplingStatus(*status), mixture, *record)
+    return Model(spec, runs, y, noise, value, status, mixture)
+
+
+def _read_chains(archive: Archive, structure: Structure) -> tuple[Chains, Mixing]:
+    vectors = archive.array("chains/vectors", (None, None, structure.size))
+    record = (archive.array(f"chains/{name}", vectors.shape[:2]) for name in Chains._fields[1:])
+    chains = Chains(vectors, *record)
+    if not vectors.size or not all(np.isfinite(each).all() for each in chains):
+        raise ValueError("its draws are missing or not finite")
+    mixing = Mixing(*(archive.array(f"mixing/{key}", (structure.size,)) for key in Mixing._fields))
+    steps, diverging = chains.n_steps.astype(np.int64), chains.diverging.astype(bool)
+    return chains._replace(n_steps=steps, diverging=diverging), mixing
+
+
+def _read_frame(archive: Archive, structure: Structure, width: int) -> Frame:
+    shapes = {"x_center": (width,), "x_scale": (width,), "y_center": (), "y_scale": ()}
+    fields: dict[str, Any] = {key: archive.array(f"frame/{key}", shapes[key]) for key in shapes}
+    covariances: Any = tuple(
+        archive.array(f"frame/covariance_{i}", (group.members, group.size, group.size))
+        for i, group in enumerate(structure.groups)
+    )
+    if (fields["x_scale"] <= 0).any() or fields["y_scale"] <= 0:
+        raise ValueError("it has a scale that is not positive")
+    return Frame(**fields, covariances=covariances)
+
+
+_condition_all = jax.jit(condition_all, static_argnums=0)

@@ -1,0 +1,1 @@
+"""Tables and space files. Importing this package imports none of its modules."""

@@ -1,0 +1,203 @@
+"""The block of numbers in one run's file, under whatever a solver or an instrument wrote above."""
+
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from fgp_jax.errors import InputError
+from fgp_jax.tables import limits
+from fgp_jax.tables.cells.axis import is_axis, timestamp
+from fgp_jax.tables.cells.decoding import decode, read_bytes
+from fgp_jax.tables.cells.delimited import with_units_attached
+from fgp_jax.tables.cells.header import Row
+from fgp_jax.tables.cells.numbers import Cell, decimal_mark, is_missing, is_word, readings
+from fgp_jax.tables.cells.table import Table
+from fgp_jax.tables.cells.units import is_unit, is_value, plain_unit
+from fgp_jax.tables.cells.workbook import is_workbook, sheet_rows
+from fgp_jax.tables.notices import Notices, counted, listed
+
+_COMMENT = re.compile(r"\s*(?:#+(?!N/A|DIV/|NUM!|VALUE!)|%|!|//|\*\*|@|\$(?!\s?\d))")
+_TECPLOT = re.compile(r"\s*variables\s*=", re.IGNORECASE)
+_PLAIN = re.compile(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?")
+# Fortran's fixed widths leave no space before a minus sign.
+_RUN_TOGETHER = re.compile(r"(?<=[eEdD][-+]\d\d)(?=-\d?\.\d)")
+_HEADER_LINES = 8
+
+
+class NoSamplesError(InputError):
+    """A file has no numbers in rows. `after_others` says that files before it had."""
+
+    after_others = False
+
+
+def sample_table(path: Path, notices: Notices, encoding: str | None, decimal: str | None) -> Table:
+    """The samples in a file. Columns that it does not name have empty names."""
+    source, data = str(path), read_bytes(path, limits.TABLE_BYTES)
+    lines: list[str] = []
+    separator = None
+    if is_workbook(source, data):
+        rows = sheet_rows(source, data, None, ("t", "time"), notices)
+    else:
+        lines = re.split("\r\n|\r|\n", decode(source, data, encoding, (), notices))
+        limits.require_within(source, len(lines), limits.CELLS, "cells")
+        separator = _separator(lines)
+        rows = _rows(source, lines, separator)
+    body = _block(source, rows, separator == " ", notices)
+    width, first = len(body[0].cells), body[0].number
+    if lines:
+        above = [line for line in lines[: first - 1] if re.search(r"[^\W\d]|%", line)]
+        choices = [_name_choices(line, separator or " ") for line in above[-_HEADER_LINES:]]
+    else:
+        choices = [[row.cells] for row in rows if row.number < first][-_HEADER_LINES:]
+    columns = list(zip(*(row.cells for row in body), strict=True))
+    names, units = _header(choices, width)
+    kept = [c for c in range(width) if any(cell != "" for cell in columns[c])]
+    return Table(
+        source,
+        [names[c] for c in kept],
+        [columns[c] for c in kept],
+        [row.number for row in body],
+        decimal or decimal_mark(columns, separator),
+        notices,
+        [units[c] for c in kept],
+    )
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " " and '"' not in line:  # brackets hold the parts of a vector
+        spaced = _RUN_TOGETHER.sub(" ", line) if "-" in line else line
+        return spaced.replace("(", " ").replace(")", " ").split()
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    line = line.replace("\t", " ").strip() if separator == " " else line
+    cells = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
+
+
+def _is_number(cell: Cell) -> bool:
+    return bool(_PLAIN.fullmatch(str(cell))) or is_value(cell) or timestamp(cell) is not None
+
+
+def _is_sample(cells: Sequence[Cell]) -> bool:
+    filled = [cell for cell in cells if not is_missing(cell)]
+    count = sum(map(_is_number, filled))
+    return count > 0 and (
+        2 * count > len(filled) or _is_number(filled[0]) and 2 * count >= len(filled)
+    )
+
+
+def _separator(lines: list[str]) -> str:
+    """The one that leaves most of the later lines as numbers."""
+    numeric = [line[:2000] for line in lines if re.search(r"\d", line) and not _COMMENT.match(line)]
+    tried = numeric[len(numeric) // 3 :: max(1, len(numeric) // 40)]
+
+    def merit(separator: str) -> float:
+        rows = [[c for c in _split(line, separator) if not is_missing(c)] for line in tried]
+        return sum(sum(map(_is_number, r)) / len(r) for r in rows if len(r) > 1 and _is_sample(r))
+
+    best = max(";\t|, ", key=merit)
+    # Blanks may pad cells between tabs, but tabs of varying number only align.
+    aligned = len({line.strip().count("\t") for line in tried}) > 1 and "\t\t" in "".join(tried)
+    uneven = len({len(line.split()) for line in tried}) > 1
+    return " " if not merit(best) or (best == "\t" and aligned and not uneven) else best
+
+
+def _rows(source: str, lines: list[str], separator: str) -> list[Row]:
+    rows, total = [], 0
+    for number, line in enumerate(lines, start=1):
+        if not _COMMENT.match(line) and any(cells := _split(line, separator)):
+            limits.require_within(source, total := total + len(cells), limits.CELLS, "cells")
+            rows.append(Row(number, cells))
+    return rows
+
+
+def _block(source: str, rows: list[Row], spaced: bool, notices: Notices) -> list[Row]:
+    """The rows of samples, all of one length."""
+    stretches = [
+        (kind, list(own)) for kind, own in itertools.groupby(rows, lambda r: _is_sample(r.cells))
+    ]
+    numeric = [own for is_sample, own in stretches if is_sample]
+    if not numeric:
+        raise NoSamplesError(f"{source}: it has no rows of numbers")
+    longest = max(reversed(numeric), key=len)
+    width = Counter(len(row.cells) for row in reversed(longest)).most_common(1)[0][0]
+    # Text splits one table only if it repeats the header or could not be a header itself.
+    blocks: list[list[Row]] = [[]]
+    header: Sequence[Cell] = ()
+    for is_sample, own in stretches:
+        if is_sample:
+            blocks[-1] += own
+        elif names := [
+            r.cells for r in own if len(r.cells) >= width and all(map(is_word, r.cells[:width]))
+        ]:
+            if header not in names:
+                blocks.append([])
+            header = header if header in names else names[-1]
+    body = next(block for block in blocks if longest[0] in block)
+    if rivals := [b for b in blocks if b is not body and len(b) > max(3, len(body) / 4)]:
+        raise InputError(
+            f"{source}: it has two tables, from rows {rivals[0][0].number} and {body[0].number}; "
+            "keep one in each file"
+        )
+    body = list(itertools.dropwhile(lambda row: len(row.cells) != width, body))
+    if wide := [row for row in body if any(cell != "" for cell in row.cells[width:])]:
+        cause = f"{len(wide[0].cells)} cells, where the other rows have {width}"
+        raise InputError(f"{source}, row {wide[0].number}: {cause}")
+    # Without separators, a short row does not show which of its cells is missing.
+    body = [row for row in body if len(row.cells) >= width or not spaced]
+    used, last = (
+        {row.number for row in body},
+        rows[-1].number if longest[-1] is rows[-1] else body[-1].number,
+    )
+    skipped = [
+        r.number
+        for r in rows
+        if body[0].number < r.number <= last and r.number not in used and r.cells != header
+    ]
+    if skipped:
+        notices.caution(
+            f"Skipped {counted(len(skipped), 'row')} among the samples of {source}: "
+            f"{listed(skipped)}."
+        )
+    return [Row(row.number, [*row.cells, *[""] * width][:width]) for row in body]
+
+
+def _name_choices(line: str, separator: str) -> list[Sequence[Cell]]:
+    """The ways to split a line into names. A header need not be separated as its numbers are."""
+    start = _COMMENT.match(line) or _TECPLOT.match(line)
+    text = line[start.end() :] if start else line
+    if quoted := re.fullmatch(r'\s*\(("[^()]*")\)\s*', text):  # as Fluent writes it
+        text = quoted[1]
+    spaced = _split(text, " ") if '"' in text else with_units_attached(text.split())
+    others = [_split(text.strip(), own) for own in "\t,;|" if own in text]
+    choices = [*others, re.split(r"\s{2,}", text.strip()), spaced]
+    return [_split(text, separator), *choices] if separator != " " else [*choices]
+
+
+def _header(lines: list[list[Sequence[Cell]]], width: int) -> tuple[list[str], list[str]]:
+    """The names and units of the columns, from the nearest lines with a cell for each."""
+    units = [""] * width
+    found: list[list[str]] = []
+    for choices in reversed(lines):
+        for cells in choices:
+            if len(cells) < width - 1 or any(cell != "" for cell in cells[width:]):
+                continue
+            texts = [str(cell) for cell in cells[:width]]
+            filled = [text for text in texts if text not in ("", "-")]
+            if len(texts) < width or not filled or any(map(readings, filled)):
+                continue
+            if not (found or any(units)) and _are_units(filled):
+                units = list(map(plain_unit, texts))
+                break
+            if 2 * len(filled) >= width and not any(text.endswith((":", "=")) for text in filled):
+                found.append(texts)
+                break
+    # Free text may have as many words as there are columns, but seldom a name for t.
+    return max(found, key=lambda names: any(map(is_axis, names)), default=[""] * width), units
+
+
+def _are_units(cells: list[str]) -> bool:
+    return 2 * sum(map(is_unit, cells)) >= len(cells) and is_unit(cells[0])

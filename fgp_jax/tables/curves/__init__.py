@@ -1,0 +1,1 @@
+"""From samples to coefficients, and to a space that suits them."""

@@ -1,0 +1,138 @@
+"""A space for data that came without one."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Float
+
+from fgp_jax.errors import InputError
+from fgp_jax.inputs.space import Curve, Space
+from fgp_jax.splines import gram
+from fgp_jax.tables.cells.names import natural_order
+from fgp_jax.tables.curves.bridging import settles
+from fgp_jax.tables.curves.samples import Samples
+from fgp_jax.tables.notices import Notices, counted, listed, quoted
+
+# A scalar's (n,) values, a curve's (n, size) coefficients, or a curve's samples.
+Measured = np.ndarray | Samples
+
+_SIZES = (4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64)
+_TOLERATED_LOSS = 1e-3
+
+
+def infer_space(
+    inputs: Mapping[str, Measured], sizes: Mapping[str, int], notices: Notices
+) -> Space:
+    """Bounds that hold the data, and for each curve a domain and a basis.
+
+    Inputs are sorted by name, so that the order of a table's columns changes nothing.
+    """
+    scalars, curves = {}, {}
+    for name in sorted(inputs, key=natural_order):
+        given = inputs[name]
+        if isinstance(given, Samples):
+            if len(given.t) < 2:
+                raise InputError(f"curve {quoted(name)} needs samples at two or more values of t")
+            curves[name] = curve_for_samples(given, sizes.get(name) or choose_basis_size(given))
+        elif given.ndim == 2:
+            size = given.shape[1]
+            curves[name] = _around(Curve(size, min(size, 4)), given, given)
+        else:
+            scalars[name] = _bounds(given)
+    if scalars:
+        spans = [f"{quoted(name)} {_span(np.asarray(inputs[name]))}" for name in scalars]
+        notices.tell(f"Scalars: {listed(spans, len(spans))}.")
+    for name, curve in curves.items():
+        _describe(name, curve, inputs[name], notices)
+    return Space(scalars, curves)
+
+
+def candidate_sizes(samples: Samples) -> list[int]:
+    """The sizes of basis that the samples can fix, in increasing order."""
+    most = samples.usual_count
+    if not samples.share_a_grid:  # no knots can follow every run's grid
+        gap = np.median([np.diff(grid.t).max(initial=0) for grid in samples.grids])
+        spans = (
+            int(np.ptp(samples.t) / gap) if gap else 1
+        )  # none narrower than a typical widest gap
+        most = max(min(most, 4), min(2 * most // 3, spans + 3))
+    return sorted({min(size, most) for size in _SIZES})
+
+
+def choose_basis_size(samples: Samples) -> int:
+    """The smallest size that loses under 0.1% of the differences between runs, or the largest."""
+    *smaller, largest = candidate_sizes(samples)
+    for size in smaller:
+        curve = _basis_for(samples, size)
+        coefficients, residuals, _ = samples.projection(curve)
+        if len(residuals) == 1 < len(coefficients):  # what all runs lose alike tells no two apart
+            residuals = [residuals[0] - residuals[0].mean(axis=0)]
+        loss = np.sqrt(np.mean(np.concatenate([r.ravel() for r in residuals]) ** 2))
+        if loss <= _TOLERATED_LOSS * _variation(curve, coefficients) + _rounding(coefficients):
+            return size
+    return largest
+
+
+def curve_for_samples(samples: Samples, size: int) -> Curve:
+    """A curve of this size whose domain, knots, bounds and scale suit the samples."""
+    curve = _basis_for(samples, size)
+    return _around(curve, samples.projection(curve).coefficients, samples.extremes)
+
+
+def _basis_for(samples: Samples, size: int) -> Curve:
+    t, order = samples.t, min(size, 4)
+    unit = (t - t[0]) / (t[-1] - t[0])
+    even = np.abs(unit - np.linspace(0, 1, len(t))).max() < 0.1
+    knots = None
+    if size > order and not (even and np.diff(unit).max() * (size - 3) < 0.76):
+        # Uniform knots would leave spans with too few samples. These are the not-a-knot spline's.
+        knots = np.quantile(t, np.linspace(0, 1, size))[2:-2].tolist()
+    curve = Curve(size, order, domain=(t[0], t[-1]), knots=knots)
+    if 2 < size <= len(t) and samples.share_a_grid and not settles(curve.basis, unit):
+        # A cubic would swing between samples this uneven. Straight lines cannot.
+        corners = t[np.linspace(0, len(t) - 1, size).round().astype(int)]
+        return Curve(size, 2, domain=curve.domain, knots=corners[1:-1].tolist())
+    return curve
+
+
+def _around(curve: Curve, coefficients: np.ndarray, values: np.ndarray) -> Curve:
+    """The curve with bounds and a scale from the data."""
+    bounds = _bounds(np.concatenate([coefficients.ravel(), values.ravel()]))
+    variation = _variation(curve, coefficients)
+    # A uniform scalar's range is √12 standard deviations, so curves and scalars weigh alike.
+    scale = np.sqrt(12) * variation if variation > _rounding(coefficients) else None
+    return Curve(curve.size, curve.order, bounds, curve.domain, knots=curve.knots, scale=scale)
+
+
+def _variation(curve: Curve, coefficients: Float[np.ndarray, "runs size"]) -> float:
+    """The root mean square distance of the runs' curves from their mean."""
+    centred = coefficients - coefficients.mean(axis=0)
+    return float(np.sqrt(np.sum((centred @ gram(curve.basis)) * centred) / len(centred)))
+
+
+def _rounding(values: np.ndarray) -> float:
+    return 1e-13 * float(np.abs(values).max())
+
+
+def _bounds(values: np.ndarray) -> tuple[float, float]:
+    low, high = float(values.min()), float(values.max())
+    margin = 0.0 if high - low > _rounding(values) else abs(low) / 2 or 0.5
+    return low - margin, high + margin
+
+
+def _span(values: np.ndarray) -> str:
+    low, high = values.min(), values.max()
+    return f"from {low:g} to {high:g}" if high - low > _rounding(values) else f"constant at {low:g}"
+
+
+def _describe(name: str, curve: Curve, given: Measured, notices: Notices) -> None:
+    domain = "domain [{:g}, {:g}]".format(*curve.domain)
+    bounds = "bounds [{:.4g}, {:.4g}]".format(*curve.bounds)
+    if isinstance(given, Samples):
+        basis = f"a basis of size {curve.size} and order {curve.order}"
+        notices.tell(f"Curve {quoted(name)}: samples on the {domain}; {basis}, {bounds}.")
+    else:
+        notices.caution(
+            f"Curve {quoted(name)}: {counted(curve.size, 'coefficient')}, {bounds}. Assumed order "
+            f"{curve.order}, uniform knots and the {domain}; give a space if they differ."
+        )

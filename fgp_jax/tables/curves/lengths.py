@@ -1,0 +1,178 @@
+"""Runs whose samples stop short of a curve's domain. Nothing is made up for them unasked."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+
+from fgp_jax.errors import InputError
+from fgp_jax.inputs.space import Space
+from fgp_jax.tables.curves.inference import Measured
+from fgp_jax.tables.curves.samples import Grid, Samples
+from fgp_jax.tables.notices import Notices, listed, quoted
+
+Lengths = Literal["rescale", "hold"]
+
+_DURATION = "duration of "
+
+
+def equalized(
+    inputs: Mapping[str, Measured], space: Space | None, lengths: Lengths | None, notices: Notices
+) -> dict[str, Measured]:
+    """The inputs with t rescaled where that is asked for, or where the space was made so."""
+    if lengths not in (None, "rescale", "hold"):
+        raise InputError(f"lengths must be 'rescale' or 'hold', got {lengths!r}")
+    found = dict(inputs)
+    sampled = {name: given for name, given in inputs.items() if isinstance(given, Samples)}
+    if space is None:
+        groups = _sharing_durations(sampled) if lengths == "rescale" else {}
+        if lengths == "rescale" and not groups:
+            notices.caution("No curve differs in length between runs, so t was not rescaled.")
+    else:
+        groups = {name: curves_timed_by(name, space) for name in space.scalars}
+        if lengths == "rescale" and not any(groups.values()):
+            name = quoted(_DURATION + next(iter(sampled), "force"))
+            raise InputError(
+                "time can be rescaled only for a model that was fitted so, or in a space with a "
+                f"scalar such as {name} and that curve's domain as [0, 1]"
+            )
+    for scalar, names in groups.items():
+        if scalar in inputs and space is None:
+            raise InputError(f"{quoted(scalar)} is an input already; rename or ignore it")
+        if not names or (scalar in inputs and all(_is_unit_time(inputs[n]) for n in names)):
+            continue
+        if not sampled.keys() >= set(names):
+            raise InputError(f"the input {quoted(scalar)} has no column")
+        own = _durations(sampled[names[0]])
+        others = [_durations(sampled[name]) for name in names] + [inputs.get(scalar, own)]
+        if not np.allclose(np.array(others), own, rtol=1e-4, atol=0):
+            raise InputError(f"the samples of {listed(names)} disagree on {quoted(scalar)}")
+        found |= {name: _rescaled(sampled[name]) for name in names} | {scalar: own}
+        notices.tell(
+            f"Rescaled the t of {listed(list(map(quoted, names)))} to [0, 1] in each run; the "
+            f"scalar {quoted(scalar)} has its length."
+        )
+    return found
+
+
+def curves_timed_by(scalar: str, space: Space) -> list[str]:
+    """The curves whose duration a scalar holds, as "duration of force and speed" does."""
+    names = f" and {scalar.removeprefix(_DURATION)} and " if scalar.startswith(_DURATION) else ""
+    return [n for n, c in space.curves.items() if f" and {n} and " in names and c.domain == (0, 1)]
+
+
+def _is_unit_time(given: Measured) -> bool:
+    return not isinstance(given, Samples) or np.allclose(_ends(given), [0, 1])
+
+
+def _durations(samples: Samples) -> np.ndarray:
+    """From each run's first sample to its last."""
+    return np.diff(_ends(samples), axis=1)[:, 0]
+
+
+def _differ_in_length(samples: Samples) -> bool:
+    """Whether the runs start or end at different t, beyond rounding."""
+    return bool(np.ptp(_ends(samples), axis=0).max() > 1e-5 * np.ptp(samples.t))
+
+
+def _sharing_durations(curves: Mapping[str, Samples]) -> dict[str, list[str]]:
+    """The curves that differ in length, by the name of the one scalar that serves them."""
+    groups: dict[bytes, list[str]] = {}
+    for name in sorted(curves):
+        if _differ_in_length(curves[name]):
+            groups.setdefault(_durations(curves[name]).tobytes(), []).append(name)
+    return {_DURATION + " and ".join(names): names for names in groups.values()}
+
+
+def _rescaled(samples: Samples) -> Samples:
+    """The samples with each run's t going from 0 to 1."""
+    if single := [grid.runs[0] for grid in samples.grids if len(grid.t) < 2]:
+        cause = f"has one sample in {samples.labels[single[0]]}, and so no duration"
+        raise InputError(f"curve {quoted(samples.name)} {cause}")
+    # Rounded, so that runs with as many even steps come to share a grid.
+    grids = [g._replace(t=((g.t - g.t[0]) / np.ptp(g.t)).round(14)) for g in samples.grids]
+    return dataclasses.replace(samples, grids=grids)
+
+
+def covering(
+    samples: Samples, domain: tuple[float, float], hold: bool, notices: Notices
+) -> Samples:
+    """Samples that reach both ends of the domain, or miss them by no more than about a step."""
+    start, end = domain
+    ends, name = _ends(samples), quoted(samples.name)
+    gaps = np.maximum(ends[:, 0] - start, end - ends[:, 1])
+    short = np.flatnonzero(gaps > 1e-5 * (end - start))
+    if not short.size:
+        return samples
+    runs = listed([samples.labels[run] for run in short.tolist()], 4)
+    if hold:
+        notices.tell(
+            f"Held {name} at its first and last value out to [{start:g}, {end:g}] in {runs}."
+        )
+        return dataclasses.replace(samples, grids=[_held(g, domain) for g in samples.grids])
+    far = [g.runs[0] for g in samples.grids if gaps[g.runs[0]] > _reach(g.t, end - start)]
+    if far:
+        raise InputError(_too_short(samples, max(far, key=lambda run: gaps[run]), domain))
+    notices.caution(
+        f"Curve {name} stops short of its domain [{start:g}, {end:g}] in {runs}, by at most "
+        f"{gaps.max():.3g}, and was continued to its ends."
+    )
+    if not _differ_in_length(samples):
+        return samples
+    grids = [each for g in samples.grids for each in _reined(g, domain, samples.extremes)]
+    return dataclasses.replace(samples, grids=grids)
+
+
+def _ends(samples: Samples) -> np.ndarray:
+    ends = np.zeros((len(samples.labels), 2))
+    for grid in samples.grids:
+        ends[grid.runs] = grid.t[[0, -1]]
+    return ends
+
+
+def _reach(t: np.ndarray, width: float) -> float:
+    """How far from an end a run's last sample may lie by the chance of sampling alone."""
+    steps = np.diff(t) if len(t) > 1 else np.zeros(1)
+    step = float(np.median(steps))
+    is_even = np.quantile(steps, 0.8) < 1.2 * step
+    return max(1.001 * step, 0.01 * width, 0 if is_even else min(2 * steps.max(), 0.1 * width))
+
+
+def _too_short(samples: Samples, run: int, domain: tuple[float, float]) -> str:
+    first, last = _ends(samples)[run]
+    differ = _differ_in_length(samples)
+    return (
+        f"curve {quoted(samples.name)}: "
+        + ("the runs differ in length. " if differ else "it is shorter than its domain. ")
+        + f"In {samples.labels[run]} it goes from t = {first:g} to {last:g}, which leaves part of "
+        f"[{domain[0]:g}, {domain[1]:g}] unknown. To rescale time to [0, 1], with the duration as "
+        "a scalar, fit with --lengths rescale; if the curve stays at its last value, give "
+        "--lengths hold (in Python, lengths='rescale' or 'hold')"
+    )
+
+
+def _held(grid: Grid, domain: tuple[float, float]) -> Grid:
+    count = len(grid.t) / max(np.ptp(grid.t), (domain[1] - domain[0]) / 20)  # for each unit of t
+    before, after = (
+        np.linspace(own, end, int(np.ceil(abs(end - own) * count)) + 1)[1:]
+        for own, end in zip(grid.t[[0, -1]], domain, strict=True)
+    )
+    before, after = before[before < grid.t[0]][::-1], after[after > grid.t[-1]]
+    values = np.pad(grid.values, ((0, 0), (len(before), len(after))), mode="edge")
+    return Grid(grid.runs, np.concatenate([before, grid.t, after]), values)
+
+
+def _reined(grid: Grid, domain: tuple[float, float], extremes: np.ndarray) -> list[Grid]:
+    """Each run, pinned at an end where its slope would take it beyond all values that were seen."""
+    found = []
+    for run, values in zip(grid.runs, grid.values, strict=True):
+        t = grid.t
+        for end, last, inner in ((domain[0], 0, 1), (domain[1], -1, -2)) if len(t) > 1 else ():
+            slope = (values[last] - values[inner]) / (t[last] - t[inner])
+            reached = values[last] + slope * (end - t[last])
+            if domain[0] < t[last] < domain[1] and reached != reached.clip(*extremes):
+                at = len(t) * -last
+                t, values = np.insert(t, at, end), np.insert(values, at, reached.clip(*extremes))
+        found.append(Grid(np.array([run]), t, values[None]))
+    return found if any(len(each.t) > len(grid.t) for each in found) else [grid]

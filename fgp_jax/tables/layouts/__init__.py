@@ -1,0 +1,1 @@
+"""Which columns, rows and files are which input of which run."""

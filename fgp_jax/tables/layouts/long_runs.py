@@ -1,0 +1,132 @@
+"""A long table that stands alone: where its runs are, and the row of scalars that each has."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from fgp_jax.inputs.space import Space
+from fgp_jax.tables.cells.axis import axis_column, is_axis
+from fgp_jax.tables.cells.names import folded, is_unnamed
+from fgp_jax.tables.cells.numbers import Cell, is_missing
+from fgp_jax.tables.cells.table import Table
+from fgp_jax.tables.layouts import long_table
+from fgp_jax.tables.layouts.long_table import Long
+from fgp_jax.tables.layouts.wide_table import has_curve
+from fgp_jax.tables.notices import counted, quoted
+
+_GROUPS = {"subject", "patient", "unit", "engine", "event", "storm", "batch", "scenario", "station"}
+
+
+def as_long(
+    table: Table, outputs: Collection[str], space: Space | None, time: str | None
+) -> tuple[Table, Long] | None:
+    """The table of runs and the samples, if `table` has a row for each sample and not each run."""
+    if long_table.has_named_rows(table):
+        long = long_table.long_of(table, time)
+        return _runs(long, {long.axis, *long_table.curve_columns(table)}), long
+    curves = None if space is None else {c for n in space.curves for c in table.matches(n)}
+    if curves == set() or (curves is None and has_curve(table, ())):
+        return None
+    given = {column for name in outputs for column in table.matches(name)}
+    fixed = given | {c for name in (space.scalars if space else ()) for c in table.matches(name)}
+    free = [c for c, name in enumerate(table.names) if c not in fixed and not is_unnamed(name)]
+    for run in (*_possible_ids(table, free), None):
+        others = [c for c in free if c != run and c not in (curves or ())]
+        labels = _restarts(table, others, time) if run is None else long_table.labels(table, run)
+        if not labels or 3 * len(set(labels)) > len(table):
+            continue
+        runs = np.unique(labels, return_inverse=True)[1]
+        axis, named = axis_column(table, others, runs, time)
+        if axis is None or not _once_each(table, axis, runs):
+            continue
+        # With no output or space to confirm it, only the names can tell this from a design.
+        plainly = run in long_table.run_columns(table) and is_axis(table.names[axis], not given)
+        varying = curves or {c for c in others if c != axis and _varies(table, c, runs)}
+        if not (varying and (plainly or given or curves)):
+            continue
+        if curves is None and (changing := [c for c in given if _varies(table, c, runs)]):
+            if plainly and run is not None:
+                _report_changing(table, changing[0], run, axis)
+            continue
+        long = Long(table, run, labels, axis, named, sorted(varying))
+        table.notices.tell(
+            f"Took {table.source} as a long table: {counted(runs.max() + 1, 'run')}, "
+            + (
+                "each from where t starts again."
+                if run is None
+                else f"by {quoted(table.names[run])}."
+            )
+        )
+        return _runs(long, {axis, *varying}), long
+    return None
+
+
+def _possible_ids(table: Table, free: list[int]) -> list[int]:
+    def is_group(column: int) -> bool:
+        words = folded(table.names[column]).split() or [""]
+        return (
+            words[0] in _GROUPS or words[-1] in ("id", "run") or bool(table.parse(column)[1].all())
+        )
+
+    named = [column for column in long_table.run_columns(table) if column in free]
+    found = dict.fromkeys([*named, *filter(is_group, free[:8])])
+    return [c for c in found if not any(cell == "" or cell != cell for cell in table.columns[c])]
+
+
+def _restarts(table: Table, columns: list[int], time: str | None) -> list[str]:
+    """Runs numbered from 1, if a column with the name of a t starts again for each."""
+    for column in columns:
+        if column in table.matches(time or "") or is_axis(table.names[column]):
+            t = table.parse(column)[0]
+            starts = np.append(True, np.diff(t) <= 0)
+            if (t[starts] == t[0]).all():
+                return list(map(str, np.cumsum(starts)))
+    return []
+
+
+def _once_each(table: Table, axis: int, runs: np.ndarray) -> bool:
+    return len(set(zip(runs.tolist(), table.columns[axis], strict=True))) > 0.9 * len(table)
+
+
+def _varies(table: Table, column: int, runs: np.ndarray) -> bool:
+    """Whether a column changes within most runs. In a few, that is a fault, named later."""
+    values = table.parse(column)[0]
+    low, high = np.full((2, runs.max() + 1), np.nan)
+    np.fmin.at(low, runs, values)
+    np.fmax.at(high, runs, values)
+    return bool(np.mean(low < high) > 0.1 and np.sum(low < high) > (len(low) > 2))
+
+
+def _report_changing(table: Table, output: int, run: int, axis: int) -> None:
+    y, ids, t = (quoted(table.names[column]) for column in (output, run, axis))
+    table.notices.caution(
+        f"Took each row as a run, with {t} as a scalar, since {y} changes among the rows of one "
+        f"{ids}. To get curves, give each run one value of {y}."
+    )
+
+
+def _runs(long: Long, own: Collection[int]) -> Table:
+    """One row for each run, with the columns that repeat its scalars or output."""
+    table = long.table
+    first: dict[str, int] = {}
+    rows = [first.setdefault(label, row) for row, label in enumerate(long.labels)]
+    kept = [c for c, name in enumerate(table.names) if c not in own and not is_unnamed(name)]
+    columns = []
+    for column in kept:
+        agreed: dict[int, Cell] = {}
+        values, text = table.parse(column)
+        for row, cell in enumerate(table.columns[column]):
+            if is_missing(cell) or agreed.setdefault(rows[row], cell) == cell:
+                continue
+            if not (text.all() or column == long.run or values[row] == values[rows[row]]):
+                raise table.fault("it differs from an earlier row of the same run", row, column)
+        columns.append([agreed.get(row, "") for row in first.values()])
+    return Table(
+        table.source,
+        [table.names[column] for column in kept],
+        columns,
+        [table.rows[row] for row in first.values()],
+        table.mark,
+        table.notices,
+        [table.units[column] for column in kept] if table.units else (),
+    )

@@ -1,0 +1,224 @@
+"""Curves that are not in the runs' own rows: in a long table, or in files of their own."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from fgp_jax.errors import InputError
+from fgp_jax.inputs.space import Space
+from fgp_jax.tables.cells.axis import axis_column, report_axis
+from fgp_jax.tables.cells.ids import run_ids
+from fgp_jax.tables.cells.names import UNNAMED_CURVE, folded
+from fgp_jax.tables.cells.sample_file import NoSamplesError, sample_table
+from fgp_jax.tables.cells.sources import Source, open_table
+from fgp_jax.tables.cells.table import Table
+from fgp_jax.tables.cells.units import split_unit
+from fgp_jax.tables.curves.samples import Samples
+from fgp_jax.tables.layouts import long_table, run_files
+from fgp_jax.tables.layouts.file_curves import (
+    Piece,
+    constant_value,
+    joined_samples,
+    joined_unit,
+    pieces_by_curve,
+)
+from fgp_jax.tables.layouts.long_runs import as_long
+from fgp_jax.tables.layouts.wide_table import has_curve
+from fgp_jax.tables.notices import Notices, quoted
+
+
+class Request(NamedTuple):
+    """What the caller of `read_table` said. `outputs` are the output and its noise variance."""
+
+    outputs: Sequence[str]
+    ignored: Sequence[str]
+    space: Space | None
+    time: str | None
+    sheet: str | None
+    encoding: str | None
+    decimal: str | None
+
+
+class Found(NamedTuple):
+    """A table with one row for each run, and the curves that lie elsewhere.
+
+    Attributes:
+        table: the runs.
+        links: its columns that only lead to the curves.
+        curves: by name, what reads a curve for some rows of the table.
+        place: where they are, for messages.
+        files: the runs' own files.
+    """
+
+    table: Table
+    links: Sequence[int] = ()
+    curves: dict[str, Callable[[np.ndarray], Samples]] = {}
+    place: str = ""
+    files: Sequence[Path] = ()
+
+
+def runs_and_curves(
+    source: Source, curves: "Source | None", asked: Request, notices: Notices
+) -> Found:
+    """Open the table of runs, and find its curves in whichever layout they have."""
+    opened = functools.partial(
+        open_table, notices=notices, encoding=asked.encoding, decimal=asked.decimal
+    )
+    if folder := _folder(source):
+        if curves is not None:
+            raise InputError(f"{folder} is a folder; with curves, give a table of the runs first")
+        return _in_files(*run_files.table_of_files(folder, notices), asked)
+    names = [*asked.outputs, *asked.ignored, *(asked.space.names if asked.space else ())]
+    table = opened(source, expected=[*names, "run"], sheet=asked.sheet)
+    taken = {c for name in (*asked.outputs, *asked.ignored) for c in table.matches(name)}
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    near = [path.parent, Path()] if path else [Path()]
+    if folder := _folder(curves):
+        files = run_files.named_files(table, [folder, *near], taken)
+        inputs = {
+            c
+            for n in (*asked.outputs, *(asked.space.names if asked.space else ()))
+            for c in table.matches(n)
+        }
+        return _in_files(
+            table, files or run_files.matched_files(table, folder, inputs, path), asked
+        )
+    if curves is not None:
+        other = opened(curves, expected=long_table.LONG_NAMES)
+        if not long_table.run_columns(other) and (found := _in_columns(table, other, asked)):
+            return found
+        long = long_table.long_of(other, asked.time, table)
+        link = long_table.linking_column(table, long)
+        return _in_long(table, long, long_table.labels(table, link), [link])
+    if alone := as_long(table, asked.outputs, asked.space, asked.time):
+        table, long = alone
+        links = [] if long.run is None else table.matches(long.table.names[long.run])
+        return _in_long(table, long, list(dict.fromkeys(long.labels)), links)
+    return _in_named_files(table, near, taken, asked) or Found(table)
+
+
+def _folder(source: "Source | None") -> Path | None:
+    return Path(source) if isinstance(source, str | os.PathLike) and os.path.isdir(source) else None
+
+
+def _in_long(table: Table, long: long_table.Long, labels: list[str], links: list[int]) -> Found:
+    def read(name: str, place: tuple[int, list[int]], rows: np.ndarray) -> Samples:
+        return long_table.long_samples(long, name, *place, [labels[row] for row in rows])
+
+    report_axis(long.table, long.axis, long.named, long.table.source)
+    places = long_table.curve_rows(long)
+    curves = {name: functools.partial(read, name, place) for name, place in places.items()}
+    return Found(table, links, dict(curves), long.table.source)
+
+
+def _in_named_files(
+    table: Table, near: list[Path], taken: set[int], asked: Request
+) -> Found | None:
+    """Files that the table names. Beside curves of its own they may be results, and stay shut."""
+    if asked.space is not None and all(has_curve(table, taken, n) for n in asked.space.curves):
+        return None
+    if not (files := run_files.named_files(table, near, taken)):
+        return None
+    cause = "it has curves of its own; to read them too, give their folder as --curves"
+    if asked.space is not None or not has_curve(table, taken):
+        try:
+            return _in_files(table, files, asked)
+        except NoSamplesError as error:  # such as logs
+            if asked.space is not None or error.after_others:
+                raise
+            cause = str(error)
+    column = quoted(table.names[files.columns[0]])
+    table.notices.caution(f"Did not read the files that {table.source} names in {column}: {cause}.")
+    return None
+
+
+def _in_files(table: Table, files: run_files.RunFiles, asked: Request) -> Found:
+    # A run that failed needs no file.
+    outputs = table.matches(asked.outputs[0]) if asked.outputs else []
+    failed = np.isnan(table.parse(outputs[0])[0]) if outputs else np.zeros(len(table), bool)
+    wanted = [{} if skip else own for own, skip in zip(files.files, failed, strict=True)]
+    for row in np.flatnonzero(~failed).tolist():
+        if lost := [path for path in wanted[row].values() if not os.path.isfile(path)]:
+            raise table.fault(f"there is no file {lost[0]}", row)
+        if not wanted[row]:
+            raise table.fault(f"no file was found for run {quoted(run_ids(table)[row])}", row)
+    read: list[Path] = []
+
+    def opened(path: Path) -> Table:
+        try:
+            found = sample_table(path, table.notices, asked.encoding, asked.decimal)
+        except NoSamplesError as error:
+            error.after_others = bool(read)
+            raise
+        read.append(path)
+        return found
+
+    pieces = pieces_by_curve(wanted, opened, asked.time)
+    table = _with_constants(table, pieces, asked)
+    curves = {name: functools.partial(_joined, table, name, own) for name, own in pieces.items()}
+    return Found(table, files.columns, dict(curves), "the runs' files", read)
+
+
+def _joined(table: Table, name: str, pieces: dict[int, Piece], rows: np.ndarray) -> Samples:
+    ids = run_ids(table)
+    if lacking := [row for row in rows.tolist() if row not in pieces]:
+        has = next(iter(pieces.values())).table.source
+        cause = f"its file has no column {quoted(name)}, as {has} has; add it, or ignore the curve"
+        raise table.fault(cause, lacking[0])
+    sources = [pieces[row].table.source for row in rows]
+    labels = sources if len(set(sources)) == len(rows) else [f"run {ids[row]}" for row in rows]
+    return joined_samples(name, [pieces[row] for row in rows], labels)
+
+
+def _with_constants(table: Table, pieces: dict[str, dict[int, Piece]], asked: Request) -> Table:
+    """The table with those columns of the files that hold one number for each run."""
+    scalars = (*asked.outputs, *(asked.space.scalars if asked.space else ()))
+    for name in list(pieces):
+        values = {row: constant_value(piece) for row, piece in pieces[name].items()}
+        spelt = next((n for n in scalars if folded(split_unit(n)[0]) == folded(name)), None)
+        if None in values.values():
+            if spelt and not table.matches(spelt):
+                piece = next(pieces[name][row] for row, v in values.items() if v is None)
+                raise piece.table.fault("it must be one number for each run", column=piece.column)
+        elif spelt or asked.space is None:
+            unit = joined_unit(name, list(pieces.pop(name).values()))
+            if not table.matches(name):
+                cells = ["" if (v := values.get(row)) is None else v for row in range(len(table))]
+                table = dataclasses.replace(
+                    table,
+                    names=[*table.names, spelt or name],
+                    columns=[*table.columns, cells],
+                    units=[*(table.units or [""] * len(table.names)), unit],
+                )
+    return table
+
+
+def _in_columns(table: Table, other: Table, asked: Request) -> Found | None:
+    """One curve in a table with a column of t, and then a column for each run."""
+    one_run = np.zeros(len(other), int)
+    axis, named = axis_column(other, range(len(other.names)), one_run, asked.time)
+    names = {split_unit(name)[0]: c for c, name in enumerate(other.names) if c != axis}
+    taken = {column for name in asked.outputs for column in table.matches(name)}
+    if axis is None or not (matched := run_files.matched_names(table, list(names), taken)):
+        return None
+    link, own = matched
+    if any(len(parts) > 1 for parts in own):
+        raise other.fault(
+            "it has several columns for one run; use a long table, or a file for each"
+        )
+    report_axis(other, axis, named, other.source)
+    pieces = {
+        r: Piece(other, axis, names[n]) for r, parts in enumerate(own) for n in parts.values()
+    }
+
+    def read(rows: np.ndarray) -> Samples:
+        if lacking := [row for row in rows.tolist() if row not in pieces]:
+            raise table.fault(f"{other.source} has no column for this run", lacking[0], link)
+        return _joined(table, UNNAMED_CURVE, pieces, rows)
+
+    return Found(table, [link], {UNNAMED_CURVE: read}, other.source)

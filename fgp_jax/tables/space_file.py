@@ -1,0 +1,96 @@
+"""The space file: a `Space` in TOML."""
+
+import dataclasses
+import os
+import re
+import tomllib
+from typing import Any
+
+from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.inputs.space import Curve, Space
+from fgp_jax.tables import limits
+from fgp_jax.tables.cells.decoding import decode, read_bytes
+from fgp_jax.tables.cells.names import folded
+from fgp_jax.tables.notices import Notices, quoted
+
+_CURVE_KEYS = [field.name for field in dataclasses.fields(Curve)]
+# What a word processor or a web page puts in place of a space and a minus sign.
+_TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2212", "  -")
+
+
+def read_space(path: str | os.PathLike[str]) -> Space:
+    """Read a space file: `[scalars]` with bounds by name, and a `[curves.NAME]` for each curve.
+
+    A curve's keys are the arguments of `Curve`.
+    """
+    notices = Notices()
+    text = decode(str(path), read_bytes(path, limits.SPACE_BYTES), None, (), notices)
+    try:
+        sections = _known_keys(_document(text), "the file", ["scalars", "curves"])
+        scalars = _section(sections.get("scalars", {}), "[scalars]")
+        curves = _section(sections.get("curves", {}), "[curves]")
+        space = Space(
+            {name: _value(name, bounds, pair=True) for name, bounds in scalars.items()},
+            {name: _curve(name, keys) for name, keys in curves.items()},
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if not all(name.isascii() for name in space.names):  # else the code page cannot matter
+        notices.warn()
+    return space
+
+
+def _document(text: str) -> dict[str, Any]:
+    lines = re.split("\r\n|\r|\n", text.translate(_TYPOGRAPHY))
+    try:
+        return tomllib.loads("\n".join(lines))
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = f": {quoted(lines[int(place[1]) - 1])}" if place else ""
+        raise InputError(f"not valid TOML: {error}{line}") from None
+
+
+def _curve(name: str, keys: Any) -> Curve:
+    try:
+        given = _known_keys(keys, "a curve", _CURVE_KEYS)
+        pairs = ("bounds", "domain")
+        return Curve(**{key: _value(key, value, key in pairs) for key, value in given.items()})
+    except InputError as error:
+        raise InputError(f"[curves.{name}]: {error}") from None
+
+
+def _value(key: str, value: Any, pair: bool) -> Any:
+    """A value that is fit to be checked by `Curve` or `Space`."""
+    if key == "monotone" and not pair:
+        return folded(value) if isinstance(value, str) else str(value)
+    items = value if isinstance(value, list) else [value]
+    for item in items:
+        if type(item) not in (int, float) or abs(item) > 1e150:
+            expected = "two finite numbers" if pair else "numeric and finite"
+            found = f"the text {quoted(item)}" if isinstance(item, str) else quoted(str(item))
+            raise InputError(f"{key!r} must be {expected}, got {found}")
+    if pair and len(items) > 2:
+        raise InputError(f"{key!r} has {len(items)} numbers, not 2; write decimals with a point")
+    return (
+        int(value)
+        if key in ("size", "order") and type(value) is float and value % 1 == 0
+        else value
+    )
+
+
+def _section(keys: Any, what: str) -> dict[str, Any]:
+    if not isinstance(keys, dict):
+        raise InputError(f"{what} must be a section of keys and values, got {quoted(keys)}")
+    return keys
+
+
+def _known_keys(keys: Any, what: str, valid: list[str]) -> dict[str, Any]:
+    spellings, known = {folded(key): key for key in valid}, {}
+    for key, value in _section(keys, what).items():
+        own = spellings.get(folded(key.replace("-", "_")))
+        if own is None:
+            raise unknown_name("key", key, valid)
+        if own in known:
+            raise InputError(f"the key {own!r} is given twice")
+        known[own] = value
+    return known

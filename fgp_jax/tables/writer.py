@@ -1,0 +1,163 @@
+"""Tables that we write: CSV, TSV, xlsx and data frames."""
+
+import csv
+import io
+import math
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO, TypeAlias
+
+import numpy as np
+
+from fgp_jax.atomic import atomic_path
+from fgp_jax.errors import InputError, whole_number
+from fgp_jax.gp.models.predict import Prediction
+from fgp_jax.inputs.runs import Runs
+from fgp_jax.inputs.space import Space
+from fgp_jax.tables import limits
+from fgp_jax.tables.cells.names import as_text, coefficient_name, sample_name
+from fgp_jax.tables.cells.numbers import Cell
+from fgp_jax.tables.cells.sources import is_frame, with_index
+from fgp_jax.tables.cells.workbook import write_sheet
+from fgp_jax.tracing import as_floats
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A number of points for every curve, or by name a number of points or the values of t.
+Sampling: TypeAlias = int | Mapping[str, Any] | None
+
+
+def to_frame(table: Runs | Prediction, *, samples: Sampling = None) -> "pd.DataFrame":
+    """Runs as a wide data frame, or a prediction as one with the columns mean and std.
+
+    Args:
+        table: the runs or the prediction.
+        samples: give curves as samples, not coefficients: a number of evenly spaced points for
+            all of them, or by name a number of points or the values of t.
+    """
+    import pandas as pd
+
+    return pd.DataFrame(_columns(table, samples))
+
+
+def write_table(
+    table: "Runs | Prediction | pd.DataFrame",
+    path: str | os.PathLike[str],
+    *,
+    samples: Sampling = None,
+) -> None:
+    """Write a table as xlsx, TSV or else CSV, by the suffix. A failure leaves `path` as it was.
+
+    Text is never written so that a spreadsheet would run it as a formula.
+
+    Args:
+        table: runs, a prediction, or a data frame, whose index is written if it has a name.
+        path: the file.
+        samples: as in `to_frame`.
+    """
+    write_columns(_columns(table, samples), path)
+
+
+def columns_of(runs: Runs, samples: Sampling = None) -> dict[str, np.ndarray]:
+    """The columns of the wide table."""
+    if runs.matrix.ndim != 2:
+        raise InputError("got a batch of designs; a table holds one")
+    grids = sampling_grids(runs.space, samples, len(runs))
+    pairs = [(name, np.asarray(runs[name])) for name in runs.space.scalars]
+    for name, curve in runs.space.curves.items():
+        if name in grids:
+            names = [sample_name(name, t) for t in grids[name]]
+            pairs += zip(names, np.asarray(runs.curve(name, grids[name])).T, strict=True)
+        else:
+            names = [coefficient_name(name, index) for index in range(curve.size)]
+            pairs += zip(names, np.asarray(runs[name]).T, strict=True)
+    return _by_name(pairs)
+
+
+def sampling_grids(space: Space, samples: Sampling, n: int) -> dict[str, np.ndarray]:
+    """The values of t for each curve of n runs that is to be written as samples."""
+    if not isinstance(samples, Mapping):
+        samples = {} if samples is None else dict.fromkeys(space.curves, samples)
+    grids = {}
+    for name, wanted in samples.items():
+        curve, what = space.curve(name), f"the samples of {name!r}"
+        count = np.size(wanted) if np.ndim(wanted) else whole_number(what, wanted, 2)
+        limits.require_within(what, count, limits.COLUMNS, "columns")
+        limits.require_within(what, count * n, limits.CELLS, "cells")
+        t = (
+            as_floats(what, wanted).ravel()
+            if np.ndim(wanted)
+            else np.linspace(*curve.domain, count)
+        )
+        curve.unit_time(t, repr(name))
+        grids[name] = t
+    return grids
+
+
+def write_columns(columns: Mapping[str, Any], path: str | os.PathLike[str] | None) -> None:
+    """Write columns of numbers or text to a file, atomically, or as CSV to standard output."""
+    if path is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # the same bytes as in a file, in any locale
+            sys.stdout.reconfigure(encoding="utf-8", newline="")
+        _write_text(columns, sys.stdout, ",")
+        return
+    suffix = Path(path).suffix.lower()
+    if suffix in (".xls", ".ods"):
+        raise InputError(f"{path}: cannot write {suffix}; use .xlsx, .csv or .tsv")
+    with atomic_path(path) as temporary:
+        if suffix == ".xlsx":
+            length = len(next(iter(columns.values()), ()))
+            limits.require_within(path, len(columns), limits.SHEET_COLUMNS, "columns in a sheet")
+            limits.require_within(path, length + 1, limits.SHEET_ROWS, "rows in a sheet")
+            write_sheet(_rows(columns), temporary)
+        else:
+            with temporary.open("w", encoding="utf-8", newline="") as file:
+                _write_text(columns, file, "\t" if suffix in (".tsv", ".tab") else ",")
+
+
+def _columns(table: Any, samples: Sampling) -> dict[str, Any]:
+    if isinstance(table, Runs):
+        return columns_of(table, samples)
+    if samples is not None:
+        raise InputError("samples applies only to Runs")
+    if isinstance(table, Prediction):
+        return {"mean": np.asarray(table.mean), "std": np.asarray(table.std)}
+    if not is_frame(table):
+        raise InputError(f"expected Runs, a Prediction or a data frame, got {type(table).__name__}")
+    flat = with_index(table)
+    return _by_name([(str(n), c.astype(object).where(c.notna(), None)) for n, c in flat.items()])
+
+
+def _by_name(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    columns = {}
+    for name, cells in pairs:
+        if name in columns:
+            raise InputError(f"two columns would be named {name!r}")
+        columns[name] = cells
+    return columns
+
+
+def _rows(columns: Mapping[str, Any]) -> Iterator[list[Cell]]:
+    yield list(columns)
+    own = (np.asarray(cells) if hasattr(cells, "dtype") else cells for cells in columns.values())
+    for row in zip(*own, strict=True):
+        yield [_cell(value.item() if isinstance(value, np.generic) else value) for value in row]
+
+
+def _cell(value: Any) -> Cell:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    return value if type(value) in (int, float) and not math.isinf(value) else str(value)
+
+
+def _write_text(columns: Mapping[str, Any], file: TextIO, separator: str) -> None:
+    plain = csv.writer(file, delimiter=separator, lineterminator="\n")
+    careful = csv.writer(file, plain.dialect, quoting=csv.QUOTE_NONNUMERIC)
+    for row in _rows(columns):
+        cells = [as_text(cell) if isinstance(cell, str) else cell for cell in row]
+        # A spreadsheet may split at these too, and so start a cell in the middle of a text.
+        splits = any(mark in cell for cell in cells if isinstance(cell, str) for mark in ";\t\r")
+        (careful if splits else plain).writerow(cells)
