@@ -28,9 +28,7 @@ _HEADER_LINES = 8
 
 
 class NoSamplesError(InputError):
-    """A file has no numbers in rows. `after_others` says that files before it had."""
-
-    after_others = False
+    """A file has no numbers in rows."""
 
 
 def sample_table(path: Path, notices: Notices, encoding: str | None, decimal: str | None) -> Table:
@@ -43,12 +41,12 @@ def sample_table(path: Path, notices: Notices, encoding: str | None, decimal: st
     else:
         lines = re.split("\r\n|\r|\n", decode(source, data, encoding, (), notices))
         limits.require_within(source, len(lines), limits.CELLS, "cells")
-        separator = _separator(lines)
+        separator = _separator(lines, decimal)
         rows = _rows(source, lines, separator)
     body = _block(source, rows, separator == " ", notices)
     width, first = len(body[0].cells), body[0].number
     if lines:
-        above = [line for line in lines[: first - 1] if re.search(r"[^\W\d]|%", line)]
+        above = [line for line in lines[: first - 1] if re.match(r"(?!@).*([^\W\d]|%)", line)]
         choices = [_name_choices(line, separator or " ") for line in above[-_HEADER_LINES:]]
     else:
         choices = [[row.cells] for row in rows if row.number < first][-_HEADER_LINES:]
@@ -81,24 +79,29 @@ def _is_number(cell: Cell) -> bool:
     return bool(_PLAIN.fullmatch(str(cell))) or is_value(cell) or timestamp(cell) is not None
 
 
-def _is_sample(cells: Sequence[Cell]) -> bool:
+def _is_sample(cells: Sequence[Cell], spaced: bool) -> bool:
+    """Whether a row is mostly numbers. Between separators, any two numbers will do."""
     filled = [cell for cell in cells if not is_missing(cell)]
     count = sum(map(_is_number, filled))
-    return count > 0 and (
-        2 * count > len(filled) or _is_number(filled[0]) and 2 * count >= len(filled)
-    )
+    if 2 * count > len(filled) or (count > 1 and not spaced):
+        return True
+    return count > 0 and 2 * count == len(filled) and _is_number(filled[0])
 
 
-def _separator(lines: list[str]) -> str:
+def _separator(lines: list[str], decimal: str | None) -> str:
     """The one that leaves most of the later lines as numbers."""
     numeric = [line[:2000] for line in lines if re.search(r"\d", line) and not _COMMENT.match(line)]
     tried = numeric[len(numeric) // 3 :: max(1, len(numeric) // 40)]
 
     def merit(separator: str) -> float:
         rows = [[c for c in _split(line, separator) if not is_missing(c)] for line in tried]
-        return sum(sum(map(_is_number, r)) / len(r) for r in rows if len(r) > 1 and _is_sample(r))
+        return sum(
+            sum(map(_is_number, r)) / len(r)
+            for r in rows
+            if r[1:] and _is_sample(r, separator == " ")
+        )
 
-    best = max(";\t|, ", key=merit)
+    best = max(";\t|, ".replace(decimal or ".", ""), key=merit)
     # Blanks may pad cells between tabs, but tabs of varying number only align.
     aligned = len({line.strip().count("\t") for line in tried}) > 1 and "\t\t" in "".join(tried)
     uneven = len({len(line.split()) for line in tried}) > 1
@@ -116,9 +119,8 @@ def _rows(source: str, lines: list[str], separator: str) -> list[Row]:
 
 def _block(source: str, rows: list[Row], spaced: bool, notices: Notices) -> list[Row]:
     """The rows of samples, all of one length."""
-    stretches = [
-        (kind, list(own)) for kind, own in itertools.groupby(rows, lambda r: _is_sample(r.cells))
-    ]
+    kinds = itertools.groupby(rows, lambda row: _is_sample(row.cells, spaced))
+    stretches = [(is_sample, list(own)) for is_sample, own in kinds]
     numeric = [own for is_sample, own in stretches if is_sample]
     if not numeric:
         raise NoSamplesError(f"{source}: it has no rows of numbers")
@@ -148,21 +150,33 @@ def _block(source: str, rows: list[Row], spaced: bool, notices: Notices) -> list
         raise InputError(f"{source}, row {wide[0].number}: {cause}")
     # Without separators, a short row does not show which of its cells is missing.
     body = [row for row in body if len(row.cells) >= width or not spaced]
-    used, last = (
-        {row.number for row in body},
-        rows[-1].number if longest[-1] is rows[-1] else body[-1].number,
-    )
+    _report_skipped(source, [row for row in rows if row.cells != header], body, notices)
+    return [Row(row.number, [*row.cells, *[""] * width][:width]) for row in body]
+
+
+def _report_skipped(source: str, rows: list[Row], body: list[Row], notices: Notices) -> None:
+    """Name the rows left out among the samples, and those beside them that may be spoilt ones."""
+    used, first, last = {row.number for row in body}, body[0].number, body[-1].number
     skipped = [
-        r.number
-        for r in rows
-        if body[0].number < r.number <= last and r.number not in used and r.cells != header
+        row.number
+        for row in rows
+        if row.number not in used
+        and first - 1 <= row.number <= last + 1
+        and (first < row.number < last or _is_spoilt(row, len(body[0].cells)))
     ]
     if skipped:
         notices.caution(
             f"Skipped {counted(len(skipped), 'row')} among the samples of {source}: "
             f"{listed(skipped)}."
         )
-    return [Row(row.number, [*row.cells, *[""] * width][:width]) for row in body]
+
+
+def _is_spoilt(row: Row, width: int) -> bool:
+    count = sum(map(_is_number, row.cells))
+    has_t = (
+        re.search(r"\d", str(row.cells[0])) or is_missing(row.cells[0]) or len(row.cells) > width
+    )
+    return count == len(row.cells) or bool(has_t and count and abs(len(row.cells) - width) <= 1)
 
 
 def _name_choices(line: str, separator: str) -> list[Sequence[Cell]]:
@@ -183,11 +197,11 @@ def _header(lines: list[list[Sequence[Cell]]], width: int) -> tuple[list[str], l
     found: list[list[str]] = []
     for choices in reversed(lines):
         for cells in choices:
-            if len(cells) < width - 1 or any(cell != "" for cell in cells[width:]):
+            if len(cells) < width or any(cell != "" for cell in cells[width:]):
                 continue
             texts = [str(cell) for cell in cells[:width]]
             filled = [text for text in texts if text not in ("", "-")]
-            if len(texts) < width or not filled or any(map(readings, filled)):
+            if not filled or any(readings(t) or t.count("(") != t.count(")") for t in filled):
                 continue
             if not (found or any(units)) and _are_units(filled):
                 units = list(map(plain_unit, texts))

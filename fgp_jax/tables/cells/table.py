@@ -116,6 +116,15 @@ class Table:
 
     def _parsed(self, column: int) -> tuple[Parsed, Quantity | None]:
         """A column's numbers, and one of its cells if they have a unit in common."""
+        if column not in self._known:
+            self._known[column] = self._parse_anew(column)
+        return self._known[column]
+
+    @functools.cached_property
+    def _known(self) -> dict[int, tuple[Parsed, Quantity | None]]:
+        return {}
+
+    def _parse_anew(self, column: int) -> tuple[Parsed, Quantity | None]:
         cells = self.columns[column]
         plain = parse_column(cells, self.mark)
         first = quantity(cells[int(plain.text.argmax())]) if plain.text.any() else None

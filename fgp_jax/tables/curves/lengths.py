@@ -141,10 +141,11 @@ def _reach(t: np.ndarray, width: float) -> float:
 
 def _too_short(samples: Samples, run: int, domain: tuple[float, float]) -> str:
     first, last = _ends(samples)[run]
-    differ = _differ_in_length(samples)
+    differ, axis = _differ_in_length(samples), samples.origin.axis
     return (
         f"curve {quoted(samples.name)}: "
         + ("the runs differ in length. " if differ else "it is shorter than its domain. ")
+        + ("" if axis in ("", "t") else f"Its t is the column {quoted(axis)} (see --time). ")
         + f"In {samples.labels[run]} it goes from t = {first:g} to {last:g}, which leaves part of "
         f"[{domain[0]:g}, {domain[1]:g}] unknown. To rescale time to [0, 1], with the duration as "
         "a scalar, fit with --lengths rescale; if the curve stays at its last value, give "

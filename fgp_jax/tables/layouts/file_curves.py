@@ -1,14 +1,20 @@
 """Curves from a file, or a few files, for each run."""
 
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.origin import Origin
-from fgp_jax.tables.cells.axis import axis_column, axis_name, axis_values, is_counter, report_axis
+from fgp_jax.tables.cells.axis import (
+    axis_column,
+    axis_name,
+    axis_values,
+    is_axis,
+    is_counter,
+    report_axis,
+)
 from fgp_jax.tables.cells.names import UNNAMED_CURVE, folded
 from fgp_jax.tables.cells.table import Table
 from fgp_jax.tables.cells.units import split_unit
@@ -25,7 +31,7 @@ class Piece(NamedTuple):
 
 
 def pieces_by_curve(
-    files: Sequence[dict[str, Path]], opened: Callable[[Path], Table], time: str | None
+    files: Sequence[dict[str, Table]], time: str | None
 ) -> dict[str, dict[int, Piece]]:
     """By curve, its piece of each run that has it. Columns are matched by name."""
     curves: dict[str, dict[int, Piece]] = {}
@@ -33,8 +39,8 @@ def pieces_by_curve(
     for run, parts in enumerate(files):
         found = [
             (part, name, piece)
-            for part, path in parts.items()
-            for name, piece in _pieces(opened(path), time)
+            for part, table in parts.items()
+            for name, piece in _pieces(table, time)
         ]
         names = [name for _, name, _ in found]
         for part, name, piece in found:
@@ -96,8 +102,8 @@ def _pieces(table: Table, time: str | None) -> list[tuple[str, Piece]]:
     axis, named = axis_column(table, columns, one_run, time)
     if axis is not None:
         report_axis(table, axis, named, "the runs' files")
-    elif len(columns) > 1 or time:
-        wanted = f"no column {quoted(time)}" if time else "no column of t"
+    elif time or any(map(is_axis, table.names)):
+        wanted = f"no column {quoted(time)}" if time else "no column of t that only rises or falls"
         raise table.fault(
             f"{wanted} among {listed(list(map(quoted, table.names)))}; name it with --time"
         )
@@ -108,10 +114,12 @@ def _pieces(table: Table, time: str | None) -> list[tuple[str, Piece]]:
         values, text = table.parse(column)
         if is_counter(name := table.names[column]) or text.sum() > 3 * np.isfinite(values).sum():
             table.notices.tell(
-                f"Column {quoted(name)} of the runs' files is a label, and no curve."
+                f"Column {quoted(name or column + 1)} of the runs' files is no curve."
             )
         else:
             found.append((split_unit(name)[0], Piece(table, axis, column)))
+    if not found:
+        raise table.fault("it has no column of numbers beside t")
     bare = [name for name, _ in found]
     return [(n if bare.count(n) == 1 else table.names[p.column], p) for n, p in found]
 

@@ -24,7 +24,11 @@ def as_long(
     if long_table.has_named_rows(table):
         long = long_table.long_of(table, time)
         return _runs(long, {long.axis, *long_table.curve_columns(table)}), long
-    curves = None if space is None else {c for n in space.curves for c in table.matches(n)}
+    curves = (
+        None
+        if space is None
+        else {c for n in space.curves for c in table.matches(n) if not has_curve(table, (), n)}
+    )
     if curves == set() or (curves is None and has_curve(table, ())):
         return None
     given = {column for name in outputs for column in table.matches(name)}
@@ -33,7 +37,7 @@ def as_long(
     for run in (*_possible_ids(table, free), None):
         others = [c for c in free if c != run and c not in (curves or ())]
         labels = _restarts(table, others, time) if run is None else long_table.labels(table, run)
-        if not labels or 3 * len(set(labels)) > len(table):
+        if not labels or 2 * len(set(labels)) > len(table):
             continue
         runs = np.unique(labels, return_inverse=True)[1]
         axis, named = axis_column(table, others, runs, time)
@@ -44,19 +48,17 @@ def as_long(
         varying = curves or {c for c in others if c != axis and _varies(table, c, runs)}
         if not (varying and (plainly or given or curves)):
             continue
-        if curves is None and (changing := [c for c in given if _varies(table, c, runs)]):
+        if 3 * (runs.max() + 1) > len(table) and not (curves or (plainly and given)):
+            continue
+        if curves is None and (changing := [c for c in given if _varies(table, c, runs, plainly)]):
             if plainly and run is not None:
                 _report_changing(table, changing[0], run, axis)
             continue
         long = Long(table, run, labels, axis, named, sorted(varying))
-        table.notices.tell(
-            f"Took {table.source} as a long table: {counted(runs.max() + 1, 'run')}, "
-            + (
-                "each from where t starts again."
-                if run is None
-                else f"by {quoted(table.names[run])}."
-            )
-        )
+        by = "where t starts again" if run is None else quoted(table.names[run])
+        count = counted(runs.max() + 1, "run")
+        say = table.notices.tell if plainly else table.notices.caution
+        say(f"Took {table.source} as a long table of {count}, told apart by {by}.")
         return _runs(long, {axis, *varying}), long
     return None
 
@@ -64,9 +66,9 @@ def as_long(
 def _possible_ids(table: Table, free: list[int]) -> list[int]:
     def is_group(column: int) -> bool:
         words = folded(table.names[column]).split() or [""]
-        return (
-            words[0] in _GROUPS or words[-1] in ("id", "run") or bool(table.parse(column)[1].all())
-        )
+        values, text = table.parse(column)
+        counts = column == 0 and np.array_equal(np.unique(values), np.arange(len(set(values))) + 1)
+        return words[0] in _GROUPS or words[-1] in ("id", "run") or counts or bool(text.all())
 
     named = [column for column in long_table.run_columns(table) if column in free]
     found = dict.fromkeys([*named, *filter(is_group, free[:8])])
@@ -88,13 +90,14 @@ def _once_each(table: Table, axis: int, runs: np.ndarray) -> bool:
     return len(set(zip(runs.tolist(), table.columns[axis], strict=True))) > 0.9 * len(table)
 
 
-def _varies(table: Table, column: int, runs: np.ndarray) -> bool:
-    """Whether a column changes within most runs. In a few, that is a fault, named later."""
+def _varies(table: Table, column: int, runs: np.ndarray, lenient: bool = True) -> bool:
+    """Whether a column changes within runs. If `lenient`, in a few that is a fault, named later."""
     values = table.parse(column)[0]
     low, high = np.full((2, runs.max() + 1), np.nan)
     np.fmin.at(low, runs, values)
     np.fmax.at(high, runs, values)
-    return bool(np.mean(low < high) > 0.1 and np.sum(low < high) > (len(low) > 2))
+    allowed = max(len(low) // 10, len(low) > 2) if lenient else 0
+    return bool(np.sum(low < high) > allowed)
 
 
 def _report_changing(table: Table, output: int, run: int, axis: int) -> None:

@@ -79,15 +79,14 @@ def runs_and_curves(
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     near = [path.parent, Path()] if path else [Path()]
     if folder := _folder(curves):
-        files = run_files.named_files(table, [folder, *near], taken)
-        inputs = {
-            c
-            for n in (*asked.outputs, *(asked.space.names if asked.space else ()))
-            for c in table.matches(n)
-        }
-        return _in_files(
-            table, files or run_files.matched_files(table, folder, inputs, path), asked
+        columns = run_files.file_columns(table, taken)
+        used = {c for name in names if name not in asked.ignored for c in table.matches(name)}
+        files = (
+            run_files.named_files(table, [folder, *near], columns)
+            or run_files.named_files(table, [folder, folder.parent], columns[:1], any_kind=True)
+            or run_files.matched_files(table, folder, used, path)
         )
+        return _in_files(table, files, asked)
     if curves is not None:
         other = opened(curves, expected=long_table.LONG_NAMES)
         if not long_table.run_columns(other) and (found := _in_columns(table, other, asked)):
@@ -122,18 +121,21 @@ def _in_named_files(
     """Files that the table names. Beside curves of its own they may be results, and stay shut."""
     if asked.space is not None and all(has_curve(table, taken, n) for n in asked.space.curves):
         return None
-    if not (files := run_files.named_files(table, near, taken)):
+    if not (columns := run_files.file_columns(table, taken)):
         return None
-    cause = "it has curves of its own; to read them too, give their folder as --curves"
-    if asked.space is not None or not has_curve(table, taken):
+    if asked.space is None and has_curve(table, taken):
+        cause = "it has curves of its own"
+    elif files := run_files.named_files(table, near, columns):
         try:
             return _in_files(table, files, asked)
         except NoSamplesError as error:  # such as logs
-            if asked.space is not None or error.after_others:
-                raise
             cause = str(error)
-    column = quoted(table.names[files.columns[0]])
-    table.notices.caution(f"Did not read the files that {table.source} names in {column}: {cause}.")
+    else:
+        cause = "they are not beside it, or of no usual kind"
+    table.notices.caution(
+        f"Did not read the files that {table.source} names in {quoted(table.names[columns[0]])}: "
+        f"{cause}. If they hold input curves, give their folder as --curves."
+    )
     return None
 
 
@@ -147,21 +149,33 @@ def _in_files(table: Table, files: run_files.RunFiles, asked: Request) -> Found:
             raise table.fault(f"there is no file {lost[0]}", row)
         if not wanted[row]:
             raise table.fault(f"no file was found for run {quoted(run_ids(table)[row])}", row)
-    read: list[Path] = []
-
-    def opened(path: Path) -> Table:
-        try:
-            found = sample_table(path, table.notices, asked.encoding, asked.decimal)
-        except NoSamplesError as error:
-            error.after_others = bool(read)
-            raise
-        read.append(path)
-        return found
-
-    pieces = pieces_by_curve(wanted, opened, asked.time)
+    tables = _opened(wanted, asked, table.notices)
+    pieces = pieces_by_curve(tables, asked.time)
+    read = [path for own in wanted for path in own.values()]
     table = _with_constants(table, pieces, asked)
     curves = {name: functools.partial(_joined, table, name, own) for name, own in pieces.items()}
     return Found(table, files.columns, dict(curves), "the runs' files", read)
+
+
+def _opened(
+    files: list[dict[str, Path]], asked: Request, notices: Notices
+) -> list[dict[str, Table]]:
+    """Each run's tables. A kind of file that has numbers in no run, as a log, is left out."""
+    tables: list[dict[str, Table]] = [{} for _ in files]
+    empty: dict[str, NoSamplesError] = {}
+    for own, parts in zip(tables, files, strict=True):
+        for part, path in parts.items():
+            try:
+                own[part] = sample_table(path, notices, asked.encoding, asked.decimal)
+            except NoSamplesError as error:
+                empty.setdefault(part, error)
+    for part, fault in empty.items():
+        if not any(tables):
+            raise fault
+        if any(part in own for own in tables):
+            raise InputError(str(fault))
+        notices.caution(f"Left out {fault}, nor has any file like it.")
+    return tables
 
 
 def _joined(table: Table, name: str, pieces: dict[int, Piece], rows: np.ndarray) -> Samples:

@@ -51,14 +51,27 @@ def table_of_files(folder: Path, notices: Notices) -> tuple[Table, RunFiles]:
     return table, RunFiles(list(runs.values()), [0])
 
 
-def named_files(table: Table, folders: Sequence[Path], taken: Collection[int]) -> RunFiles | None:
-    """The files that columns of the table name, relative to the first folder that has them."""
+def file_columns(table: Table, taken: Collection[int]) -> list[int]:
+    """The columns whose cells all look like the names of files."""
+    return [
+        column
+        for column, cells in enumerate(table.columns)
+        if column not in taken
+        and isinstance(cells[0], str)
+        and any(cells)
+        and all(cell == "" or re.search(r"\w\.[A-Za-z]\w{0,4}$", str(cell)) for cell in cells)
+    ]
+
+
+def named_files(
+    table: Table, folders: Sequence[Path], columns: Sequence[int], any_kind: bool = False
+) -> RunFiles | None:
+    """The files of data that columns name, relative to the first folder that has them."""
     found = RunFiles([{} for _ in table.rows], [])
-    for column, cells in enumerate(table.columns):
-        if column in taken or not isinstance(cells[0], str):
-            continue
-        names = {row: shown(c).replace("\\", "/") for row, c in enumerate(cells) if c != ""}
-        if not names or not all(Path(n).suffix.lower() in _SUFFIXES for n in names.values()):
+    for column in columns:
+        cells = enumerate(table.columns[column])
+        names = {row: shown(cell).replace("\\", "/") for row, cell in cells if cell != ""}
+        if not any_kind and any(Path(n).suffix.lower() not in _SUFFIXES for n in names.values()):
             continue
         for folder in folders:
             if any(os.path.isfile(folder / name) for name in names.values()):

@@ -12,6 +12,7 @@ from fgp_jax.tables.cells.names import UNNAMED_CURVE, folded, is_run_label, is_u
 from fgp_jax.tables.cells.table import Table
 from fgp_jax.tables.cells.units import units_among
 from fgp_jax.tables.curves.inference import Measured
+from fgp_jax.tables.curves.lengths import curves_timed_by
 from fgp_jax.tables.layouts.families import (
     Family,
     coefficients_of,
@@ -63,7 +64,8 @@ def declared_inputs(
         if family.form == "coefficient":
             inputs[name] = coefficients_of(table, family, curve.size)
         else:
-            inputs[name] = samples_of(table, family, curve.domain)
+            rescaled = any(name in curves_timed_by(scalar, space) for scalar in elsewhere)
+            inputs[name] = samples_of(table, family, None if rescaled else curve.domain)
     return inputs
 
 

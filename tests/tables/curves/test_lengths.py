@@ -54,3 +54,10 @@ def test_a_curve_is_held_when_asked_and_in_new_runs_too():
     np.testing.assert_allclose(new.curve("force", [2.5, 7, 10]), [[100, 0, 0]], atol=0.5)
     with pytest.raises(fgp.InputError, match="only for a model that was fitted so"):
         pulses([5], space=space, lengths="rescale")
+
+
+def test_numbered_samples_keep_their_duration_in_a_later_table(read):
+    rows = [[f"force_{k}" for k in range(20)], ["1"] * 20, ["2"] * 12 + [""] * 8]
+    text = "\n".join(map(",".join, rows))
+    space = read(text, lengths="rescale").runs.space
+    assert read(text, space=space).runs["duration of force"].tolist() == [19, 11]

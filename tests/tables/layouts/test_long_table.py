@@ -99,7 +99,14 @@ def samples():
 
 @pytest.mark.parametrize(
     "names",
-    [{}, {"time": "stroke"}, {"run": "patient", "time": "age"}, {"time": "t/s"}, {"run": "gone"}],
+    [
+        {},
+        {"time": "stroke"},
+        {"run": "patient", "time": "age"},
+        {"time": "t/s"},
+        {"run": "gone"},
+        {"run": "Versuch", "time": "Weg"},
+    ],
     ids=str,
 )
 def test_a_column_for_each_curve_needs_no_other_table(samples, names):

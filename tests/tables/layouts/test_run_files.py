@@ -200,6 +200,32 @@ def test_a_fault_names_its_file(study, files, message):
         study({"run{}.csv": lambda run: "time [s],force\n" + lines(run)} | files)
 
 
+@pytest.mark.parametrize("row", [1, 5, 11])
+def test_a_spoilt_row_is_never_skipped_in_silence(study, row):
+    rows = plain(2).splitlines()
+    rows[row] = f"about {rows[row]}"
+    data = study({"run{}.csv": plain, "run2.csv": "\n".join(rows)})
+    assert data.notices[0].endswith(f"run2.csv: {row + 1}.")
+
+
+def test_logs_beside_the_samples_are_left_out_aloud(study):
+    data = study({"{}/history.csv": plain, "{}/log.txt": lambda run: "Finished"})
+    assert_force(data)
+    assert "log.txt: it has no rows of numbers" in data.notices[0]
+
+
+def test_without_a_column_of_t_the_samples_are_counted(study):
+    data = study({"{}.csv": lambda run: f"a,b\n1,0\n{run + 1},5\n0,2\n3,3\n"})
+    np.testing.assert_allclose(data.runs.curve("a", [1, 3]), [[run + 1, 3] for run in RUNS])
+
+
+def test_files_of_any_kind_are_read_when_their_folder_is_given(study, tmp_path):
+    study({"run{}.his": plain})
+    (path := tmp_path / "named.csv").write_text("file,x\nruns/run2.his,0.5\n")
+    assert "give their folder as --curves" in fgp.read_table(path).notices[0]
+    assert_force(fgp.read_table(path, curves=tmp_path / "runs"), runs=[2])
+
+
 def test_a_run_never_gets_the_file_of_another(study):
     with pytest.raises(fgp.InputError, match="row 5: no file was found for run '3'"):
         study({"run{}_v3.csv": plain}, ids=[10, 1, 2, 3])
