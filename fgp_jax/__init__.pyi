@@ -1,3 +1,4 @@
+from . import annealing as annealing
 from . import parts as parts
 from . import plots as plots
 from . import simulators as simulators
@@ -11,6 +12,7 @@ from .designs.extension import extend_design as extend_design
 from .designs.hypercubes import candidate_set as candidate_set
 from .designs.hypercubes import design as design
 from .designs.hypercubes import generalized_hypercube as generalized_hypercube
+from .designs.unconstrained import unconstrained_design as unconstrained_design
 from .designs.uniform import random_runs as random_runs
 from .errors import ExtrapolationWarning as ExtrapolationWarning
 from .errors import InputError as InputError

@@ -1,16 +1,33 @@
-"""Shorter compilation, for work in which compiling takes longer than running."""
+"""Fewer and shorter compilations, for work in which compiling takes longer than running."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from fgp_jax.tracing import is_concrete
 
 # Unoptimised code is about five times slower, which for so many kernel entries is a tenth of the
 # second that it saves.
 _FEW_KERNEL_ENTRIES = 500_000
+
+
+def roomy_size(n: int, least: int = 16) -> int:
+    """The least of 16, 24, 32, 48, ... that holds n rows, so that a growing count keeps a shape."""
+    power = 2 ** (n - 1).bit_length()
+    return max(least, 3 * power // 4 if 4 * n <= 3 * power else power)
+
+
+def in_batches(function: Callable[..., Any], size: int, *arrays: Any) -> np.ndarray:
+    """A function of rows of concrete `arrays`, in batches of one size that share compiled code."""
+    arrays, n = tuple(map(np.asarray, arrays)), len(arrays[0])
+    results = np.empty(n)
+    for start in range(0, n, size):
+        rows = np.minimum(start + np.arange(size), n - 1)
+        results[rows] = function(*(array[rows] for array in arrays))
+    return results
 
 
 @functools.cache

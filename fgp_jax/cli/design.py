@@ -18,6 +18,8 @@ from fgp_jax.cli.terminal import say
 from fgp_jax.progress import progress_bar
 from fgp_jax.tables.notices import counted
 
+_NORMS = {"l2": "L2", "sobolev": "Sobolev", "smoothed": "Smoothed"}
+
 
 def _sampling(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
     if len(given) == 1 and re.fullmatch("[0-9]{1,9}", given[0]):
@@ -35,6 +37,13 @@ def _sampling(ctx: click.Context, option: click.Parameter, given: tuple[str, ...
     show_default=True,
     help="phi_q is the paper's; maximin seeks the largest smallest distance; maxpro also "
     "spreads every subset of the inputs.",
+)
+@click.option(
+    "--norm",
+    type=click.Choice(list(_NORMS)),
+    default="l2",
+    show_default=True,
+    help="How curves differ: in their values; in their slopes and bends too; or once smoothed.",
 )
 @click.option("--effort", default=1.0, show_default=True, help="Scales the length of the search.")
 @click.option(
@@ -55,6 +64,7 @@ def _sampling(ctx: click.Context, option: click.Parameter, given: tuple[str, ...
 def design(
     space_file: Path,
     n: int,
+    norm: str,
     extend: Path | None,
     samples: int | dict[str, int],
     seed: int,
@@ -70,6 +80,7 @@ def design(
     fgp.setup()
     space, key = fgp.read_space(space_file), jax.random.key(seed)
     grids = sampling_grids(space, samples, n)
+    search["norm"] = getattr(fgp.parts, _NORMS[norm])()
     existing = fgp.read_table(extend, space=space) if extend else None
     with progress_bar(f"Designing {counted(n, 'run')}"):
         if existing:

@@ -7,16 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from fgp_jax.designs.annealing import Annealer
+from fgp_jax.compilation import roomy_size
+from fgp_jax.designs.annealing import Annealer, Roster
 from fgp_jax.designs.arguments import checked_key
-from fgp_jax.designs.criteria import named_criterion
-from fgp_jax.designs.embedding import factor_bands
+from fgp_jax.designs.criteria import CriterionChoice
 from fgp_jax.designs.hypercubes import group_sizes, unit_runs
 from fgp_jax.designs.moves import Swap
+from fgp_jax.designs.norms import NormParameters, Norms, norm_factors
 from fgp_jax.designs.search import Search
 from fgp_jax.errors import InputError
-from fgp_jax.inputs.constraints import box_coordinates, constrained, feasible
+from fgp_jax.inputs.constraints import constraints_of
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.tracing import array_module, as_floats
+
+_LARGEST_POOL = 32
 
 
 def extend_design(
@@ -24,42 +28,55 @@ def extend_design(
     runs: Runs,
     n: int,
     *,
-    criterion: str = "phi_q",
+    criterion: CriterionChoice = "phi_q",
+    norm: Norms = None,
+    norm_parameters: NormParameters = None,
     effort: float = 1.0,
     chains: int = 1,
 ) -> Runs:
     """n new runs, far from `runs` and from each other. `runs.append(new)` is the whole design.
 
     In each column the new runs take levels that `runs` leave empty, so the whole stays close to a
-    Latin hypercube. `runs` may come from anywhere. The options are those of `design`.
+    Latin hypercube. `runs` may come from anywhere. The options are those of `design`; the criterion
+    counts the pairs that have a new run in them.
     """
     key = checked_key(key)
     if not isinstance(runs, Runs) or runs.matrix.ndim != 2:
         raise InputError(f"runs must be one fgp.Runs, such as fgp.design gives, got {runs!r}")
-    search, space = Search(n, criterion, effort, chains, least=1), runs.space
+    space, made = runs.space, len(runs)
+    search = Search(n, criterion, effort, chains, least=1, existing=made)
+    bands = search.bands(space, norm_factors(space, norm, norm_parameters))
     # With only n levels to choose from, a few new runs could hardly move at all.
-    pool = max(n, min(4 + len(runs) // 4, 32))
-    annealer = Annealer(
-        named_criterion(criterion, group_sizes(space)),
-        Swap((1,) * space.width, reach=1.0) if pool > n else Swap((1,) * space.width),
-        constraints=space if constrained(space) else None,
-        idle=pool - n,
-    )
-    table = _empty_levels(box_coordinates(space, runs.unit), pool)
-    box = search.anneal(key, annealer, table, factor_bands(space), existing=runs.unit)
-    return unit_runs(space, feasible(space, box[pool - n :]))
+    pool = max(n, min(4 + made // 4, _LARGEST_POOL))
+    columns, reserve = (1,) * space.width, pool > n
+    move = Swap(columns, reach=1.0) if reserve else Swap(columns)
+    annealer = Annealer(search.criterion_for(group_sizes(space)), move, reserve)
+
+    # Both tables are padded, so that a design that grows run by run keeps its compiled code.
+    rows, room = _LARGEST_POOL if reserve else n, roomy_size(made)
+    unit, constraints = Runs.from_matrix(space, runs.matrix).unit, constraints_of(space)
+    existing = array_module(unit).pad(unit, ((0, room - made), (0, 0)))
+    table = _empty_levels(constraints.box_coordinates(existing), made, pool, rows)
+    row = np.arange(rows)
+    counts = np.concatenate([(row >= pool - n) & (row < pool), np.arange(room) < made])
+    roster = Roster(existing, counts, pool - n, pool)
+    box = as_floats("box", search.anneal(key, annealer, table, bands, constraints, roster))
+    return unit_runs(space, constraints.feasible(box[pool - n : pool]))
 
 
-@functools.partial(jax.jit, static_argnames="count")
-def _empty_levels(taken: Float[Array, "runs width"], count: int) -> Float[Array, "count width"]:
-    """Of `len(taken) + count` equally spaced levels, `count` that are nearest to no taken value."""
-    last = len(taken) + count - 1
+@functools.partial(jax.jit, static_argnames="rows")
+def _empty_levels(
+    taken: Float[Array, "padded width"], made: Array, count: Array, rows: int
+) -> Float[Array, "rows width"]:
+    """Of `made + count` equally spaced levels, `count` that are nearest to no taken value."""
+    last, size = made + count - 1, len(taken) + rows
 
     def one_column(values: Array) -> Array:
         nearest = jnp.round(values * last)
-        inside = jnp.where((nearest >= 0) & (nearest <= last), nearest, last + 1).astype(int)
-        empties = jnp.cumsum(jnp.bincount(inside, length=last + 2)[:-1] == 0)
-        evenly = (2 * np.arange(count) + 1) * empties[-1] // (2 * count)
-        return (empties[None] <= evenly[:, None]).sum(axis=1) / last
+        counted = (nearest >= 0) & (nearest <= last) & (np.arange(len(taken)) < made)
+        uses = jnp.bincount(jnp.where(counted, nearest, size).astype(int), length=size + 1)
+        empties = jnp.cumsum((uses[:-1] == 0) & (np.arange(size) <= last))
+        evenly = (2 * jnp.minimum(np.arange(rows), count - 1) + 1) * empties[-1] // (2 * count)
+        return (empties[None] <= evenly[:, None]).sum(axis=1) * (1 / jnp.maximum(last, 1))
 
     return jax.lax.map(one_column, taken.T).T

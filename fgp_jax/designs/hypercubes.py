@@ -11,13 +11,14 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fgp_jax.designs.annealing import Annealer
 from fgp_jax.designs.arguments import check_space, checked_key
-from fgp_jax.designs.criteria import Projection, named_criterion
-from fgp_jax.designs.embedding import factor_bands
+from fgp_jax.designs.criteria import CriterionChoice, named_criterion
 from fgp_jax.designs.lattices import LATTICE_COLUMNS, MAX_LATTICE_RUNS, lattice_if_better
 from fgp_jax.designs.moves import Swap
+from fgp_jax.designs.norms import NormParameters, Norms, norm_factors
 from fgp_jax.designs.search import Search
+from fgp_jax.designs.terms import Projection
 from fgp_jax.errors import InputError
-from fgp_jax.inputs.constraints import constrained, feasible
+from fgp_jax.inputs.constraints import Constraints, constrained, constraints_of, feasible
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.shapes import TOLERANCE
 from fgp_jax.inputs.space import Curve, Space
@@ -32,7 +33,9 @@ def design(
     space: Space,
     n: int,
     *,
-    criterion: str = "phi_q",
+    criterion: CriterionChoice = "phi_q",
+    norm: Norms = None,
+    norm_parameters: NormParameters = None,
     effort: float = 1.0,
     shared_candidates: bool = True,
     chains: int = 1,
@@ -48,29 +51,38 @@ def design(
         space: the inputs.
         n: the number of runs, at least 2.
         criterion: "phi_q" for the paper's Φ₅, "maximin" for the largest smallest distance, or
-            "maxpro" for runs that are also far apart in every subset of the inputs.
+            "maxpro" for runs that are also far apart in every subset of the inputs. Or a JAX
+            function, to be made small, of the array of distances between all pairs of runs. It
+            returns one term for each distance, which are summed, or one number, which is slower.
+        norm: how far apart curves are: a norm such as `parts.Sobolev()`, or a dict of them by
+            curve. By default, the L2 norm.
+        norm_parameters: values for the norm's parameters by name, each for all curves or as a dict
+            by curve. By default, the medians of their priors.
         effort: the length of the search grows as its square. 0 gives a random Latin hypercube.
-        shared_candidates: whether curves with the same basis and constraints use one candidate set,
-            as in the paper, or each gets its own.
+        shared_candidates: whether curves with the same basis, constraints and norm use one
+            candidate set, as in the paper, or each gets its own.
         chains: independent searches, of which the best is kept. They run side by side when there
             are several devices.
     """
     key = checked_key(key)
     check_space(space)
     search = Search(n, criterion, effort, chains)
+    factors = norm_factors(space, norm, norm_parameters)
     sets: dict[Any, Any] = {}
     blocks = [levels(n, len(space.scalars))]
     for name, curve in space.curves.items():
-        kind = (curve.basis, curve._shape) if shared_candidates else name
+        alone = Space(curves={name: curve})
+        bands = search.bands(alone, factors)
+        kind = (curve.basis, curve._shape, bands.tobytes()) if shared_candidates else name
         if kind not in sets:
             own_key = jax.random.fold_in(key, len(sets) + 1)
-            sets[kind] = _unit_candidates(own_key, curve, search)
+            sets[kind] = _unit_candidates(own_key, alone, bands, search)
         blocks.append(sets[kind])
     table = array_module(blocks).concatenate(blocks, axis=1)
     if lattices := _lattice_may_win(space, search):
         # The more runs, the more rarely annealing beats a lattice, so it gets less of the work.
         search = dataclasses.replace(search, effort=effort * math.sqrt(min(1, ANNEALED_RUNS / n)))
-    table = _combine(jax.random.fold_in(key, 0), space, table, search, unit=True)
+    table = _combine(jax.random.fold_in(key, 0), space, table, search.bands(space, factors), search)
     if lattices:
         restarts = math.ceil(2 * (space.width - 1) * effort**2)
         table = lattice_if_better(jax.random.fold_in(key, 1), table, restarts)
@@ -82,20 +94,22 @@ def candidate_set(
     curve: Curve,
     n: int,
     *,
-    criterion: str = "phi_q",
+    criterion: CriterionChoice = "phi_q",
+    norm: Norms = None,
+    norm_parameters: NormParameters = None,
     effort: float = 1.0,
     chains: int = 1,
 ) -> Float[Array, "runs size"]:
-    """The first stage: n curves far apart in the L2 norm, as a Latin hypercube of coefficients.
+    """The first stage: n curves far apart in their norm, as a Latin hypercube of coefficients.
 
     The result is in the curve's units. The options are those of `design`.
     """
     key = checked_key(key)
     if not isinstance(curve, Curve):
         raise InputError(f"curve must be a fgp.Curve, such as space.curve(name), got {curve!r}")
-    search = Search(n, criterion, effort, chains)
-    unit = _unit_candidates(key, curve, search)
-    return unit_runs(Space(curves={"curve": curve}), unit).matrix
+    search, alone = Search(n, criterion, effort, chains), Space(curves={"curve": curve})
+    bands = search.bands(alone, norm_factors(alone, norm, norm_parameters))
+    return unit_runs(alone, _unit_candidates(key, alone, bands, search)).matrix
 
 
 def generalized_hypercube(
@@ -104,7 +118,9 @@ def generalized_hypercube(
     n: int,
     candidates: Mapping[str, ArrayLike] | ArrayLike | None = None,
     *,
-    criterion: str = "phi_q",
+    criterion: CriterionChoice = "phi_q",
+    norm: Norms = None,
+    norm_parameters: NormParameters = None,
     effort: float = 1.0,
     chains: int = 1,
 ) -> Runs:
@@ -128,7 +144,9 @@ def generalized_hypercube(
         raise InputError(f"{n} runs need {n} candidates for each curve, got {len(given)}")
     if is_concrete(given):
         _check_candidates(given)
-    return Runs.from_matrix(space, _combine(key, space, given.matrix, search, unit=False))
+    bands = search.bands(space, norm_factors(space, norm, norm_parameters))
+    bands = bands / (space.upper - space.lower)
+    return Runs.from_matrix(space, _combine(key, space, given.matrix, bands, search))
 
 
 def levels(n: int, columns: int) -> Float[np.ndarray, "runs columns"]:
@@ -148,16 +166,18 @@ def group_sizes(space: Space) -> tuple[int, ...]:
     return tuple(basis.size for basis in space.bases)
 
 
-def _unit_candidates(key: PRNGKeyArray, curve: Curve, search: Search) -> Float[Array, "runs size"]:
-    space, sizes = Space(curves={"curve": curve}), (1,) * curve.size
-    criterion, bands = named_criterion(search.criterion, sizes), factor_bands(space)
+def _unit_candidates(
+    key: PRNGKeyArray, alone: Space, bands: np.ndarray, search: Search
+) -> Float[Array, "runs size"]:
+    (curve,), sizes = alone.curves.values(), (1,) * alone.width
+    criterion = search.criterion_for(sizes)
     if isinstance(criterion, Projection):
         if curve._shape:  # constraints can force equal coefficients, which have no projection
             criterion = named_criterion("phi_q", sizes)
         else:  # the projections of one curve are its single coefficients
             bands = np.ones((1, curve.size))
-    annealer = Annealer(criterion, Swap(sizes), space if curve._shape else None)
-    return feasible(space, search.anneal(key, annealer, _candidate_levels(curve, search.n), bands))
+    annealer, table = Annealer(criterion, Swap(sizes)), _candidate_levels(curve, search.n)
+    return feasible(alone, search.anneal(key, annealer, table, bands, constraints_of(alone)))
 
 
 def _candidate_levels(curve: Curve, n: int) -> Float[np.ndarray, "runs size"]:
@@ -167,11 +187,10 @@ def _candidate_levels(curve: Curve, n: int) -> Float[np.ndarray, "runs size"]:
     return (table * (n - 1) + 0.5) / n if curve._shape else table
 
 
-def _combine(key: PRNGKeyArray, space: Space, table: Any, search: Search, unit: bool) -> Any:
+def _combine(key: PRNGKeyArray, space: Space, table: Any, bands: np.ndarray, search: Search) -> Any:
     sizes = group_sizes(space)
-    annealer = Annealer(named_criterion(search.criterion, sizes), Swap(sizes))
-    bands = factor_bands(space) / (1.0 if unit else space.upper - space.lower)
-    return search.anneal(key, annealer, table, bands)
+    annealer = Annealer(search.criterion_for(sizes), Swap(sizes))
+    return search.anneal(key, annealer, table, bands, Constraints({}))
 
 
 def _lattice_may_win(space: Space, search: Search) -> bool:

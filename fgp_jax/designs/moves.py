@@ -20,11 +20,13 @@ class Swap:
     sizes: tuple[int, ...]
     reach: float = 0.03
 
-    def offsets(self, group: Array, draw: Array, n: int) -> Array:
+    def offsets(self, group: Array, draw: Array, n: Array | np.int32) -> Array:
         """How many places apart the two runs are, in the order of the group's first column."""
         ordered = jnp.asarray(np.equal(self.sizes, 1))[group]
-        near = min(n, 2 + self.reach * n) ** draw
-        return jnp.minimum(jnp.where(ordered, near, 1 + draw * (n - 1)).astype(np.int32), n - 1)
+        near = jnp.minimum(n, 2 + self.reach * n.astype(float)).astype(np.float32) ** draw
+        return jnp.minimum(
+            jnp.where(ordered, near, 1 + draw * (n - 1).astype(np.float32)).astype(np.int32), n - 1
+        )
 
     def __call__(self, rows: Float[Array, "2 width"], group: Array, draw: Array) -> Array:
         return jnp.where(self._columns(group), rows[::-1], rows)

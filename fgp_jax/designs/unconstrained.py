@@ -4,12 +4,11 @@ from jaxtyping import PRNGKeyArray
 
 from fgp_jax.designs.annealing import Annealer
 from fgp_jax.designs.arguments import check_space, checked_key
-from fgp_jax.designs.criteria import InversePower
 from fgp_jax.designs.embedding import factor_bands
 from fgp_jax.designs.hypercubes import levels, unit_runs
 from fgp_jax.designs.moves import SwapOrShift
 from fgp_jax.designs.search import Search
-from fgp_jax.inputs.constraints import constrained, feasible
+from fgp_jax.inputs.constraints import constraints_of, feasible
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 
@@ -24,7 +23,7 @@ def unconstrained_design(
     key = checked_key(key)
     check_space(space)
     move = SwapOrShift((1,) * space.width, swapped=len(space.scalars))
-    annealer = Annealer(InversePower(5), move, space if constrained(space) else None)
-    search = Search(n, "phi_q", effort, chains)
-    table = search.anneal(key, annealer, levels(n, space.width), factor_bands(space))
+    search, constraints = Search(n, "phi_q", effort, chains), constraints_of(space)
+    annealer, start = Annealer(search.criterion_for(()), move), levels(n, space.width)
+    table = search.anneal(key, annealer, start, factor_bands(space), constraints)
     return unit_runs(space, feasible(space, table))

@@ -1,14 +1,53 @@
 """The runs whose curves meet their declared constraints."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, ArrayLike, Float
 
 from fgp_jax.errors import InputError
-from fgp_jax.inputs.shapes import Shape
+from fgp_jax.inputs.shapes import Limits
 from fgp_jax.inputs.space import Space
 from fgp_jax.tracing import array_module, as_floats
+
+
+class Constraints(NamedTuple):
+    """What compiled functions take in place of a space, which would be static.
+
+    Attributes:
+        curves: the limits of each curve that has any, by its first column.
+    """
+
+    curves: dict[int, Limits]
+
+    def feasible(self, box: Any) -> Float[Array, "runs width"]:
+        """See the function `feasible`."""
+        return self._each_curve(Limits.from_box, box)
+
+    def box_coordinates(self, unit: Any) -> Float[Array, "runs width"]:
+        """See the function `box_coordinates`."""
+        return self._each_curve(Limits.to_box, unit)
+
+    def excess(self, unit: Any) -> Float[Array, "runs"]:
+        """How far each run passes the bounds or the constraints, on the unit scale."""
+        xp = array_module(self, unit)
+        excesses = [xp.maximum(-unit, unit - 1).max(axis=1)]
+        excesses += [own.excess(unit[:, at : at + own.size]) for at, own in self.curves.items()]
+        return xp.stack(excesses).max(axis=0)
+
+    def _each_curve(self, change: Callable[[Limits, Any], Array], rows: Any) -> Array:
+        if not self.curves:
+            return rows
+        blocks, done = [], 0
+        for first, own in sorted(self.curves.items()):
+            blocks += [rows[:, done:first], change(own, rows[:, first : first + own.size])]
+            done = first + own.size
+        return array_module(self, rows).concatenate([*blocks, rows[:, done:]], axis=1)
+
+
+def constraints_of(space: Space) -> Constraints:
+    """The constraints of a space's curves."""
+    return Constraints({space.columns(name).start: own for name, own in constrained(space).items()})
 
 
 def feasible(space: Space, unit: Float[ArrayLike, "runs width"]) -> Float[Array, "runs width"]:
@@ -18,27 +57,23 @@ def feasible(space: Space, unit: Float[ArrayLike, "runs width"]) -> Float[Array,
     without constraints as they are. It is not a projection: it also moves a feasible run, so apply
     it once. The column of a fixed start or end has no effect.
     """
-    return _each_curve(Shape.from_box, space, unit)
+    return constraints_of(space).feasible(_rows(space, unit))
 
 
 def box_coordinates(
     space: Space, unit: Float[ArrayLike, "runs width"]
 ) -> Float[Array, "runs width"]:
     """The points that `feasible` maps to these runs. A run that is not feasible may have none."""
-    return _each_curve(Shape.to_box, space, unit)
+    return constraints_of(space).box_coordinates(_rows(space, unit))
 
 
-def constrained(space: Space) -> dict[str, Shape]:
+def constrained(space: Space) -> dict[str, Limits]:
     """The constraints of each curve that has any."""
-    return {name: curve._shape for name, curve in space.curves.items() if curve._shape}
+    return {name: curve._shape.limits for name, curve in space.curves.items() if curve._shape}
 
 
-def _each_curve(change: Callable[[Shape, Any], Array], space: Space, unit: ArrayLike) -> Array:
+def _rows(space: Space, unit: ArrayLike) -> Array:
     rows = as_floats("unit", unit)
     if rows.ndim != 2 or rows.shape[1] != space.width:
         raise InputError(f"unit must have shape (n, {space.width}), got {rows.shape}")
-    if not (shapes := constrained(space)):
-        return rows
-    blocks = {name: rows[:, space.columns(name)] for name in space.names}
-    blocks |= {name: change(shape, blocks[name]) for name, shape in shapes.items()}
-    return array_module(rows).concatenate(list(blocks.values()), axis=1)
+    return rows

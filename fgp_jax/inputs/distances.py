@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -9,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.splines import Basis, cross_gram, gram
-from fgp_jax.tracing import as_floats
+from fgp_jax.tracing import array_module, as_floats, is_concrete
 
 
 def safe_sqrt(squared: Array) -> Array:
@@ -47,13 +48,16 @@ def distances(
         runs.space.curve(weighted)
     names = runs.space.names if name is None else (name,)
     squares = [_squared(runs, other, each, weights.get(each)) for each in names]
-    return safe_sqrt(sum(squares[1:], squares[0]))
+    total = sum(squares[1:], squares[0])
+    return jax.device_put(np.sqrt(np.maximum(total, 0))) if is_concrete(total) else safe_sqrt(total)
 
 
 def _squared(runs: Runs, other: Runs, name: str, weights: ArrayLike | None) -> Array:
     columns = runs.space.columns(name)
     lower, width = runs.space.lower[columns.start], runs.space.scale[columns.start]
-    left, right = ((r.matrix[:, r.space.columns(name)] - lower) / width for r in (runs, other))
+    xp = array_module(runs, other, weights)
+    blocks = (xp.asarray(r.matrix)[:, r.space.columns(name)] for r in (runs, other))
+    left, right = ((block - lower) / width for block in blocks)
     first, second = (r.space.bases[r.space.names.index(name)] for r in (runs, other))
     if (
         name in runs.space.curves
@@ -70,7 +74,7 @@ def _squared(runs: Runs, other: Runs, name: str, weights: ArrayLike | None) -> A
         left, right = left * diagonal[None], right * diagonal[None]
     if first == second:
         factor = euclidean_factor(first)
-        return jnp.sum(jnp.square((left @ factor)[:, None] - (right @ factor)[None]), axis=-1)
-    own = jnp.sum(left @ gram(first) * left, axis=1)[:, None]
-    theirs = jnp.sum(right @ gram(second) * right, axis=1)[None]
+        return xp.sum(xp.square((left @ factor)[:, None] - (right @ factor)[None]), axis=-1)
+    own = xp.sum(left @ gram(first) * left, axis=1)[:, None]
+    theirs = xp.sum(right @ gram(second) * right, axis=1)[None]
     return own + theirs - 2 * left @ cross_gram(first, second) @ right.T

@@ -119,7 +119,7 @@ class Curve:
                 raise InputError(
                     f"{ends} cannot be met with max_slope = {self.max_slope:g}; they need {slope:g}"
                 )
-        lowest, highest = self._shape.from_box(np.outer([0, 1], np.ones(self.size)))
+        lowest, highest = self._shape.limits.from_box(np.outer([0, 1], np.ones(self.size)))
         if (highest - lowest).max() <= TOLERANCE:
             given = ", ".join(f"{name} = {value!r}" for name, value in self._constraints().items())
             raise InputError(f"only one curve within the bounds has {given}, so it cannot vary")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from fgp_jax.compilation import roomy_size
 from fgp_jax.gp.core.conditioning import Conditioned
 from fgp_jax.gp.core.latent import latent_covariance, latent_mean
 from fgp_jax.gp.core.mixture import Mixture, map_components, moments
@@ -19,7 +20,7 @@ from fgp_jax.inputs.distances import safe_sqrt
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of
 from fgp_jax.splines import gram
-from fgp_jax.tracing import as_floats
+from fgp_jax.tracing import array_module, as_floats
 
 _COVARIANCE_POINTS = 256
 
@@ -79,7 +80,9 @@ def mean_derivative(
     readout = curve.basis.evaluate(curve.unit_time(at, repr(name))) @ dual
     distribution = distribution_of(model, sample)
     runs, columns = distribution.draw(key, points)[0], np.eye(space.width)[space.columns(name)]
-    mean, std = _derivative(structure, few_components(structure, mixture), runs, columns, readout)
+    readout = array_module(readout).pad(readout, ((0, roomy_size(len(at), 256) - len(at)), (0, 0)))
+    found = _derivative(structure, few_components(structure, mixture), runs, columns, readout)
+    mean, std = (jax.device_put(array_module(each).asarray(each)[: len(at)]) for each in found)
     return MeanDerivative(at, mean, std, name, str(distribution))
 
 

@@ -14,7 +14,7 @@ from fgp_jax.gp.models.new_runs import warn_if_outside
 from fgp_jax.inputs.constraints import feasible
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
-from fgp_jax.tracing import array_module, require_key
+from fgp_jax.tracing import array_module, as_floats, require_key
 
 # Independent randomisations, whose spread measures the error of integration.
 REPLICATES = 8
@@ -38,7 +38,8 @@ class Distribution:
         power = (-(-whole_number("points", points, 1024) // REPLICATES) - 1).bit_length()
         if REPLICATES * 2**power * dimensions > _MOST_VALUES:
             raise InputError(f"{points:,} points of {space.width} columns are too many; use fewer")
-        box, matrix = _uniform_runs(space, key, _sobol_points(dimensions, power))
+        box = as_floats("box", _uniform_box(space.width, key, _sobol_points(dimensions, power)))
+        matrix = Runs.from_unit(space, feasible(space, box)).matrix
         if self.sample is not None:
             xp = array_module(box, self.sample)
             box, matrix = xp.asarray(box), xp.asarray(matrix)
@@ -111,10 +112,8 @@ def _sobol_points(dimensions: int, power: int) -> np.ndarray:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _uniform_runs(space: Space, key: Array, digits: Array) -> tuple[Array, Array]:
-    """Rows in the unit box, and the feasible runs that they stand for."""
+def _uniform_box(width: int, key: Array, digits: Array) -> Float[Array, "rows width"]:
+    """Rows in the unit box."""
     shifts = jax.random.bits(key, (REPLICATES, 1, digits.shape[2]), jnp.uint32) >> (32 - _BITS)
     box = (digits ^ shifts).astype(float) / 2**_BITS
-    box = jnp.moveaxis(box.reshape(*digits.shape[:2], -1, space.width), 2, 0)
-    box = box.reshape(-1, space.width)
-    return box, Runs.from_unit(space, feasible(space, box)).matrix
+    return jnp.moveaxis(box.reshape(*digits.shape[:2], -1, width), 2, 0).reshape(-1, width)

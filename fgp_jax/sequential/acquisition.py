@@ -6,9 +6,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy import special, stats
 from jaxtyping import Array, Float
 
+from fgp_jax.compilation import in_batches
 from fgp_jax.gp.core.conditioning import Conditioned
 from fgp_jax.gp.core.latent import latent_covariance, latent_mean, latent_variance
 from fgp_jax.gp.core.mixture import Mixture, map_components, tail_factor
@@ -19,6 +21,7 @@ from fgp_jax.gp.models.new_runs import warn_if_outside
 from fgp_jax.gp.models.predict import component_predictions, observation_noise
 from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.tracing import is_concrete
 
 Score = Callable[[Float[Array, "runs width"]], Float[Array, "runs"]]
 
@@ -47,8 +50,13 @@ def expected_improvement(
     matrix = new.in_space(model.space).matrix
     warn_if_outside(model, new)
     sign = -1.0 if maximize else 1.0
-    value = _log_improvement_at(structure, few_components(structure, mixture), sign, matrix)
-    return value if log else jnp.exp(value)
+    mixture = few_components(structure, mixture)
+    compiled = functools.partial(_log_improvement_at, structure, mixture, sign)
+    # Under the caller's jit this gives a tracer, even if every argument is a constant.
+    if not is_concrete(mixture, matrix := jax.device_put(matrix)):
+        return compiled(matrix) if log else jnp.exp(compiled(matrix))
+    value = in_batches(compiled, 64 if len(matrix) <= 256 else 1024, matrix)
+    return jax.device_put(value if log else np.exp(value))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fgp_jax.gp.fitting.lbfgs import minimize_in_box
-from fgp_jax.inputs.constraints import constrained, feasible
+from fgp_jax.inputs.constraints import Constraints, constraints_of
 from fgp_jax.inputs.space import Space
 from fgp_jax.sequential.acquisition import Score
 
@@ -29,48 +29,57 @@ class Tried(NamedTuple):
     mask: Float[Array, "padded"]
 
 
+class Region(NamedTuple):
+    """Where to search, as arrays, so that compiled code serves every space of one layout."""
+
+    lower: Float[np.ndarray, "width"]
+    upper: Float[np.ndarray, "width"]
+    shares: Float[np.ndarray, "width"]  # of each column in its input
+    constraints: Constraints
+
+
+def region_of(space: Space) -> Region:
+    """The region within a space's bounds and constraints."""
+    shares = np.concatenate([basis.integrals for basis in space.bases])
+    return Region(space.lower, space.upper, shares, constraints_of(space))
+
+
 def propose(
     key: Array,
-    space: Space,
+    region: Region,
     score: Score,
     promising: Float[Array, "few width"],
     made: Tried,
     failed: Tried,
 ) -> tuple[Float[Array, "width"], Bool[Array, ""]]:
     """The best feasible run found, on the unit scale as `score` takes it, and whether it is new."""
+    constraints = region.constraints
 
     def worth(box: Array) -> Array:
-        unit = feasible(space, box)
-        return score(unit) + _log_success(space, unit, made, failed)
+        unit = constraints.feasible(box)
+        return score(unit) + _log_success(region, unit, made, failed)
 
     def climb(start: Array) -> tuple[Array, Array]:
         end = minimize_in_box(
             lambda box: -worth(box[None])[0],
             start,
-            jnp.zeros(space.width),
-            jnp.ones(space.width),
+            jnp.zeros(len(start)),
+            jnp.ones(len(start)),
             max_evaluations=_EVALUATIONS,
             tolerance=1e-4,
             longest_move=0.25,
         )
         return end.point, -end.value
 
-    candidates = _candidates(key, _in_box(space, promising))
+    candidates = _candidates(key, _in_box(constraints, promising))
     values = jnp.nan_to_num(worth(candidates), nan=-jnp.inf)
     _, best = jax.lax.top_k(values.reshape(2, _CANDIDATES), _STARTS)
     ends, end_values = jax.vmap(climb)(candidates[(best + np.array([[0], [_CANDIDATES]])).ravel()])
-    unit = feasible(space, jnp.concatenate([ends, candidates]))
+    unit = constraints.feasible(jnp.concatenate([ends, candidates]))
     is_new = _is_new(unit, made) & _is_new(unit, failed)
     values = jnp.nan_to_num(jnp.concatenate([end_values, values]))
     chosen = jnp.argmax(jnp.where(is_new, values, -jnp.inf))
     return unit[chosen], is_new[chosen]
-
-
-def is_inside(space: Space, unit: Float[Array, "runs width"]) -> Bool[Array, "runs"]:
-    """Whether each run meets the bounds and constraints, to within `LEAST_GAP`."""
-    excesses = [jnp.maximum(-unit, unit - 1).max(axis=1)]
-    excesses += [s.excess(unit[:, space.columns(name)]) for name, s in constrained(space).items()]
-    return jnp.stack(excesses).max(axis=0) < LEAST_GAP
 
 
 def _candidates(key: Array, centres: Array) -> Array:
@@ -81,13 +90,13 @@ def _candidates(key: Array, centres: Array) -> Array:
     return jnp.concatenate([spread, jnp.clip(near, 0.0, 1.0)])
 
 
-def _in_box(space: Space, unit: Array) -> Array:
+def _in_box(constraints: Constraints, unit: Array) -> Array:
     """The points of the box that `feasible` takes nearest to these runs, feasible or not."""
-    if not constrained(space):
+    if not constraints.curves:
         return jnp.clip(unit, 0.0, 1.0)
 
     def misfit(flat: Array) -> Array:
-        return jnp.sum((feasible(space, flat.reshape(unit.shape)) - unit) ** 2)
+        return jnp.sum((constraints.feasible(flat.reshape(unit.shape)) - unit) ** 2)
 
     middle = jnp.full(unit.size, 0.5)
     end = minimize_in_box(
@@ -101,12 +110,12 @@ def _is_new(unit: Array, tried: Tried) -> Array:
     return jnp.all((gaps >= LEAST_GAP) | (tried.mask[None] == 0), axis=1)
 
 
-def _log_success(space: Space, unit: Array, made: Tried, failed: Tried) -> Array:
+def _log_success(region: Region, unit: Array, made: Tried, failed: Tried) -> Array:
     """The log of a chance that is 0 at a failed run, 1 at any other, and a half midway.
 
     Distances are not the model's, as a simulator may fail for an input that the output ignores.
     """
-    weights = np.concatenate([basis.integrals for basis in space.bases])[None, None]
+    weights = region.shares[None, None]
 
     def votes(tried: Tried) -> Array:
         squared = jnp.sum(weights * (unit[:, None] - tried.unit[None]) ** 2, axis=2)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from fgp_jax.compilation import roomy_size
 from fgp_jax.errors import InputError, unknown_name, whole_number
 from fgp_jax.gp.core.latent import latent_mean
 from fgp_jax.gp.core.mixture import Mixture, map_components
@@ -16,11 +17,10 @@ from fgp_jax.gp.core.training import MAX_RUNS, pad_rows, padded_size
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.gp.models.update import add_run, with_capacity
-from fgp_jax.inputs.constraints import feasible
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.sequential.acquisition import fitted_losses, improvement_score, variance_score
-from fgp_jax.sequential.proposal import LEAST_GAP, Tried, is_inside, propose
+from fgp_jax.sequential.proposal import LEAST_GAP, Region, Tried, propose, region_of
 from fgp_jax.tracing import array_module, is_concrete, require_key
 
 GOALS = ("improvement", "variance")
@@ -73,11 +73,12 @@ def suggest(
     if (capacity := padded_size(max(total, _LEAST_CAPACITY))) > len(mixture.data.y):
         mixture = _with_capacity(mixture, capacity)
     unit = (lost - space.lower[None]) / (space.upper - space.lower)[None]
-    size = max(16, 2 ** (len(lost) - 1).bit_length())
+    size = roomy_size(len(lost))
     avoided = Tried(pad_rows(unit, size), pad_rows(np.ones(len(lost)), size))
     # Under the caller's jit this gives a tracer, even if every argument is a constant.
     key = jax.random.fold_in(key, 0)
-    choose = functools.partial(_choose, structure, space, goal, key, -1.0 if maximize else 1.0)
+    sign = -1.0 if maximize else 1.0
+    choose = functools.partial(_choose, structure, goal, region_of(space), key, sign)
     believe = functools.partial(_believe, structure)
 
     if not is_concrete(key, mixture, waiting, lost):
@@ -156,11 +157,11 @@ def _believe(structure: Structure, mixture: Mixture, row: Float[Array, "width"])
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _choose(
     structure: Structure,
-    space: Space,
     goal: str,
+    region: Region,
     key: Array,
     sign: Array,
     index: Array,
@@ -169,7 +170,7 @@ def _choose(
 ) -> tuple[Float[Array, "width"], Bool[Array, ""]]:
     """One run in the user's units, and whether it is new."""
     frame, data = mixture.frame, mixture.data
-    lower, upper = space.lower[None], space.upper[None]
+    lower, upper, constraints = region.lower[None], region.upper[None], region.constraints
 
     def in_user_units(unit: Array) -> Array:
         return (1 - unit) * lower + unit * upper
@@ -178,19 +179,19 @@ def _choose(
     made = Tried((matrix - lower) / (upper - lower), data.mask)
     if goal == "improvement":
         # A run outside the space may be better than any inside, and is then no target to beat.
-        inside = is_inside(space, made.unit) & (data.mask > 0)
+        inside = (constraints.excess(made.unit) < LEAST_GAP) & (data.mask > 0)
         losses = fitted_losses(structure, mixture, sign)
         losses = jnp.where(inside[None] | ~inside.any(), losses, jnp.inf)
         score = improvement_score(structure, mixture, sign, losses, discount_noise=True)
         typical = jnp.nan_to_num(mixture.weights @ losses, nan=jnp.inf)
         promising = made.unit[jax.lax.top_k(-typical, _PROMISING_RUNS)[1]]
     else:
-        reference = feasible(space, jax.random.uniform(key, (_REFERENCE_RUNS, space.width)))
+        reference = constraints.feasible(jax.random.uniform(key, (_REFERENCE_RUNS, lower.size)))
         score = variance_score(structure, mixture, frame.inputs(in_user_units(reference)))
         promising = reference[:_PROMISING_RUNS]
     unit, is_new = propose(
         jax.random.fold_in(key, index + 1),
-        space,
+        region,
         lambda unit: score(frame.inputs(in_user_units(unit))),
         promising,
         made,

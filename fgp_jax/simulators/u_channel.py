@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from fgp_jax.compilation import in_batches
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Curve, Space
@@ -22,15 +22,16 @@ WIDTH, TOOL_RADIUS, STROKE = 35.0, 5.0, 70.0
 WRAP = math.pi / 2
 _BATCH = 8
 
-Process = Callable[[str, np.ndarray], Array]
-
 
 class Sections(NamedTuple):
-    """The history of some cross-sections, and the length of strip that each stands for."""
+    """What happens to some cross-sections at each step, whatever the friction and the force."""
 
-    curvatures: Float[Array, "sections steps"]
-    tensions: Float[Array, "sections steps"]
-    lengths: Float[np.ndarray, "sections"]
+    travel: Float[np.ndarray, "sections steps"]  # of the punch
+    curvatures: Float[np.ndarray, "sections steps"]
+    turned: Float[np.ndarray, "sections steps"]  # the angle slid round the die radius
+    unbent: Float[np.ndarray, "sections steps"]  # the share of the unbending that lies behind
+    held: Float[np.ndarray, "sections steps"]  # the angle over which the punch's friction holds
+    lengths: Float[np.ndarray, "sections"]  # of the strip that each stands for
 
 
 def springback_space(*, size: int = 6, order: int = 4) -> Space:
@@ -60,13 +61,15 @@ def springback(runs: Runs, *, fibres: int = 24, steps: int = 24) -> Float[Array,
     fibres, steps = whole_number("fibres", fibres, 2), whole_number("steps", steps, 8)
     if runs.space.curve("friction").domain != runs.space.curve("force").domain:
         raise InputError("'friction' and 'force' must have the same domain, the punch travel in mm")
+    strip, (start, end) = Strip(fibres), runs.space.curve("force").domain
+    sections = channel_sections(strip, end - start, steps)
+    curves = [runs.space.curve(name) for name in ("friction", "force")]
+    t = np.clip(sections.travel / (end - start), 0, 1)
+    bases = [curve.basis.evaluate(t) for curve in curves]
+    compiled = functools.partial(_angles, strip, sections, bases)
     if not is_concrete(runs):
-        return _angles(Strip(fibres), steps, runs)
-    # Batches of one size, so that any number of runs reuses the compiled code.
-    angles = np.empty(len(runs))
-    for start in range(0, len(runs), _BATCH):
-        rows = np.minimum(start + np.arange(_BATCH), len(runs) - 1)
-        angles[rows] = _angles(Strip(fibres), steps, runs[rows])
+        return compiled(runs["friction"], runs["force"])
+    angles = in_batches(compiled, _BATCH, runs["friction"], runs["force"])
     if np.isnan(angles).any():
         raise InputError(
             f"run {np.isnan(angles).argmax()} cannot be drawn: its friction or force is negative, "
@@ -75,60 +78,58 @@ def springback(runs: Runs, *, fibres: int = 24, steps: int = 24) -> Float[Array,
     return angles  # type: ignore[return-value]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _angles(strip: Strip, steps: int, runs: Runs) -> Float[Array, "runs"]:
-    start, end = runs.space.curve("force").domain
+@functools.partial(jax.jit, static_argnums=0)
+def _angles(
+    strip: Strip, sections: Sections, bases: list[Array], *coefficients: Array
+) -> Float[Array, "runs"]:
+    """The angles for coefficients of the friction and the force, given their bases at each step."""
 
-    def angle(row: Array) -> Array:
-        def process(name: str, travel: np.ndarray) -> Array:
-            basis = runs.space.curve(name).basis.evaluate(np.clip(travel / (end - start), 0, 1))
-            values = basis @ row[runs.space.columns(name)]
-            return jnp.where(values < 0, jnp.nan, values)
-
-        sections = channel_sections(strip, process, end - start, steps)
-        lost = jax.vmap(strip.springback)(sections.curvatures, sections.tensions)
-        holds = sections.tensions.max() < strip.tearing_tension
+    def angle(rows: tuple[Array, ...]) -> Array:
+        values = [basis @ row for basis, row in zip(bases, rows, strict=True)]
+        friction, force = (jnp.where(each < 0, jnp.nan, each) for each in values)
+        tensions = section_tensions(strip, sections, friction, force)
+        lost = jax.vmap(strip.springback)(jnp.asarray(sections.curvatures), tensions)
+        holds = tensions.max() < strip.tearing_tension
         return jnp.where(holds, jnp.degrees(lost @ sections.lengths), jnp.nan)
 
-    return jax.lax.map(angle, runs.matrix)
+    return jax.lax.map(angle, coefficients)
 
 
-def channel_sections(strip: Strip, process: Process, stroke: float, steps: int) -> Sections:
+def section_tensions(
+    strip: Strip, sections: Sections, friction: Array, force: Array
+) -> Float[Array, "sections steps"]:
+    """The tension in each section, from the friction and the force at each of its steps."""
+    radius = TOOL_RADIUS + strip.thickness / 2
+    bending_drag = strip.bending_work(1 / radius)
+    unbending_drag = strip.bending_work(2 / radius) - bending_drag
+    back_tension = 2 * friction * force * 1000 / WIDTH
+    on_die = (back_tension + bending_drag) * jnp.exp(friction * sections.turned)
+    return (on_die + sections.unbent * unbending_drag) * jnp.exp(-friction * sections.held)
+
+
+def channel_sections(strip: Strip, stroke: float, steps: int) -> Sections:
     """The sections of the wall, the die corner and the punch corner. The punch bends positively.
 
     Every history has four phases: bending, sliding round the die radius, unbending, and the rest
     of the stroke. A section that skips a phase keeps its load through it.
     """
     radius = TOOL_RADIUS + strip.thickness / 2
-    bending_drag = strip.bending_work(1 / radius)
-    unbending_drag = strip.bending_work(2 / radius) - bending_drag
-
-    def on_die(travel: np.ndarray, turned: np.ndarray | float) -> Array:
-        friction = process("friction", travel)
-        back_tension = 2 * friction * process("force", travel) * 1000 / WIDTH
-        return (back_tension + bending_drag) * jnp.exp(friction * turned)
-
-    def in_wall(travel: np.ndarray) -> Array:
-        return on_die(travel, WRAP) + unbending_drag
-
     # How far each phase has come at each step.
     ends = np.cumsum([0, steps // 4, steps // 4, steps // 4, steps])
     bent, slid, unbent, rested = (
         np.interp(np.arange(1, ends[-1] + 1), ends[i : i + 2], (0, 1))[None] for i in range(4)
     )
 
-    leaves_at, lengths = _gauss_points(steps // 2, stroke)
+    leaves_at, wall_lengths = _gauss_points(steps // 2, stroke)
     travel = leaves_at - (1 - slid) * WRAP * radius + rested * (stroke - leaves_at)
-    tensions = on_die(travel, slid * WRAP) + unbent * unbending_drag
-    wall = Sections(jnp.broadcast_to((unbent - bent) / radius, travel.shape), tensions, lengths)
+    wall = np.broadcast_arrays(travel, (unbent - bent) / radius, slid * WRAP, unbent, 0.0)
 
     arc, lengths = _gauss_points(steps // 8, WRAP * radius)
-    corner = jnp.broadcast_to(bent / radius, (len(arc), ends[-1]))
-    die = Sections(-corner, on_die(stroke - (1 - slid) * arc, slid * arc / radius), lengths)
-
-    held_back = jnp.exp(-process("friction", rested * stroke) * arc / radius)
-    punch = Sections(corner, in_wall(rested * stroke) * held_back, lengths)
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), wall, die, punch)
+    travel = stroke - (1 - slid) * arc
+    die = np.broadcast_arrays(travel, -bent / radius, slid * arc / radius, 0.0, 0.0)
+    punch = np.broadcast_arrays(rested * stroke, bent / radius, WRAP, 1.0, arc / radius)
+    parts = (*wall, wall_lengths), (*die, lengths), (*punch, lengths)
+    return Sections(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _gauss_points(count: int, length: float) -> tuple[np.ndarray, np.ndarray]:

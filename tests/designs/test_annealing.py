@@ -6,15 +6,16 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import fgp_jax as fgp
-from fgp_jax.designs.annealing import Annealer, Cooling, Setting
-from fgp_jax.designs.criteria import InversePower, Projection, squared_distances
+from fgp_jax.designs.annealing import Annealer, Setting
 from fgp_jax.designs.embedding import embed, factor_bands
 from fgp_jax.designs.moves import Swap, SwapOrShift
+from fgp_jax.designs.terms import InversePower, Projection, squared_distances
+from fgp_jax.inputs.constraints import constraints_of
 
 SPACE = fgp.Space({"x": (0, 1)}, {"f": fgp.Curve(5, 3), "g": fgp.Curve(3, 1)})
 N, SIZES = 9, (1, 5, 3)
 TABLE = np.random.default_rng(0).random((N, SPACE.width))
-SETTING = Setting(factor_bands(SPACE), np.zeros((0, SPACE.width)), Cooling(0.2, 0.005), 4)
+SETTING = Setting(factor_bands(SPACE), constraints_of(SPACE))
 
 
 def pair_distances(table, name=None):
@@ -51,12 +52,12 @@ def test_embedded_points_have_the_combined_distance():
 )
 def test_a_long_chain_keeps_the_full_criterion_and_the_best_design_seen(annealer, in_full):
     def step(state, proposal):
-        state = annealer.step(state._replace(temperature=0.02), proposal, SETTING)
+        state, _, _ = annealer.step(state._replace(temperature=0.02), proposal, SETTING)
         return state, state.total
 
     @jax.jit
     def chain(keys):
-        blocks = jax.vmap(lambda key: annealer.proposals(key, N, 0.0))(keys)
+        blocks = jax.vmap(lambda key: annealer.proposals(key, N, 512, 0.0, SETTING))(keys)
         return jax.lax.scan(
             step, annealer.init(TABLE, SETTING), jax.tree.map(jax.numpy.ravel, blocks)
         )
