@@ -1,4 +1,4 @@
-"""A real scheduler and two worker processes, on loopback and with no dashboard."""
+"""A real scheduler and two worker processes, on loopback."""
 
 import concurrent.futures
 import os
@@ -37,7 +37,8 @@ def cluster(tmp_path_factory):
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
-            worker_dashboard_address=None,
+            # With None, older releases serve a worker's status on every interface.
+            worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             local_directory=str(tmp_path_factory.mktemp("workers")),
         ) as started:
