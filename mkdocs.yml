@@ -37,6 +37,7 @@ nav:
       - sensitivity.md
       - optimization.md
       - studies.md
+      - scikit-learn.md
       - own-parts.md
       - coming-from-r.md
       - troubleshooting.md

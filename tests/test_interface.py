@@ -10,6 +10,7 @@ import pytest
 
 import fgp_jax as fgp
 from fgp_jax.cli import main
+from fgp_jax.sklearn import FunctionalGPRegressor
 
 RECORD = Path(__file__).with_name("interface.json")
 REQUIRED = "(required)"
@@ -22,6 +23,7 @@ def public_objects():
             yield from ((f"{name}.{inner}", getattr(value, inner)) for inner in value.__all__)
         else:
             yield name, value
+    yield "sklearn.FunctionalGPRegressor", FunctionalGPRegressor
 
 
 def signature(function):
@@ -68,7 +70,7 @@ def interface():
     return found
 
 
-CONSTRUCTED = {"Basis", "Curve", "ModelSpec", "Runs", "Space"}
+CONSTRUCTED = {"Basis", "Curve", "ModelSpec", "Runs", "Space", "sklearn.FunctionalGPRegressor"}
 
 
 def breaks(old, new):
