@@ -17,7 +17,7 @@ from scipy import stats
 
 import fgp_jax as fgp
 from experiments.bayes_reference import Reference
-from fgp_jax.plots.style import BLUE, LIGHT_GREY
+from fgp_jax.plots import Colour
 
 RESULTS = Path(__file__).parent / "results"
 PICTURE = Path(__file__).parent.parent / "docs" / "images" / "bayes_calibration.png"
@@ -79,8 +79,10 @@ def draw(result: dict) -> Figure:
     band = stats.binom.interval(0.99, result["data_sets"], 1 / BINS)
     axes = figure.subplots(2, 4, sharex=True, sharey=True).ravel()
     for ax, (label, each) in zip(axes, result["parameters"].items(), strict=True):
-        ax.axhspan(*band, color=LIGHT_GREY, zorder=0)
-        ax.stairs(each["counts"], np.linspace(0, RANKED + 1, BINS + 1), color=BLUE, linewidth=1.6)
+        ax.axhspan(*band, color=Colour.LIGHT_GREY, zorder=0)
+        ax.stairs(
+            each["counts"], np.linspace(0, RANKED + 1, BINS + 1), color=Colour.BLUE, linewidth=1.6
+        )
         ax.set_title(f"{label}, p = {each['p_value']:.2f}", fontsize="medium")
         ax.spines[["top", "right"]].set_visible(False)
     figure.supxlabel(f"rank of the true value among {RANKED} draws", fontsize="medium")

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 import fgp_jax as fgp
 from experiments.optimization_problems import BUDGET, INITIAL, initial_design, optimum, problems
 from experiments.timing import best_seconds
-from fgp_jax.plots.style import BLUE, GREY, VERMILION, label_axes, styled_axes
+from fgp_jax.plots import Colour, styled_axes
 
 RESULTS = Path(__file__).parent / "results"
 PICTURE = Path(__file__).parent.parent / "docs" / "images" / "optimization.png"
@@ -67,13 +67,16 @@ def report(stored: dict[str, Any]) -> None:
         )
         styled_axes(ax).set(title=problem.title, yscale="log")
         count = np.arange(INITIAL, BUDGET + 1)
-        for label, colour, regret in (("fgp.minimize", BLUE, ours), ("SMT", VERMILION, theirs)):
+        for label, colour, regret in (
+            ("fgp.minimize", Colour.BLUE, ours),
+            ("SMT", Colour.VERMILION, theirs),
+        ):
             low, median, high = np.quantile(regret[:, INITIAL - 1 :], [0.25, 0.5, 0.75], axis=0)
             ax.plot(count, median, color=colour, label=f"{label}, {len(regret)} seeds")
             ax.fill_between(count, low, high, color=colour, alpha=0.15, linewidth=0)
-        ax.axhline(first / 10, color=GREY, linestyle=":", label="a tenth of the initial")
+        ax.axhline(first / 10, color=Colour.GREY, linestyle=":", label="a tenth of the initial")
         ax.legend(frameon=False, fontsize="small", loc="lower left")
-        label_axes(ax, "runs", "regret")
+        ax.set(xlabel="runs", ylabel="regret")
     PICTURE.parent.mkdir(exist_ok=True)
     figure.savefig(PICTURE, dpi=110)
 

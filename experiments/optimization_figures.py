@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from scipy import optimize
 
 import fgp_jax as fgp
-from fgp_jax.plots.style import BLUE, GREY, LIGHT_GREY, label_axes, styled_axes
+from fgp_jax.plots import Colour, styled_axes
 
 DOCS = Path(__file__).parent.parent / "docs"
 
@@ -53,12 +53,14 @@ def tutorial() -> None:
     fgp.plots.mean_derivative(page["slope"], ax=left)
     fgp.plots.convergence(fgp.History(runs, angles, {}, 15), ax=middle)
     styled_axes(right).grid(False)
-    right.plot(t, runs.curve("force", t).T, color=LIGHT_GREY)
-    right.plot(t, page["best"].curve("force", t)[0], color=BLUE, linewidth=2, label="best run")
+    right.plot(t, runs.curve("force", t).T, color=Colour.LIGHT_GREY)
+    right.plot(
+        t, page["best"].curve("force", t)[0], color=Colour.BLUE, linewidth=2, label="best run"
+    )
     found = increasing(direct.x[:, None]).curve("force", t)[0]
-    right.plot(t, found, "--", color=GREY, label="direct search")
+    right.plot(t, found, "--", color=Colour.GREY, label="direct search")
     right.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
-    label_axes(right, "punch travel (mm)", "force (kN)")
+    right.set(xlabel="punch travel (mm)", ylabel="force (kN)")
     figure.savefig(DOCS / "images" / "tutorial.png", dpi=100)
 
 

@@ -13,8 +13,7 @@ from matplotlib.figure import Figure
 
 import fgp_jax as fgp
 from experiments.paper.storage import RESULTS
-from fgp_jax.atomic import atomic_path
-from fgp_jax.plots.style import BLUE, GREY, drawing_grid, styled_axes
+from fgp_jax.plots import Colour, drawing_grid, styled_axes
 
 FOLDER = Path(__file__).parent
 TEXT_WIDTH = 6.5
@@ -47,8 +46,8 @@ def weight_panels(
         weights = model["weights"][name] @ curve.basis.evaluate(curve.unit_time(t)).T
         low, high = np.quantile(weights, [0.1, 0.9], axis=0)
         spread = f"middle 80% of {len(weights)} designs"
-        styled_axes(ax).plot(t, weights[0], color=BLUE, linewidth=1.8, label="first design")
-        ax.fill_between(t, low, high, color=GREY, alpha=0.2, linewidth=0, label=spread)
+        styled_axes(ax).plot(t, weights[0], color=Colour.BLUE, linewidth=1.8, label="first design")
+        ax.fill_between(t, low, high, color=Colour.GREY, alpha=0.2, linewidth=0, label=spread)
         ax.set(xlim=curve.domain, xlabel="t", ylabel=f"weight of {name}")
     ax.set_ylim(bottom=0)
     entries = ax.get_legend_handles_labels()
@@ -70,7 +69,6 @@ def run_scripts(*scripts: Draw) -> None:
             with matplotlib.style.context(["default", _JOURNAL]):
                 figure = draw(results)
                 for suffix in (".png", ".pdf") if pdf else (".png",):
-                    with atomic_path(out / (name + suffix)) as path:
-                        figure.savefig(path, dpi=200)
+                    figure.savefig(out / (name + suffix), dpi=200)
 
     command()

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from experiments.paper.example2 import SPACE
 from experiments.paper.storage import load
-from fgp_jax.plots.style import COLOURS, GREY, styled_axes
+from fgp_jax.plots import Colour, styled_axes
 from paper_figures.canvas import INDEX_LABELS, page, run_scripts
 
 
@@ -28,11 +28,11 @@ def draw(results: Path) -> Figure:
                 patch_artist=True,
                 manage_ticks=False,
                 label=f"m = {order:g}",
-                boxprops={"facecolor": COLOURS[i], "linewidth": 0.6},
+                boxprops={"facecolor": list(Colour)[i], "linewidth": 0.6},
                 medianprops={"color": "black"},
                 whiskerprops={"linewidth": 0.6},
                 capprops={"linewidth": 0.6},
-                flierprops={"marker": ".", "markersize": 2, "markeredgecolor": GREY},
+                flierprops={"marker": ".", "markersize": 2, "markeredgecolor": Colour.GREY},
             )
         ax.set(title=title, ylabel=INDEX_LABELS[method], ylim=(-0.02, 1.02))
     ax.set(xticks=places, xticklabels=SPACE.names, xlabel="input")

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import fgp_jax as fgp
 from experiments.paper.protocol import MAX_RANGE
-from fgp_jax.plots.style import BLUE, VERMILION, drawing_grid, styled_axes
+from fgp_jax.plots import Colour, drawing_grid, styled_axes
 
 AUTOMATIC, SOLVER, MECHANICAL = "CalculiX, automatic model", "CalculiX", "mechanical model"
 
@@ -38,11 +38,16 @@ def draw(models: dict[str, fgp.Model]) -> Figure:
     (held_out, against), weights = figure.subplots(2, 2)
     fgp.plots.leave_one_out(models[AUTOMATIC], ax=held_out)
     held_out.set(xlabel="CalculiX (°)", ylabel="leave-one-out prediction (°)")
-    styled_axes(against).plot(models[SOLVER].y, models[MECHANICAL].y, "o", color=BLUE, markersize=4)
+    styled_axes(against).plot(
+        models[SOLVER].y, models[MECHANICAL].y, "o", color=Colour.BLUE, markersize=4
+    )
     against.set(xlabel="CalculiX (°)", ylabel="mechanical model (°)")
     for ax, (name, curve) in zip(weights, models[SOLVER].space.curves.items(), strict=True):
         t = drawing_grid(curve)
-        for label, colour, style in (SOLVER, BLUE, "-"), (MECHANICAL, VERMILION, "--"):
+        for label, colour, style in (
+            (SOLVER, Colour.BLUE, "-"),
+            (MECHANICAL, Colour.VERMILION, "--"),
+        ):
             values = fgp.weight_curve(models[label], name, t)
             styled_axes(ax).plot(t, values, style, color=colour, label=label)
         ax.set(xlabel="punch travel (mm)", ylabel=f"weight of {name}", xlim=curve.domain)

@@ -6,16 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from fgp_jax.atomic import atomic_path
-
 RESULTS = Path(__file__).parent.parent / "results" / "paper"
 _DIGITS = 5
 
 
 def store(folder: Path, name: str, results: dict[str, Any]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    with atomic_path(folder / f"{name}.json") as path:
-        path.write_text(json.dumps(_rounded(results), separators=(",", ":")) + "\n")
+    text = json.dumps(_rounded(results), separators=(",", ":"))
+    (folder / f"{name}.json").write_text(text + "\n")
 
 
 def load(folder: Path, name: str) -> dict[str, Any]:

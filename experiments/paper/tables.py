@@ -12,7 +12,6 @@ from jaxtyping import Float
 import fgp_jax as fgp
 from experiments.paper import example2, springback
 from experiments.paper.storage import RESULTS, load
-from fgp_jax.atomic import atomic_path
 
 DOCS = Path(__file__).parent.parent.parent / "docs"
 INACTIVE = np.array([name in ("x3", "f3") for name in example2.SPACE.names])
@@ -176,8 +175,7 @@ def main(results: Path, docs: Path) -> None:
             text, found = re.subn(rf"{mark}\n+(\|.*\n)*\n*", filled, text)
             if not found:
                 raise click.ClickException(f"{page} has no line {mark}")
-        with atomic_path(docs / page) as path:
-            path.write_text(text.rstrip() + "\n", encoding="utf-8")
+        (docs / page).write_text(text.rstrip() + "\n", encoding="utf-8")
     click.echo("Table 1: average RMSE\n" + markdown(table_1(results)))
 
 

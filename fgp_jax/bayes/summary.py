@@ -9,6 +9,7 @@ from fgp_jax.bayes.chains import Chains
 from fgp_jax.bayes.diagnostics import Diagnostics
 from fgp_jax.bayes.draws import central_interval, rank_probabilities
 from fgp_jax.bayes.priors import entry_labels
+from fgp_jax.gp.models.families import varying_inputs
 from fgp_jax.gp.models.model import Model
 from fgp_jax.inspection.importance import component_importance
 from fgp_jax.inspection.summary import Outline, description
@@ -43,8 +44,9 @@ def _input_rows(posterior: Model) -> list[list[str]]:
     values = jax.device_get(component_importance(posterior, None))
     mean = values.mean(axis=0)
     columns = (mean, *central_interval(values, 0.9), rank_probabilities(values)[:, 0])
+    names, varying = posterior.space.names, varying_inputs(posterior.runs)
     rows = [
-        [posterior.space.names[i], *(f"{column[i]:.3f}" for column in columns)]
+        [names[i], *(f"{c[i]:.3f}" if names[i] in varying else "unknown" for c in columns)]
         for i in np.argsort(-mean)
     ]
     return [["input", "importance", "5%", "95%", "P(first)"], *rows]

@@ -7,7 +7,6 @@ import click
 import fgp_jax as fgp
 from fgp_jax.cli.options import FILE, check_destination
 from fgp_jax.cli.terminal import show
-from fgp_jax.progress import progress_bar
 
 
 @click.command()
@@ -17,6 +16,5 @@ def report(model_file: Path, out: Path) -> None:
     """Write a page on how far to trust a model, and what it shows."""
     check_destination(out, model_file)
     fgp.setup()
-    with progress_bar("Checking the model and drawing"):
-        fgp.write_report(fgp.load(model_file), out, title=f"Report on {model_file.name}")
+    fgp.write_report(fgp.load(model_file), out, title=f"Report on {model_file.name}")
     show(f"Wrote the report to {out}.")

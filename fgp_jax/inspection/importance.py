@@ -19,6 +19,8 @@ from fgp_jax.gp.parts.pairs import unit_squares
 from fgp_jax.tracing import array_module
 
 Method = Literal["range", "literal", "variance"]
+# Below this share of the variance, an input's fitted parameters are noise.
+IDLE_SHARE = 0.005
 _SWAPPED_RUNS = 512
 
 

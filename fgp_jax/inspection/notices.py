@@ -1,67 +1,163 @@
-"""Plain sentences on what is odd in training data."""
+"""Plain sentences on what is odd in a model's training data, or in its fit."""
 
 import functools
 
 import numpy as np
 
+from fgp_jax.gp.models.families import Factor, scalar_levels, shared_factors, varying_inputs
 from fgp_jax.gp.models.model import Model, arrays_of
-from fgp_jax.inputs.runs import Runs
+from fgp_jax.inspection.bounds import bound_notices
+from fgp_jax.inspection.outliers import outliers
 
-# On the unit scale. No kernel can tell such runs apart in double precision.
-_SAME_RUN = 1e-7
+_MOST_NAMED_RUNS = 50
 
 
 def notices(model: Model) -> list[str]:
-    """Plain sentences on anything odd in a model's training data or its fit."""
+    """Plain sentences on anything odd in a model's training data or its fit.
+
+    If an output looks wrong, the model is fitted once more without it, to make sure.
+    """
     arrays_of(model)
-    has_noise = bool(model.spec.nugget) or model.noise_variance is not None
-    return data_notices(model.runs, np.asarray(model.y), has_noise) + fit_notices(model)
+    found = []
+    if np.isfinite(model.y).all() and np.isfinite(model.runs.matrix).all():
+        found = _wrong_outputs(model) + _few_values(model) + _inputs(model) + _outputs(model)
+    return found + fit_notices(model)
 
 
 @functools.singledispatch
 def fit_notices(model: Model) -> list[str]:
     """What is odd in the estimates. A posterior registers its own."""
-    return []
+    return bound_notices(model)
 
 
-def data_notices(runs: Runs, y: np.ndarray, has_noise: bool) -> list[str]:
-    """What the user should know about these runs and outputs."""
-    space, matrix, n = runs.space, np.asarray(runs.matrix), len(runs)
-    notices = _repeats(matrix / space.scale, y, has_noise)
-    for name in space.names:
-        if _is_constant(matrix[:, space.columns(name)]):
-            notices.append(f"{name!r} is constant over the runs, so its effect cannot be learned.")
-    values, counts = np.unique(y, return_counts=True)
-    if _is_constant(y):
-        notices.append(f"The output is constant, {y[0]:g}, so that is the prediction everywhere.")
-    elif counts.max() >= max(4, n / 5):
-        notices.append(
-            f"{counts.max()} of {n} outputs are exactly {values[counts.argmax()]:g}. The model is "
-            "smooth, so it blurs the edge of that plateau and may predict beyond it."
-        )
-    if space.width > n and space.curves:
-        notices.append(
-            f"There are more coefficients ({space.width}) than runs ({n}), so the model relies on "
-            "the output depending smoothly on each curve."
-        )
-    return notices
+def in_words(names: tuple[str, ...] | list[str]) -> str:
+    """As in "'a', 'b' and 'c'"."""
+    return _joined([repr(name) for name in names])
 
 
-def _is_constant(values: np.ndarray) -> bool:
-    return bool((np.ptp(values, axis=0) <= 2e-14 * np.abs(values).max(axis=0)).all())
+def new_values(model: Model, factors: list[Factor]) -> str:
+    """What holding these factors out tests, as in "new curves of 'rain'"."""
+    names = list(dict.fromkeys(name for factor in factors for name in factor.names))
+    kind = "curves" if set(names) <= set(model.space.curves) else "values"
+    return f"new {kind} of {in_words(names)}" if names else "new runs"
 
 
-def _repeats(x: np.ndarray, y: np.ndarray, has_noise: bool) -> list[str]:
-    # Equal runs are neighbours once sorted along a direction that no design is aligned with.
-    order = np.argsort((x - x[0]) @ np.cos(np.arange(1.0, x.shape[1] + 1)))
-    gaps = np.abs(np.diff(x[order], axis=0)).max(axis=1)
-    repeated = gaps < _SAME_RUN
-    if not repeated.any():
+def _joined(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def _wrong_outputs(model: Model) -> list[str]:
+    if not (found := outliers(model)):
         return []
-    how = "repeat another" if not gaps[repeated].any() else "repeat or almost repeat another"
-    notice = f"{repeated.sum()} of {len(x)} runs {how}."
-    disagreement = np.abs(np.diff(y[order]))[repeated].max()
-    if disagreement > 1e-5 * np.ptp(y):
+    y = np.asarray(model.y)
+    named = [
+        f"run {model.labels.run(row)} has {y[row]:.6g} for about {predicted:.3g}"
+        for row, predicted, _ in found[:_MOST_NAMED_RUNS]
+    ]
+    if len(found) > len(named):
+        named.append(f"the report lists {len(found) - len(named)} more")
+    count = "One output is" if len(found) == 1 else f"{len(found)} outputs are"
+    return [
+        f"{count} far from what the other runs predict: {_joined(named)}. A typing error, another "
+        "unit or a code for failure spoils the whole model, so correct or remove any such run. If "
+        "nothing is wrong, the output has a jump or a peak that the model cannot follow."
+    ]
+
+
+def _few_values(model: Model) -> list[str]:
+    shared, n = shared_factors(model.runs), len(model.y)
+    found = []
+    for factor in shared:
+        if not factor.names:
+            found += _repeats(model, factor)
+        elif factor.is_scarce:
+            has = "has" if len(factor.names) == 1 else "have"
+            kind = "curves" if len(factor.names) == 1 else "combinations"
+            count = f"{factor.distinct} distinct {kind}"
+            if factor.families < factor.distinct:
+                families = f"{factor.families} families of near-equal {kind}"
+                count = families if 2 * factor.distinct > n else f"{count}, in {families},"
+            found.append(
+                f"{in_words(factor.names)} {has} only {count} in {n} runs. What the model knows "
+                f"of new {kind} rests on those {factor.families}, and only holding them out whole "
+                "can test it."
+            )
+    if levels := scalar_levels(model.runs, shared):
+        counts = [
+            f"{each.names[0]!r} has only {each.families} "
+            + ("distinct values" if each.families == each.distinct else "levels")
+            for each in levels
+        ]
+        found.append(f"{_joined(counts)}, so no run tests the model between them.")
+    return found
+
+
+def _repeats(model: Model, factor: Factor) -> list[str]:
+    y, groups = np.asarray(model.y), factor.groups
+    exact = factor.families == factor.distinct
+    how = "repeat another" if exact else "repeat or almost repeat another"
+    notice = f"{len(y) - factor.families} of {len(y)} runs {how}."
+    order = np.lexsort((y, groups))
+    last = np.cumsum(np.bincount(groups)) - 1
+    lows, highs = order[np.append(0, last[:-1] + 1)], order[last]
+    worst = np.argmax(y[highs] - y[lows])
+    if exact and (gap := y[highs[worst]] - y[lows[worst]]) > 1e-5 * np.ptp(y):
+        first, second = map(model.labels.run, sorted((lows[worst], highs[worst])))
+        has_noise = bool(model.spec.nugget) or model.noise_variance is not None
         cure = "is treated as noise" if has_noise else "needs a model with a nugget"
-        notice += f" Their outputs disagree by up to {disagreement:.3g}, which {cure}."
+        notice += (
+            f" Their outputs disagree by up to {gap:.3g} (runs {first} and {second}), which {cure}."
+        )
     return [notice]
+
+
+def _inputs(model: Model) -> list[str]:
+    space, points, found = model.space, varying_inputs(model.runs), []
+    for name in space.names:
+        if name not in points:
+            rounding = ", but for rounding" if np.ptp(model.runs[name], axis=0).any() else ""
+            found.append(
+                f"{name!r} is constant over the runs{rounding}, so its effect cannot be learned: "
+                "the model holds only at that value."
+            )
+        elif name in space.scalars and np.array_equal(model.runs[name], model.y):
+            found.append(f"The input {name!r} is identical to the output; leave it out.")
+    for names in _twins(points) if len(model.y) > 3 else ():
+        same = all(np.array_equal(model.runs[name], model.runs[names[0]]) for name in names)
+        found.append(
+            f"{in_words(names)} are identical in every run{'' if same else ', but for their units'}"
+            ", so their effects cannot be told apart, and the model holds only while they stay so."
+        )
+    if space.width > len(model.y) and space.curves:
+        found.append(
+            f"There are more coefficients ({space.width}) than runs ({len(model.y)}), so the model "
+            "relies on the output depending smoothly on each curve."
+        )
+    return found
+
+
+def _twins(points: dict[str, np.ndarray]) -> list[list[str]]:
+    """The sets of inputs that are equal once centred and scaled, up to their sign."""
+    sets: list[list[str]] = []
+    for name, own in points.items():
+        for names in sets:
+            other = points[names[0]]
+            if own.shape == other.shape and abs(np.vdot(own, other)) > (1 - 1e-8) * len(own) / 2:
+                names.append(name)
+                break
+        else:
+            sets.append([name])
+    return [names for names in sets if len(names) > 1]
+
+
+def _outputs(model: Model) -> list[str]:
+    y = np.asarray(model.y)
+    values, counts = np.unique(y, return_counts=True)
+    if np.ptp(y) <= 2e-14 * np.abs(y).max():
+        return [f"The output is constant, {y[0]:g}, so that is the prediction everywhere."]
+    if counts.max() < max(4, len(y) / 5):
+        return []
+    return [
+        f"{counts.max()} of {len(y)} outputs are exactly {values[counts.argmax()]:g}. The model is "
+        "smooth, so it blurs the edge of that plateau and may predict beyond it."
+    ]

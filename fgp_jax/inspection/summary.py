@@ -6,19 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fgp_jax.gp.models.families import shared_factors, varying_inputs
 from fgp_jax.gp.models.model import Model, arrays_of
-from fgp_jax.gp.models.validation import leave_one_out
+from fgp_jax.gp.models.splits import plan_splits
+from fgp_jax.gp.models.validation import leave_groups_out, leave_one_out
 from fgp_jax.gp.parts.automatic import auto_model
 from fgp_jax.gp.parts.kernels import Added, Multiplied
 from fgp_jax.gp.parts.weightings import MultipliedWeights
 from fgp_jax.inspection.importance import default_method, importance
-from fgp_jax.inspection.notices import notices
+from fgp_jax.inspection.notices import new_values, notices
 
 _OBJECTIVES = {
     "likelihood": "maximum likelihood",
     "restricted": "restricted likelihood",
     "leave_one_out": "leave-one-out score",
 }
+# Parameters fitted to fewer curves know each so well that keeping them gives it away.
+_LEAST_CASES = 30
 _IMPORTANCE = {"range": "1 - g(h; range)", "variance": "total share of the variance"}
 
 
@@ -72,11 +76,28 @@ def description(model: Model) -> dict[str, str]:
         facts["parameters"] = f"shown for the variant {next(iter(shares))!r}"
     facts["log-likelihood"] = f"{float(model.log_likelihood):.6g}"
     if model.status.ok and y.std() > 0:
-        error = float(np.sqrt(np.mean((y - np.asarray(leave_one_out(model).mean)) ** 2)))
-        facts["leave-one-out"] = f"RMSE {error:.4g}, Q2 {1 - (error / y.std()) ** 2:.4f}"
+        facts |= _held_out(model)
     facts["importance"] = _IMPORTANCE[default_method(model)]
     facts["status"] = str(model.status)
     return facts
+
+
+def _held_out(model: Model) -> dict[str, str]:
+    """The quick estimate of the error, with runs that share a curve left out together."""
+    y, label, tested = np.asarray(model.y), "leave-one-out", ""
+    plan = plan_splits(shared_factors(model.runs), len(y), len(y), model._structure.least_runs)
+    if model.status.evaluations and any(each.families < _LEAST_CASES for each in plan.scarce):
+        tested = new_values(model, plan.scarce)
+        return {"accuracy": f"unknown on {tested}; `fgp report` or cross_validate measures it"}
+    if plan.apart:
+        label, tested = "leave-group-out", f" on {new_values(model, plan.scarce)}"
+    found = leave_groups_out(model, plan.splits) if plan.apart else leave_one_out(model)
+    error = float(np.sqrt(np.mean((y - np.asarray(found.mean)) ** 2)))
+    text = (
+        f"RMSE {error:.4g}, Q2 {1 - (error / y.std()) ** 2:.4f}{tested} "
+        "(optimistic; for an honest figure use `fgp report` or cross_validate)"
+    )
+    return {label: text} | ({"caution": caution} if (caution := plan.caution()) else {})
 
 
 def variant_shares(model: Model) -> dict[str, float]:
@@ -119,6 +140,7 @@ def _input_rows(model: Model) -> list[list[str]]:
             heading = "range" if label == "ranges" else label.replace("_", " ")
             columns[heading] = {name: _numbers(value) for name, value in values.items()}
     names = sorted(model.space.names, key=lambda name: -float(columns["importance"][name]))
+    columns["importance"] |= dict.fromkeys(set(names) - set(varying_inputs(model.runs)), "unknown")
     rows = [["input", *columns]]
     return rows + [[name, *(c.get(name, "") for c in columns.values())] for name in names]
 

@@ -2,6 +2,7 @@
 
 Each draws on `ax`, or on a new pyplot figure without one, and returns the axes: show it with
 `matplotlib.pyplot.show()` or save it with `ax.figure.savefig`. None changes `rcParams`.
+`styled_axes`, `Colour` and `drawing_grid` give plots of your own the same look.
 """
 
 from fgp_jax.plots.accuracy import leave_one_out, predicted
@@ -9,16 +10,20 @@ from fgp_jax.plots.influence import importance, weight_curve
 from fgp_jax.plots.inputs import basis, design
 from fgp_jax.plots.optimization import convergence
 from fgp_jax.plots.sensitivity import mean_derivative, sobol_indices, variance_shares
+from fgp_jax.plots.style import Colour, drawing_grid, styled_axes
 
 __all__ = [
+    "Colour",
     "basis",
     "convergence",
     "design",
+    "drawing_grid",
     "importance",
     "leave_one_out",
     "mean_derivative",
     "predicted",
     "sobol_indices",
+    "styled_axes",
     "variance_shares",
     "weight_curve",
 ]

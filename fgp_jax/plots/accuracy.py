@@ -8,7 +8,7 @@ from fgp_jax.errors import InputError
 from fgp_jax.gp.models import validation
 from fgp_jax.gp.models.model import Model
 from fgp_jax.gp.models.predict import Prediction
-from fgp_jax.plots.style import BLUE, GREY, label_axes, styled_axes
+from fgp_jax.plots.style import Colour, label_axes, styled_axes
 from fgp_jax.tracing import as_floats, require_finite
 
 
@@ -34,15 +34,18 @@ def predicted(
     require_finite("y", true)
     interval = () if level is None else prediction.interval(level)
     ax = styled_axes(ax, (4.2, 4.2))
-    points = ax.scatter(true, mean, s=np.clip(800 / len(true), 6, 18), color=BLUE, zorder=3)
+    points = ax.scatter(true, mean, s=np.clip(800 / len(true), 6, 18), color=Colour.BLUE, zorder=3)
     points.set(linewidth=0, label="prediction")
     if level is not None:
         label = f"{100 * level:.4g}% interval"
-        ax.vlines(true, *interval, color=BLUE, alpha=0.35, linewidth=0.8, label=label)
+        ax.vlines(true, *interval, color=Colour.BLUE, alpha=0.35, linewidth=0.8, label=label)
         ax.legend(loc="lower right", frameon=False, fontsize="small")
     ends = [*ax.get_xlim(), *ax.get_ylim()]
-    limits = (min(ends), max(ends))
-    ax.plot(limits, limits, color=GREY, linewidth=0.8, linestyle="--")
+    # Very wide intervals run off the plot, so that they do not squeeze the points together.
+    low, high = min(true.min(), mean.min()), max(true.max(), mean.max())
+    room = (high - low) / 2 or np.inf
+    limits = (max(min(ends), low - room), min(max(ends), high + room))
+    ax.plot(limits, limits, color=Colour.GREY, linewidth=0.8, linestyle="--")
     ax.set(xlim=limits, ylim=limits, aspect="equal")
     ax.text(0.04, 0.97, _scores(true, mean), transform=ax.transAxes, va="top", fontsize="small")
     label_axes(ax, "true output", "predicted output")
@@ -55,7 +58,7 @@ def leave_one_out(model: Model, *, level: float | None = 0.9, ax: Axes | None = 
     The arguments and scores are those of `predicted`.
     """
     ax = predicted(validation.leave_one_out(model), model.y, level=level, ax=ax)
-    label_axes(ax, "true output", "leave-one-out prediction")
+    label_axes(ax, f"true {model.labels.output or 'output'}", "leave-one-out prediction")
     return ax
 
 

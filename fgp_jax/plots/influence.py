@@ -13,7 +13,7 @@ from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inspection.importance import Method
 from fgp_jax.inspection.importance import importance as importance_of
 from fgp_jax.inspection.weight_curves import weight_curve as weight_at
-from fgp_jax.plots.style import BLUE, drawing_grid, label_axes, name_ticks, styled_axes
+from fgp_jax.plots.style import Colour, drawing_grid, label_axes, name_ticks, styled_axes
 from fgp_jax.tracing import as_floats
 
 
@@ -46,7 +46,7 @@ def importance(
         reach = np.maximum([values - lower, upper - values], 0)
         whiskers = {"xerr": reach, "error_kw": {"elinewidth": 1, "capsize": 2.5}}
         label += f", with {_credible(level)} interval"
-    bars = ax.barh(range(len(names)), values, height=0.68, color=BLUE, **whiskers)
+    bars = ax.barh(range(len(names)), values, height=0.68, color=Colour.BLUE, **whiskers)
     ax.bar_label(bars, [f"{value:.2g}" for value in values], padding=3, fontsize="small")
     name_ticks(ax.yaxis, range(len(names)), names)
     ax.set_ylim(len(names) - 0.4, -0.6)
@@ -75,8 +75,10 @@ def weight_curve(
         lower, upper = map(np.asarray, model.weight_band(name, t, level))
         label = f"{_credible(level)} band"
     ax = styled_axes(ax, (5.2, 3.2))
-    ax.plot(t, weights, color=BLUE, linewidth=1.8, label=label and "posterior mean")
-    shade = ax.fill_between(t, lower, upper, color=BLUE, alpha=0.15, linewidth=0, label=label)
+    ax.plot(t, weights, color=Colour.BLUE, linewidth=1.8, label=label and "posterior mean")
+    shade = ax.fill_between(
+        t, lower, upper, color=Colour.BLUE, alpha=0.15, linewidth=0, label=label
+    )
     shade.sticky_edges.y.append(0)
     if label:
         ax.set_ylim(bottom=0)

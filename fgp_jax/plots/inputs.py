@@ -9,7 +9,14 @@ from matplotlib.collections import LineCollection
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Curve
-from fgp_jax.plots.style import BLUE, COLOURS, drawing_grid, label_axes, name_ticks, styled_axes
+from fgp_jax.plots.style import (
+    LINE_COLOURS,
+    Colour,
+    drawing_grid,
+    label_axes,
+    name_ticks,
+    styled_axes,
+)
 from fgp_jax.splines import Basis
 
 # In the plot of a whole design, a curve is this many times as wide as the gap between inputs.
@@ -25,7 +32,7 @@ def basis(curve: Curve | Basis, *, ax: Axes | None = None) -> Axes:
     ax = styled_axes(ax, (5.2, 2.8))
     t = drawing_grid(curve)
     functions = np.asarray(curve.basis.evaluate(curve.unit_time(t))).T
-    for values, colour in zip(functions, itertools.cycle(COLOURS)):
+    for values, colour in zip(functions, itertools.cycle(LINE_COLOURS)):
         ax.plot(t, values, color=colour, linewidth=1.6)
         ax.fill_between(t, values, color=colour, alpha=0.08, linewidth=0)
     knots = np.interp(np.unique(curve.basis.knot_vector), (0, 1), curve.domain)
@@ -64,7 +71,7 @@ def design(
         return ax
     values, places = runs[name], np.arange(len(runs)) if against is None else runs[against]
     ax = styled_axes(ax, (4.2, 4.0))
-    ax.scatter(places, values, s=18, color=BLUE)
+    ax.scatter(places, values, s=18, color=Colour.BLUE)
     label_axes(ax, against or "run", name)
     return ax
 
@@ -102,4 +109,4 @@ def _draw_curves(ax: Axes, t: np.ndarray, values: np.ndarray, opacity: float = 0
 
 
 def _run_colours(count: int) -> list[str]:
-    return list(itertools.islice(itertools.cycle(COLOURS), count))
+    return list(itertools.islice(itertools.cycle(LINE_COLOURS), count))

@@ -5,10 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from fgp_jax.plots.style import (
-    BLUE,
-    GREY,
     LEGEND_ABOVE,
-    VERMILION,
+    Colour,
     label_axes,
     name_ticks,
     require_result,
@@ -25,8 +23,8 @@ def sobol_indices(indices: SobolIndices, *, ax: Axes | None = None) -> Axes:
     names = list(indices.first)
     ax = styled_axes(ax, (5.2, min(1.4 + 0.45 * len(names), 30)))
     for label, colour, offset, values, intervals in (
-        ("first order", BLUE, -0.19, indices.first, indices.first_interval),
-        ("total", VERMILION, 0.19, indices.total, indices.total_interval),
+        ("first order", Colour.BLUE, -0.19, indices.first, indices.first_interval),
+        ("total", Colour.VERMILION, 0.19, indices.total, indices.total_interval),
     ):
         places = np.arange(len(names)) + offset
         ax.barh(places, [values[name] for name in names], height=0.36, color=colour, label=label)
@@ -47,7 +45,7 @@ def variance_shares(shares: VarianceShares, *, ax: Axes | None = None) -> Axes:
     require_result(shares, VarianceShares, "variance_shares")
     edges, heights = np.asarray(shares.edges), np.asarray(shares.shares)
     ax = styled_axes(ax, (5.2, 3.2))
-    ax.bar(edges[:-1], heights, np.diff(edges), align="edge", color=BLUE, edgecolor="white")
+    ax.bar(edges[:-1], heights, np.diff(edges), align="edge", color=Colour.BLUE, edgecolor="white")
     ax.set_xlim(edges[0], edges[-1])
     # Magnified, the rounding errors of an idle curve would look like findings.
     ax.set_ylim(top=max(ax.get_ylim()[1], 0.01))
@@ -66,10 +64,10 @@ def mean_derivative(
     parts = (derivative.t, derivative.mean, *derivative.interval(level))
     t, mean, lower, upper = (np.asarray(part)[order] for part in parts)
     ax = styled_axes(ax, (5.2, 3.2))
-    ax.axhline(0, color=GREY, linewidth=0.8)
-    ax.plot(t, mean, color=BLUE, linewidth=1.8, label="mean")
+    ax.axhline(0, color=Colour.GREY, linewidth=0.8)
+    ax.plot(t, mean, color=Colour.BLUE, linewidth=1.8, label="mean")
     band = f"{100 * level:g}% interval"
-    ax.fill_between(t, lower, upper, color=BLUE, alpha=0.15, linewidth=0, label=band)
+    ax.fill_between(t, lower, upper, color=Colour.BLUE, alpha=0.15, linewidth=0, label=band)
     ax.margins(x=0)
     ax.legend(**LEGEND_ABOVE)
     label_axes(ax, "t", f"∂ output / ∂ {derivative.name}(t)")

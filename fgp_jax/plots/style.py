@@ -1,5 +1,6 @@
 """The one look of all plots. It is set on each axes, so that the user's rcParams stay theirs."""
 
+import enum
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,10 +12,23 @@ from matplotlib.axis import Axis
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.space import Curve
 
-# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-BLUE, VERMILION = COLOURS[:2]
-GREY, LIGHT_GREY = "#555555", "#E4E4E4"
+
+class Colour(enum.StrEnum):
+    """The plots' colours. All but the greys are Okabe and Ito's, made for colour-blind readers."""
+
+    BLUE = "#0072B2"
+    VERMILION = "#D55E00"
+    GREEN = "#009E73"
+    PURPLE = "#CC79A7"
+    ORANGE = "#E69F00"
+    SKY_BLUE = "#56B4E9"
+    BLACK = "#000000"
+    GREY = "#555555"
+    LIGHT_GREY = "#E4E4E4"
+
+
+# Those that tell lines apart.
+LINE_COLOURS = tuple(Colour)[:7]
 
 # Properties for any text that holds a user's name, in which `$` and `_` mean themselves.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -30,8 +44,8 @@ LEGEND_ABOVE: dict[str, Any] = {
 }
 
 
-def styled_axes(ax: Axes | None, size: tuple[float, float] = (5.2, 3.6)) -> Axes:
-    """`ax` in our style, or the axes of a new figure of `size` inches."""
+def styled_axes(ax: Axes | None = None, size: tuple[float, float] = (5.2, 3.6)) -> Axes:
+    """`ax` in the style of these plots, or the axes of a new figure of `size` inches."""
     if ax is None:
         from matplotlib import pyplot  # it picks a backend, which those who bring axes do not need
 
@@ -39,9 +53,9 @@ def styled_axes(ax: Axes | None, size: tuple[float, float] = (5.2, 3.6)) -> Axes
     elif not isinstance(ax, Axes):
         raise InputError(f"ax must be one matplotlib Axes, got {type(ax).__name__}")
     ax.spines[["top", "right"]].set_visible(False)
-    ax.spines[["left", "bottom"]].set_color(GREY)
-    ax.tick_params(color=GREY)
-    ax.grid(True, color=LIGHT_GREY, linewidth=0.6)
+    ax.spines[["left", "bottom"]].set_color(Colour.GREY)
+    ax.tick_params(color=Colour.GREY)
+    ax.grid(True, color=Colour.LIGHT_GREY, linewidth=0.6)
     ax.set_axisbelow(True)
     return ax
 

@@ -8,62 +8,97 @@ import jax
 import jinja2
 import numpy as np
 
-from fgp_jax import plots
 from fgp_jax.atomic import atomic_path
 from fgp_jax.bayes.posterior import Posterior
 from fgp_jax.errors import InputError
+from fgp_jax.gp.models.families import varying_inputs
+from fgp_jax.gp.models.labels import curve_values
 from fgp_jax.gp.models.model import Model, arrays_of
-from fgp_jax.inspection.importance import importance
-from fgp_jax.report.assessment import LEVELS, assess, suspects
-from fgp_jax.report.pictures import Picture, curves_by_output, errors_by_run, picture
+from fgp_jax.inspection.importance import IDLE_SHARE, importance
+from fgp_jax.progress import progress_bar
+from fgp_jax.report.assessment import assess
+from fgp_jax.report.checks import LEVELS, suspects
+from fgp_jax.report.pictures import (
+    Picture,
+    curves_by_output,
+    effect,
+    errors_by_run,
+    held_out,
+    picture,
+    weights,
+)
 from fgp_jax.sensitivity.derivative import mean_derivative
 
 _MOST_PLOTTED_CURVES = 12
-# Below this share of the variance, the fitted weights of a curve are noise.
-_IDLE_SHARE = 0.005
 
 
 def write_report(
-    model: Model, path: str | os.PathLike[str], *, title: str = "Model report"
+    model: Model,
+    path: str | os.PathLike[str],
+    *,
+    title: str = "Model report",
+    progress: bool = True,
 ) -> None:
     """Write one HTML page, which needs no network, on how far to trust a model and what it shows.
 
-    For up to 500 runs the model is fitted again ten times, to score it on runs that it never saw.
+    For up to 500 runs, or few distinct curves, the model is fitted again ten times or more, to
+    score it on runs that it never saw.
+
+    Args:
+        model: a fitted model or a posterior. Its `labels` name the output and the runs.
+        path: the page to write.
+        title: its heading.
+        progress: whether to show a bar on a terminal or in a notebook.
     """
     arrays_of(model)
     if not model.status.ok:
         raise InputError(f"cannot report on this model: it {model.status}")
+    with atomic_path(path) as temporary:
+        temporary.write_text(_page(model, title, progress), "utf-8", "backslashreplace")
+
+
+def _page(model: Model, title: str, progress: bool) -> str:
     key = jax.random.key(0)  # so that one model always gets the same page
-    inputs = _ranked_inputs(model)
-    curves = [row for row in inputs if row["name"] in model.space.curves]
+    assessment = assess(key, model, progress)
+    plotted = min(len(model.space.curves), _MOST_PLOTTED_CURVES)
+    with progress_bar("Drawing" if progress else None, plotted + 2) as advance:
+        inputs, curves = _ranked_inputs(model), {}
+        advance()
+        for row in [row for row in inputs if row["name"] in model.space.curves][:plotted]:
+            curves[row["name"]] = _curve_pictures(key, model, row["name"], row["share"])
+            advance()
+        judged = assessment.judged
+        captions = {
+            held_out: f"What the verdict rests on. Held out: {judged.label}.",
+            errors_by_run: "The same errors. Nine in ten should lie in the band.",
+        }
+        checks = [
+            picture(c, plot, model, judged.prediction, height=4) for plot, c in captions.items()
+        ]
+        summary = str(model)
+        advance()
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("fgp_jax.report", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    page = environment.get_template("page.html").render(
+    return environment.get_template("page.html").render(
         title=title,
         runs=len(model.y),
-        assessment=assess(key, model),
+        output=model.labels.output,
+        assessment=assessment,
         levels=LEVELS,
         notices=model.notices,
-        checks=[
-            picture("Each run, predicted from the others.", plots.leave_one_out, model, height=4),
-            picture("Nine in ten errors should lie in the band.", errors_by_run, model, height=4),
-        ],
+        checks=checks,
         inputs=inputs,
-        curves={
-            row["name"]: _curve_pictures(key, model, row["name"], row["share"] >= _IDLE_SHARE)
-            for row in curves[:_MOST_PLOTTED_CURVES]
-        },
-        unplotted=len(curves[_MOST_PLOTTED_CURVES:]),
+        curves=curves,
+        unplotted=len(model.space.curves) - plotted,
         suspects=suspects(model),
-        summary=str(model),
+        has_ids=bool(model.labels.ids),
+        summary=summary,
         version=version("fgp_jax"),
     )
-    with atomic_path(path) as temporary:
-        temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
 def _ranked_inputs(model: Model) -> list[dict[str, Any]]:
@@ -71,32 +106,43 @@ def _ranked_inputs(model: Model) -> list[dict[str, Any]]:
     intervals = {}
     if isinstance(model, Posterior):
         intervals = model.importance_intervals(method="variance")
-    rows = []
+    rows, varying = [], varying_inputs(model.runs)
     for name in sorted(shares, key=lambda name: -float(shares[name])):
-        kind, values = "scalar", np.asarray(model.runs[name])
+        kind, values, note = "scalar", np.asarray(model.runs[name]), ""
         if name in space.curves:
             curve = space.curve(name)
             kind = "curve on {:g} to {:g}".format(*curve.domain)
-            values = np.asarray(model.runs.curve(name, np.linspace(*curve.domain, 4 * curve.size)))
-        span = f"{values.min():.4g} to {values.max():.4g}"
+            values = np.asarray(model.labels.extents.get(name, ()))
+            if not values.size:
+                values, note = curve_values(model.runs, name), ", as splines"
+        span = f"{values.min():.4g} to {values.max():.4g}{note}"
         share, interval = float(shares[name]), intervals.get(name)
         rows.append(
-            {"name": name, "kind": kind, "span": span, "share": share, "interval": interval}
+            {
+                "name": name,
+                "kind": kind,
+                "span": span,
+                "share": share,
+                "interval": interval,
+                "known": name in varying,
+            }
         )
     return rows
 
 
-def _curve_pictures(key: jax.Array, model: Model, name: str, matters: bool) -> list[Picture]:
-    slope = mean_derivative(key, model, name, sample=model.runs)
-    pictures = [
-        picture("The training curves, coloured by output.", curves_by_output, model, name),
-        picture(
-            "Above 0, raising the curve there raises the output, on average.",
-            plots.mean_derivative,
-            slope,
-        ),
-    ]
-    if matters and model.spec.weighting is not None:
+def _curve_pictures(key: jax.Array, model: Model, name: str, share: float) -> list[Picture]:
+    output = model.labels.output or "the output"
+    caption = f"The training curves as the model's splines, coloured by {output}."
+    pictures = [picture(caption, curves_by_output, model, name)]
+    if name not in varying_inputs(model.runs):
+        return pictures
+    slope = mean_derivative(key, model, name, sample=model.runs, varied=True)
+    caption = (
+        f"Above 0, raising the curve there raises {output}, on average. It is the smoothest "
+        "effect that fits how the runs differ; where they hardly do, the plot is grey."
+    )
+    pictures.append(picture(caption, effect, model, slope))
+    if share >= IDLE_SHARE and model.spec.weighting is not None:
         caption = "Where the model looks when it compares two curves."
-        pictures.append(picture(caption, plots.weight_curve, model, name))
+        pictures.append(picture(caption, weights, model, name))
     return pictures

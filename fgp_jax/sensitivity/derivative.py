@@ -2,27 +2,29 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from fgp_jax.compilation import roomy_size
 from fgp_jax.gp.core.conditioning import Conditioned
 from fgp_jax.gp.core.latent import latent_covariance, latent_mean
-from fgp_jax.gp.core.mixture import Mixture, map_components, moments
+from fgp_jax.gp.core.mixture import Mixture, map_components, tail_factor
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.predict import Prediction
 from fgp_jax.gp.models.thinning import few_components
-from fgp_jax.inputs.distances import safe_sqrt
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of
 from fgp_jax.splines import gram
-from fgp_jax.tracing import array_module, as_floats
+from fgp_jax.tracing import array_module, as_floats, sequential_on_cpu
 
 _COVARIANCE_POINTS = 256
+# For `varied`: the share of the effect's variance that smoothing may cost, the penalties that are
+# tried, and the share of the domain over which the derivative fades where the runs do not hold it.
+_MOST_LOST, _PENALTIES, _FADING = 1e-3, np.logspace(-11, -3, 17), 0.3
 
 
 @jax.tree_util.register_dataclass
@@ -57,6 +59,7 @@ def mean_derivative(
     *,
     sample: Runs | None = None,
     points: int = 2048,
+    varied: bool = False,
 ) -> MeanDerivative:
     """The signed derivative of the output with respect to f(t), averaged over the inputs.
 
@@ -70,6 +73,8 @@ def mean_derivative(
         t: points in the curve's domain; by default, an even grid.
         sample: runs to draw inputs from, as for `sobol_indices`.
         points: the least number of quasi-random points to integrate with.
+        varied: whether to keep only what the training curves show: the smoothest g that gives them
+            the same effects. Otherwise g can ring where they are all alike.
     """
     structure, mixture = arrays_of(model)
     space, curve = model.space, model.space.curve(name)
@@ -80,10 +85,38 @@ def mean_derivative(
     readout = curve.basis.evaluate(curve.unit_time(at, repr(name))) @ dual
     distribution = distribution_of(model, sample)
     runs, columns = distribution.draw(key, points)[0], np.eye(space.width)[space.columns(name)]
-    readout = array_module(readout).pad(readout, ((0, roomy_size(len(at), 256) - len(at)), (0, 0)))
-    found = _derivative(structure, few_components(structure, mixture), runs, columns, readout)
-    mean, std = (jax.device_put(array_module(each).asarray(each)[: len(at)]) for each in found)
+    found = _derivative(structure, few_components(structure, mixture), runs, columns)
+    xp = array_module(found, readout, model.runs)
+    gradient, covariance = map(xp.asarray, found)
+    if varied:
+        readout = readout @ _varied_shapes(
+            model.runs[name], gram(curve.basis), gradient, covariance
+        )
+    std = xp.sqrt(xp.maximum(xp.sum(readout @ covariance * readout, axis=1), 0.0))
+    mean, std = jax.device_put((readout @ gradient, std))
     return MeanDerivative(at, mean, std, name, str(distribution))
+
+
+def _varied_shapes(
+    coefficients: Float[Array, "runs size"], metric: Any, gradient: Array, covariance: Array
+) -> Float[Array, "size size"]:
+    """The map from a gradient to the smoothest that has the same effect on these curves."""
+    xp, size = array_module(coefficients, gradient), len(metric)
+    steps = np.diff(np.eye(size), axis=0)
+    roughness = metric + _FADING**2 * size * steps.T @ steps
+    # In these coordinates the penalty is a plain norm, so it shrinks each principal component.
+    root = metric @ np.linalg.inv(np.linalg.cholesky(roughness)).T
+    points = xp.asarray(coefficients) @ root
+    points = points - points.mean(axis=0, keepdims=True)
+    eigh = np.linalg.eigh if xp is np else sequential_on_cpu(lambda m: jnp.linalg.eigh(m))
+    variances, shapes = eigh(points.T @ points)  # the least first
+    scores = shapes.T @ np.linalg.inv(root)
+    slopes = (scores @ gradient) ** 2 + xp.sum(scores @ covariance * scores, axis=1)
+    variances = xp.maximum(variances, 0.0) / (variances[-1] + 1e-300)
+    kept = variances[None] / (variances[None] + _PENALTIES[:, None])
+    effects = variances * slopes
+    affordable = xp.sum((1 - kept[1:]) ** 2 @ effects <= _MOST_LOST * effects.sum())
+    return root @ (shapes * kept[affordable][None]) @ scores
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -92,8 +125,8 @@ def _derivative(
     mixture: Mixture,
     runs: Float[Array, "replicates each width"],
     columns: Float[Array, "size width"],
-    readout: Float[Array, "points size"],
-) -> tuple[Array, Array]:
+) -> tuple[Float[Array, "size"], Float[Array, "size size"]]:
+    """The gradient of the mean output in the curve's coefficients, and its covariance."""
     frame, data, zero = mixture.frame, mixture.data, jnp.zeros(len(columns))
     x = jax.vmap(frame.inputs)(runs)
     few = x[0, :_COVARIANCE_POINTS]
@@ -109,13 +142,17 @@ def _derivative(
             pairs = shifted(few, left), shifted(few, right)
             return latent_covariance(structure, data, state, *pairs).mean()
 
-        slopes = jax.lax.map(functools.partial(jax.grad(mean), zero), x) @ readout.T
+        slopes = jax.lax.map(functools.partial(jax.grad(mean), zero), x)
         # The gradient of the mean output is normal, with this mixed derivative as its covariance.
         _, mixed = jax.linearize(functools.partial(jax.grad(covariance), zero), zero)
         matrix = jax.lax.map(mixed, jnp.eye(len(zero))) * mixture.inflation
-        variance = jnp.maximum(jnp.sum(readout @ matrix * readout, axis=1), 0.0)
-        return slopes.mean(axis=0), variance + slopes.var(axis=0, ddof=1) / REPLICATES
+        deviations = slopes - slopes.mean(axis=0, keepdims=True)
+        integration = deviations.T @ deviations / (REPLICATES * (REPLICATES - 1))
+        return slopes.mean(axis=0), matrix * tail_factor(mixture) + integration
 
-    mean, variance = moments(mixture, *map_components(structure, mixture, one))
+    gradients, covariances = map_components(structure, mixture, one)
+    gradient = mixture.weights @ gradients
+    deviations = gradients - gradient[None]
+    covariances += deviations[:, :, None] * deviations[:, None]
     units = frame.y_scale / (columns[0] @ frame.x_scale)
-    return units * mean, units * safe_sqrt(variance)
+    return units * gradient, units**2 * jnp.tensordot(mixture.weights, covariances, axes=1)

@@ -1,12 +1,17 @@
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
+from matplotlib.figure import Figure
 
 import fgp_jax as fgp
 from fgp_jax.cli import main
-from fgp_jax.report.assessment import assess, suspects
+from fgp_jax.report import page as pages
+from fgp_jax.report import pictures
+from fgp_jax.report.assessment import assess
+from fgp_jax.report.checks import suspects
 from tests.gp.problems import KEY, PAPER, SPACE, draw, simulate
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "$a_b$", '"><b>{{ 7 * 7 }} 力 $\\bad']
@@ -44,13 +49,13 @@ def test_the_command_writes_a_page_that_needs_nothing_else_and_keeps_names_as_te
 def test_the_verdict_tells_signal_from_noise():
     assert assess(KEY, fgp.fit(KEY, RUNS, np.sin(3 * RUNS["a"]), PAPER)).grade == "good"
     noise = assess(KEY, fgp.fit(KEY, RUNS, np.random.default_rng(0).normal(size=28), PAPER))
-    assert noise.grade == "poor" and noise.refitted.q2 < noise.left_out.q2
+    assert noise.grade == "poor" and noise.judged.q2 < noise.checks[0].q2
 
 
 def test_a_spoilt_run_is_the_first_suspect():
     spoilt = Y + 2.0 * (np.arange(28) == 11)
     fixed = {"ranges": fgp.fit(KEY, RUNS, Y, PAPER).ranges}
-    assert suspects(fgp.fit(KEY, RUNS, spoilt, PAPER, fixed=fixed))[0].number == 12
+    assert suspects(fgp.fit(KEY, RUNS, spoilt, PAPER, fixed=fixed))[0].name == "#12"
 
 
 def test_a_constant_output_gets_a_page_that_says_so(tmp_path):
@@ -63,3 +68,67 @@ def test_what_is_no_model_writes_nothing(tmp_path):
     with pytest.raises(fgp.InputError, match="expected a model"):
         fgp.write_report(RUNS, tmp_path / "report.html")
     assert not list(tmp_path.iterdir())
+
+
+def test_few_curves_are_judged_as_new_curves_would_find_them():
+    rows = np.arange(28) % 7
+    runs = fgp.Runs(
+        SPACE, {name: RUNS[name] if name in "ab" else RUNS[name][rows] for name in "abfg"}
+    )
+    y = runs["a"] + np.sin(40 * runs["f"][:, 2])  # seven curves cannot teach this
+    verdict = assess(KEY, fgp.fit(KEY, runs, y, PAPER))
+    assert verdict.checks[0].q2 > 0.95 and verdict.judged.q2 < 0.5
+    assert (
+        verdict.headline == "Do not trust this model's predictions for new curves of 'f' and 'g'."
+    )
+
+
+@pytest.mark.parametrize(
+    ("levels", "waves", "headline"),
+    [
+        (7, 1, "You can trust this model within the range of its runs."),
+        (2, 1, "You can trust this model within the range of its runs, at the two values of 'a'"),
+        (4, 14, "This model fits the values of 'a' that were run, but is unproven at others."),
+    ],
+)
+def test_a_factorial_scalar_is_doubted_only_if_its_levels_do_not_predict_each_other(
+    levels, waves, headline
+):
+    a = np.arange(28) % levels / (levels - 1)
+    runs = fgp.Runs(SPACE, {name: RUNS[name] for name in "bfg"} | {"a": a})
+    verdict = assess(KEY, fgp.fit(KEY, runs, np.sin(waves * a) + 0.3 * runs["b"], PAPER))
+    assert verdict.headline.startswith(headline)
+
+
+def test_the_commands_use_the_tables_own_names_and_values(tmp_path):
+    steps = np.where(np.arange(12) < 6, 0.0, 360 * RUNS["f"][:, :1] / RUNS["f"][:, 0].max())
+    table = {"run": [f"T{i}" for i in range(28)], "a": RUNS["a"], "b": RUNS["b"]}
+    table |= {f"{c}@{t}": v[:, t] for c, v in (("f", steps), ("g", steps[::-1])) for t in range(12)}
+    table["<b>loss"] = np.where(np.arange(28) == 7, -999, RUNS["a"] + RUNS["b"])
+    data, model, path = (str(tmp_path / name) for name in ("runs.csv", "m.fgp", "report.html"))
+    pd.DataFrame(table).to_csv(data, index=False)
+    words = ["--output", "<b>loss", "--size", "f=5", "--size", "g=5", "--model", "paper"]
+    fitted = CliRunner().invoke(main, ["fit", data, *words, "-o", model], catch_exceptions=False)
+    assert "run T7 has -999" in fitted.output and "28 runs of '<b>loss'" in fitted.output
+    CliRunner().invoke(main, ["report", model, "-o", path], catch_exceptions=False)
+    page = Page(tmp_path / "report.html")
+    assert {"T7", "<b>loss", "0 to 360"} <= set(page.texts) and "b" not in page.tags
+
+
+def test_the_scatter_plot_shows_the_verdicts_error_and_progress_is_shown(
+    tmp_path, monkeypatch, terminal
+):
+    drawn = {}
+
+    def draw_only(caption, plot, *arguments, **size):
+        plot(*arguments, ax=drawn.setdefault(plot, Figure().add_subplot()))
+        return pictures.Picture("", caption)
+
+    monkeypatch.setattr(pages, "picture", draw_only)
+    with terminal() as screen:
+        fgp.write_report(fgp.fit(KEY, RUNS, Y, PAPER).labelled("loss"), tmp_path / "report.html")
+    assert "Refitting" in screen.getvalue() and "Drawing" in screen.getvalue()
+    ax, text = drawn[pictures.held_out], " ".join(Page(tmp_path / "report.html").texts)
+    true, predicted = ax.collections[0].get_offsets().T
+    assert f"typical error is {np.sqrt(np.mean((true - predicted) ** 2)):.3g}," in text
+    assert ax.get_xlabel() == "true loss"

@@ -10,9 +10,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from fgp_jax.errors import ExtrapolationWarning, InputError, whole_number
 from fgp_jax.gp.fitting.fit import fit
+from fgp_jax.gp.models.families import Factor, shared_factors
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.predict import Prediction, predict
-from fgp_jax.tracing import array_module, require_key
+from fgp_jax.gp.models.splits import Plan, dealt, plan_splits, splits_of
+from fgp_jax.tracing import array_module, is_concrete, require_key
 
 
 def cross_validate(
@@ -31,21 +33,36 @@ def cross_validate(
         key: deals the runs into folds, and starts the fits.
         model: gives the runs, the outputs and the spec.
         folds: how many parts the runs are split into; at most one for each run or group.
-        groups: a label for each run. Runs with one label are left out together, as repeats of an
-            experiment should be. Groups are dealt by size, without the key.
+        groups: a label for each run. Runs with one label are left out together. Groups are dealt
+            by size, without the key. By default no run is predicted from one that repeats it, or
+            that has an equal or near-equal curve; where two curves are crossed, that takes up to
+            25 fits. `range(n)` turns this off. So do runs that are traced under `jit` or `vmap`.
         refit: called like `fit`. Pass `fgp.sample_posterior` to draw a posterior for each fold, or
             `functools.partial(fgp.fit, fixed=...)` to keep parameters fixed.
     """
     require_key(key)
     arrays_of(model)
-    n, folds, xp = len(model.y), whole_number("folds", folds, 2), array_module(key, model)
-    if groups is None:
-        order, fold_of = xp.asarray(jax.random.permutation(key, n)), np.arange(n) % folds
+    n, folds = len(model.y), whole_number("folds", folds, 2)
+    if groups is not None:
+        given = _given_factor(groups, n)
+        plan = Plan(splits_of(dealt(given.groups, folds)), [given], [])
     else:
-        order, fold_of = xp.arange(n), _deal_groups(groups, n, folds)
+        shared = shared_factors(model.runs) if is_concrete(model.runs) else []
+        plan = plan_splits(shared, n, folds, model._structure.least_runs)
+    if caution := plan.caution():
+        warnings.warn(caution, stacklevel=2)
+    return refitted_predictions(key, model, plan, refit)
+
+
+def refitted_predictions(
+    key: PRNGKeyArray, model: Model, plan: Plan, refit: Callable[..., Model]
+) -> Prediction:
+    """Each split's prediction from a fit of its own, in the order of the runs."""
+    n, xp = len(model.y), array_module(key, model)
+    order = xp.arange(n) if plan.apart else xp.asarray(jax.random.permutation(key, n))
     pieces, rows = [], []
-    for fold in range(fold_of.max() + 1):
-        kept, held = order[fold_of != fold], order[fold_of == fold]
+    for split in plan.splits:
+        kept, held = order[np.delete(np.arange(n), split.unseen)], order[split.held]
         y, noise = jax.tree.map(lambda v, i=kept: xp.asarray(v)[i], (model.y, model.noise_variance))
         fitted = refit(key, model.runs[kept], y, model.spec, noise_variance=noise)
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
@@ -55,16 +72,11 @@ def cross_validate(
     return jax.device_put(jax.tree.map(lambda *parts: xp.concatenate(parts)[restore], *pieces))
 
 
-def _deal_groups(groups: Any, n: int, folds: int) -> np.ndarray:
-    """Each run's fold: the largest group first, always to the fold with the fewest runs."""
+def _given_factor(groups: Any, n: int) -> Factor:
     labels = np.asarray(groups).astype(str)
     if labels.shape != (n,):
         raise InputError(f"groups must have one label for each of the {n} runs, got {labels.shape}")
-    _, group_of, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-    if len(sizes) < 2:
+    names, group_of = np.unique(labels, return_inverse=True)
+    if len(names) < 2:
         raise InputError("cross-validation needs at least two groups")
-    filled, fold_of_group = np.zeros(min(folds, len(sizes))), np.zeros(len(sizes), dtype=int)
-    for group in np.argsort(-sizes, kind="stable"):
-        fold_of_group[group] = filled.argmin()
-        filled[fold_of_group[group]] += sizes[group]
-    return fold_of_group[group_of]
+    return Factor((), group_of, len(names))

@@ -2,15 +2,19 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from fgp_jax.gp.core.conditioning import Conditioned
 from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.predict import Prediction, checked_probabilities, in_user_units
+from fgp_jax.gp.models.splits import Split
+from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.tracing import array_module
 
 
@@ -43,3 +47,44 @@ def _leave_one_out(
 
     means, squared_scales = map_components(structure, mixture, one)
     return in_user_units(mixture, means, squared_scales, probabilities)
+
+
+class Precision(NamedTuple):
+    """One component's Q = W'W − TT': the inverse of K, with the mean's coefficients unknown."""
+
+    weight: float
+    whitener: Float[np.ndarray, "runs runs"]
+    terms: Float[np.ndarray, "runs terms"]
+    residuals: Float[np.ndarray, "runs"]  # Qy, in the output's units
+    std: float  # σ, in the output's units
+
+    def block(self, rows: Any) -> Float[np.ndarray, "rows rows"]:
+        """These rows and columns of Q."""
+        columns, terms = self.whitener[:, rows], self.terms[rows]
+        return columns.T @ columns - terms @ terms.T
+
+
+def precisions(model: Model) -> list[Precision]:
+    """Those of a concrete model's components, or of a few if it has many."""
+    mixture, n = jax.device_get(few_components(*arrays_of(model))), len(model.y)
+    fit, scale = mixture.states.regression, mixture.frame.y_scale
+    parts = (fit.whitener[:, :n, :n], fit.term_weights[:, :n], scale * fit.alpha[:, :n])
+    return list(map(Precision, mixture.weights, *parts, scale * np.sqrt(mixture.states.variance)))
+
+
+def leave_groups_out(model: Model, splits: list[Split]) -> Prediction:
+    """`leave_one_out` for whole groups of a concrete model's runs. Runs in no split get NaN."""
+    each = precisions(model)
+    errors, variances = np.full((2, len(each), len(model.y)), np.nan)
+    for i, precision in enumerate(each):
+        for held, unseen in splits:
+            values, vectors = np.linalg.eigh(precision.block(unseen))
+            # Where the other runs do not fix the mean, Q is singular and the variance is huge.
+            values = np.maximum(values, 1e-15 * values.max() + 1e-100)
+            own = vectors[np.isin(unseen, held)]
+            errors[i, held] = own @ (precision.residuals[unseen] @ vectors / values)
+            variances[i, held] = precision.std**2 * (own**2 @ (1 / values))
+    weights = np.array([precision.weight for precision in each])
+    error = weights @ errors
+    std = np.sqrt(weights @ (variances + (errors - error) ** 2))
+    return Prediction(np.asarray(model.y) - error, std)

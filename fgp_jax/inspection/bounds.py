@@ -1,0 +1,62 @@
+"""Estimates that end at a bound of their search, where that changes what the model says."""
+
+import functools
+
+import jax
+import numpy as np
+
+from fgp_jax.gp.core.box import box_of
+from fgp_jax.gp.models.families import varying_inputs
+from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.inspection.importance import IDLE_SHARE, importance
+
+# On the scale of the search, which is mostly logarithmic.
+_NEAR = 0.01
+_NOISE = "the model takes nearly all of the output for noise"
+_UNREACHED = "the best fit may lie beyond it"
+# What a parameter means at its (lower, upper) bound. It is None where that is a limit in which the
+# model is sound: no noise, a term that is off, an input that is idle or acts linearly.
+_MEANINGS = {
+    "ranges": ("the model sees no smooth effect, and predicts only very near its runs", None),
+    "nugget": (None, _NOISE),
+    "variance": (_NOISE, None),
+    "omega": (None, "the weights cannot gather on as short a stretch as the runs ask for"),
+} | dict.fromkeys(
+    ("amplitude", "derivative_mix", "linear_variance", "moment_weight", "time_scale"), (None, None)
+)
+
+_box_of = jax.jit(box_of, static_argnums=0)
+
+
+def bound_notices(model: Model) -> list[str]:
+    """A sentence for each parameter that a bound holds back, in the variant with most weight."""
+    structure, mixture = arrays_of(model)
+    if not (model.status.ok and model.status.evaluations and np.ptp(model.y)):
+        return []
+    box, vector = jax.device_get((_box_of(structure, mixture.frame), model._typical_vector()))
+    shares, found = functools.cache(lambda: importance(model, method="variance")), []
+    for name, slot in structure.slots.items():
+        owners = structure.owners(name, model.space)
+        meanings = _MEANINGS.get(name.rstrip("_0123456789"), (_UNREACHED, _UNREACHED))
+        if name == "ranges" and model.spec.max_range is not None:
+            meanings = (meanings[0], "a greater max_range may predict better")
+        for end, bound, meaning in zip(
+            ("lower", "upper"), (box.lower, box.upper), meanings, strict=True
+        ):
+            reached = np.abs(vector - bound)[slot.entries] < _NEAR
+            if meaning is None or not reached.any():
+                continue
+            whose = ""
+            if owners is not None:
+                varying, each = varying_inputs(model.runs), reached.reshape(len(owners), -1)
+                names = [
+                    repr(owner)
+                    for owner, own in zip(owners, each, strict=True)
+                    if own.any() and owner in varying and shares()[owner] >= IDLE_SHARE
+                ]
+                if not names:
+                    continue
+                whose = f" for {', '.join(names)}"
+            label = "the range" if name == "ranges" else repr(name)
+            found.append(f"The estimate of {label}{whose} is at its {end} bound: {meaning}.")
+    return found

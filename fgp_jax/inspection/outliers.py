@@ -1,0 +1,190 @@
+"""Outputs that the other runs contradict, such as a code for failure or a value in another unit.
+
+Such an output ruins the fit that should expose it, and several hide one another. So the worst runs
+are set aside together, and let back in one by one for as long as the rest explain any of them.
+Outputs are judged on a scale that is linear in the bulk and logarithmic beyond it, on which a heavy
+but smooth tail is predictable.
+"""
+
+import weakref
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import special
+
+from fgp_jax.gp.fitting.fit import fit
+from fgp_jax.gp.models.families import varying_inputs
+from fgp_jax.gp.models.model import Model
+from fgp_jax.gp.models.validation import precisions
+
+_MOST_SHARE = 0.4
+# More runs are judged in random blocks, by the plain process alone.
+_MOST_RUNS = 500
+# The rest is on the compressed scale, where 1 is the outputs' spread, or a factor of e in a tail.
+# Normal outputs stay within the first, and a tail that passes the second is heavy.
+_NORMAL_REACH, _LIGHT_TAIL = 2.0, 3.0
+# The least error that counts among normal outputs, and in a tail.
+_LEAST_ERROR, _LEAST_TAIL_ERROR = 0.7, 2.0
+# So far beyond a light tail, an output is wrong even if the rest are too few to predict it.
+_BEYOND_DOUBT = 4.0
+
+
+class Outlier(NamedTuple):
+    """A run's place among the runs, what the sound runs predict for it, and how surely."""
+
+    row: int
+    predicted: float
+    deviations: float
+
+
+class _Bar(NamedTuple):
+    """An outlier is so many standard deviations off, and normal errors have one by this chance."""
+
+    deviations: float
+    chance: float
+
+
+_SUSPECTED, _NAMED = _Bar(3.5, 0.05), _Bar(6.0, 1e-3)
+_found: weakref.WeakKeyDictionary[Model, list[Outlier]] = weakref.WeakKeyDictionary()
+
+
+def outliers(model: Model) -> list[Outlier]:
+    """The runs whose outputs the others contradict, in their order.
+
+    Where it suspects any, it fits the model again without them.
+    """
+    if model not in _found:
+        _found[model] = _search(model)
+    return _found[model]
+
+
+def _search(model: Model) -> list[Outlier]:
+    y = np.asarray(model.y)
+    center, spread = _linear_zone(np.unique(y))  # so that a plateau does not set the scale
+    if not model.status.ok or spread <= 1e-12 * abs(center):
+        return []
+    z = np.arcsinh((y - center) / spread)
+    z -= (middle := np.median(z))
+    noise = np.zeros(len(y)) if model.noise_variance is None else np.asarray(model.noise_variance)
+    noise = (np.sqrt(noise) / np.hypot(spread, y - center)) ** 2
+    points = list(varying_inputs(model.runs).values())
+    blocks = -(-len(y) // _MOST_RUNS)
+    shuffled = np.random.default_rng(0).permutation(len(y))
+    found: list[Outlier] = []
+    for block in map(np.sort, np.array_split(shuffled, blocks)):
+        precision = _plain_precision([x[block] for x in points], noise[block])
+        rows, *judged = _unexplained(precision, z[block], _SUSPECTED if blocks == 1 else _NAMED)
+        if blocks == 1 and 0 < len(rows) <= len(y) - model._structure.least_runs:
+            precision = _refitted_precision(model, z, noise, np.delete(block, rows))
+            rows, *judged = _unexplained(precision, z, _NAMED, rows)
+        errors, deviations = judged
+        predicted = center + spread * np.sinh(middle + z[block[rows]] - errors)
+        found += map(Outlier, block[rows].tolist(), predicted.tolist(), deviations.tolist())
+    return sorted(found)
+
+
+def _linear_zone(values: np.ndarray) -> tuple[float, float]:
+    """The centre and width of the linear part: the bulk, or the foot of a one-sided tail."""
+    for sign in (1, -1):
+        foot, lower, median, upper = np.quantile(sign * values, [0.1, 0.25, 0.5, 0.75])
+        # This ratio is 1.9 for normal values, and 0.75 if their logarithms are standard normal.
+        if median - foot < 0.9 * (upper - median):
+            end = np.min(sign * values, where=sign * values >= 4 * foot - 3 * median, initial=foot)
+            return sign * end, lower - end
+    return np.median(values), 1.4826 * np.median(np.abs(values - np.median(values)))
+
+
+def _plain_precision(inputs: list[np.ndarray], noise: np.ndarray) -> Float[np.ndarray, "runs runs"]:
+    """That of a process with no parameters, which no output can have misled.
+
+    It has a trend and a bend in each input, a Matérn 3/2 term in all of them, and some noise.
+    """
+    n, count = len(noise), max(len(inputs), 1)
+    matrix, squares = np.diag(noise + 0.04) + 100.0, np.zeros((n, n))
+    for points in inputs:
+        inner = points @ points.T
+        own = np.maximum(np.add.outer(inner.diagonal(), inner.diagonal()) - 2 * inner, 0)
+        matrix += (inner + np.exp(-own / 2)) / count
+        squares += own / count
+    distances = np.sqrt(3 * squares) / 2
+    return np.linalg.inv(matrix + (1 + distances) * np.exp(-distances) / 2)
+
+
+def _refitted_precision(
+    model: Model, z: np.ndarray, noise: np.ndarray, sound: np.ndarray
+) -> Float[np.ndarray, "runs runs"]:
+    """That of all the runs, at the parameters that suit the sound ones."""
+    key, runs, spec = jax.random.key(0), model.runs, model.spec
+    known = (None, None) if model.noise_variance is None else (noise[sound], noise)
+    clean = fit(key, runs[sound], z[sound], spec, noise_variance=known[0])
+    whole = fit(key, runs, z, spec, fixed=clean.parameters, noise_variance=known[1])
+    return precisions(whole)[0].block(slice(None))
+
+
+def _unexplained(
+    precision: Float[np.ndarray, "runs runs"],
+    z: np.ndarray,
+    bar: _Bar,
+    among: np.ndarray | None = None,
+) -> tuple[Int[np.ndarray, "found"], np.ndarray, np.ndarray]:
+    """The runs that the rest do not explain, their errors, and those in standard deviations."""
+    n = len(z)
+    most = int(_MOST_SHARE * (n + 1 - np.sum(z == 0)))  # the runs on a plateau vouch for no others
+    rows = _worst(precision, z, most) if among is None else among
+    # Given the rest, these have the errors `errors`, whose covariance over σ² is `covariance`.
+    covariance = np.linalg.pinv(precision[np.ix_(rows, rows)], rcond=1e-15, hermitian=True)
+    errors = covariance @ (precision[rows] @ z)
+    while len(rows):
+        mended, rest = z.copy(), np.delete(z, rows)
+        mended[rows] -= errors
+        freedom = max(len(np.unique(rest)) - 1, 1)
+        variance = abs(mended @ precision @ mended) / freedom
+        deviations = errors / np.sqrt(np.abs(variance * covariance.diagonal()) + 1e-24)
+        limit = max(bar.deviations, -special.stdtrit(freedom, bar.chance / (2 * n)))
+        wrong = _are_wrong(z[rows], mended[rows], rest, np.abs(deviations) > limit)
+        if wrong.all():
+            return rows, errors, deviations
+        back = np.where(wrong, np.inf, np.abs(deviations)).argmin()
+        others = np.arange(len(rows)) != back
+        gain = covariance[others, back] / (covariance[back, back] or np.inf)
+        covariance = covariance[others][:, others] - np.outer(gain, covariance[back, others])
+        rows, errors = rows[others], errors[others] - gain * errors[back]
+    return rows, errors, errors
+
+
+def _are_wrong(
+    z: np.ndarray, predicted: np.ndarray, rest: np.ndarray, significant: np.ndarray
+) -> np.ndarray:
+    """Whether errors are too large to come from a kink, a peak or the far end of a tail."""
+    reach, error = np.abs(rest).max(), np.abs(z - np.clip(predicted, rest.min(), rest.max()))
+    in_tail = np.maximum(reach, np.abs(predicted) + 0.5) > _NORMAL_REACH
+    least = np.where(in_tail, _LEAST_TAIL_ERROR, _LEAST_ERROR)
+    if reach > _NORMAL_REACH:
+        # Near a pole, the runs that are expected to be the most extreme are so by far.
+        low, high = np.quantile(rest, [0.15, 0.85])
+        least[np.where(z > 0, predicted > high, predicted < low)] = _BEYOND_DOUBT
+    beyond_doubt = (reach < _LIGHT_TAIL) & (np.abs(z) > reach + _BEYOND_DOUBT)
+    return significant & (error > least) | beyond_doubt
+
+
+def _worst(precision: np.ndarray, z: np.ndarray, count: int) -> Int[np.ndarray, "count"]:
+    """Take out `count` runs: those beyond a light tail, then each time the worst predicted."""
+    weighted, diagonal = precision @ z, precision.diagonal().copy()
+    floor, factor, rows = 1e-10 * np.abs(diagonal), np.zeros((max(count, 0), len(z))), []
+    for step in range(count):
+        # A run that alone fixes a term of the mean cannot be predicted, and one taken out is gone.
+        if not (left := np.flatnonzero(diagonal > floor)).size:
+            break
+        far = np.abs(z[left])
+        row = left[
+            np.argmax(far if far.max() > _LIGHT_TAIL else weighted[left] ** 2 / diagonal[left])
+        ]
+        root = np.sqrt(diagonal[row])
+        factor[step] = (precision[row] - factor[:step, row] @ factor[:step]) / root
+        weighted -= factor[step] * weighted[row] / root
+        diagonal -= factor[step] ** 2
+        diagonal[row] = 0
+        rows.append(row)
+    return np.array(rows, dtype=int)
