@@ -96,7 +96,8 @@ def _repeats(model: Model, factor: Factor) -> list[str]:
     y, groups = np.asarray(model.y), factor.groups
     exact = factor.families == factor.distinct
     how = "repeat another" if exact else "repeat or almost repeat another"
-    notice = f"{len(y) - factor.families} of {len(y)} runs {how}."
+    notice = f"{len(y) - factor.families} of {len(y)} runs {how}"
+    notice += f", so there are only {factor.families} distinct runs." if factor.is_scarce else "."
     order = np.lexsort((y, groups))
     last = np.cumsum(np.bincount(groups)) - 1
     lows, highs = order[np.append(0, last[:-1] + 1)], order[last]

@@ -77,7 +77,8 @@ def _search(model: Model) -> list[Outlier]:
         precision = _plain_precision([x[block] for x in points], noise[block])
         rows, *judged = _unexplained(precision, z[block], _SUSPECTED if blocks == 1 else _NAMED)
         if blocks == 1 and 0 < len(rows) <= len(y) - model._structure.least_runs:
-            precision = _refitted_precision(model, z, noise, np.delete(block, rows))
+            if refitted := _refitted(model, z, noise, np.delete(block, rows)):
+                precision = precisions(refitted)[0].block(slice(None))
             rows, *judged = _unexplained(precision, z, _NAMED, rows)
         errors, deviations = judged
         predicted = center + spread * np.sinh(middle + z[block[rows]] - errors)
@@ -112,15 +113,15 @@ def _plain_precision(inputs: list[np.ndarray], noise: np.ndarray) -> Float[np.nd
     return np.linalg.inv(matrix + (1 + distances) * np.exp(-distances) / 2)
 
 
-def _refitted_precision(
-    model: Model, z: np.ndarray, noise: np.ndarray, sound: np.ndarray
-) -> Float[np.ndarray, "runs runs"]:
-    """That of all the runs, at the parameters that suit the sound ones."""
+def _refitted(model: Model, z: np.ndarray, noise: np.ndarray, sound: np.ndarray) -> Model | None:
+    """A model of all the runs at the parameters that suit the sound ones, unless that fails."""
     key, runs, spec = jax.random.key(0), model.runs, model.spec
     known = (None, None) if model.noise_variance is None else (noise[sound], noise)
     clean = fit(key, runs[sound], z[sound], spec, noise_variance=known[0])
+    if not clean.status.ok:
+        return None
     whole = fit(key, runs, z, spec, fixed=clean.parameters, noise_variance=known[1])
-    return precisions(whole)[0].block(slice(None))
+    return whole if whole.status.ok else None
 
 
 def _unexplained(

@@ -48,9 +48,10 @@ def shared_factors(runs: Runs) -> list[Factor]:
     """
     points = varying_inputs(runs)
     found = [_factor((name,), points[name]) for name in runs.space.curves if name in points]
-    found += _scalar_sets({name: points[name] for name in runs.space.scalars if name in points})
     if points:
-        found.append(_factor((), np.concatenate(list(points.values()), axis=1)))
+        whole = _factor((), np.concatenate(list(points.values()), axis=1))
+        sets = _scalar_sets({name: points[name] for name in runs.space.scalars if name in points})
+        found += [*(each for each in sets if each.families < whole.families), whole]
     return [factor for factor in found if factor.families < len(runs)]
 
 
