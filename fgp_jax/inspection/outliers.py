@@ -6,6 +6,7 @@ Outputs are judged on a scale that is linear in the bulk and logarithmic beyond 
 but smooth tail is predictable.
 """
 
+import itertools
 import weakref
 from typing import NamedTuple
 
@@ -82,7 +83,11 @@ def _search(model: Model) -> list[Outlier]:
             rows, *judged = _unexplained(precision, z, _NAMED, rows)
         errors, deviations = judged
         predicted = center + spread * np.sinh(middle + z[block[rows]] - errors)
-        found += map(Outlier, block[rows].tolist(), predicted.tolist(), deviations.tolist())
+        # Measured outputs have a few like these, which no slip of a digit or a unit explains.
+        mild = (np.abs(errors) < _LEAST_TAIL_ERROR) & (np.abs(deviations) < 2 * _NAMED.deviations)
+        mild &= np.abs(y[block[rows]] - predicted) < np.abs(predicted) / 2
+        each = map(Outlier, block[rows].tolist(), predicted.tolist(), deviations.tolist())
+        found += itertools.compress(each, ~mild)
     return sorted(found)
 
 

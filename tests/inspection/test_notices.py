@@ -93,12 +93,17 @@ def test_a_bound_that_holds_back_an_input_that_matters_is_named():
     assert fgp.fit(KEY, RUNS, y, PAPER).notices == []
     capped = fgp.fit(KEY, RUNS, y, dataclasses.replace(PAPER, max_range=0.5))
     assert [name for name, value in capped.ranges.items() if value > 0.499] == ["a", "b", "g"]
-    assert "the range for 'a', 'b' is at its upper bound" in capped.notices[0]
+    (notice,) = capped.notices
+    assert "the range for 'a', 'b'" in notice and "upper bound" in notice and "'f'" not in notice
 
 
 @pytest.mark.parametrize(
     ("name", "output", "expected"),
-    [("gasoline", "octane", "more coefficients"), ("tecator", "fat", "22 of 215 runs repeat")],
+    [
+        ("gasoline", "octane", "more coefficients"),
+        ("canadian_weather", "log10_annual_precip", "more coefficients"),
+        ("tecator", "fat", "22 of 215 runs repeat"),
+    ],
 )
 @pytest.mark.slow
 def test_real_data_raises_no_false_alarm(real_data, name, output, expected):
