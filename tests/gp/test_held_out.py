@@ -82,3 +82,12 @@ def test_chance_makes_no_families(shapes):
         runs = fgp.Runs(SPACE, {"a": curves[:, 0], "b": RUNS["b"], "f": curves, "g": RUNS["g"]})
         assert not any(factor.is_scarce for factor in shared_factors(runs))
         assert scalar_levels(runs, []) == []
+
+
+def test_repeats_are_held_out_together_by_default_and_in_closed_form():
+    rows = np.array([0, 0, 1, 0, *range(1, 25)])
+    model = at_fixed_ranges(KEY, RUNS[rows], simulate(RUNS)[rows], PAPER)
+    once = fgp.leave_one_out(at_fixed_ranges(KEY, RUNS[:25], simulate(RUNS)[:25], PAPER))
+    grouped = leave_groups_out(model, plan_splits(shared_factors(model.runs), 28, 28, 3).splits)
+    for held_out in (grouped, fgp.cross_validate(KEY, model, 25, refit=at_fixed_ranges)):
+        np.testing.assert_allclose(held_out.mean, np.asarray(once.mean)[rows], atol=0.01)
