@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from fgp_jax.gp.fitting.fit import fit
-from fgp_jax.gp.models.families import varying_inputs
+from fgp_jax.gp.models.families import scalar_levels, shared_factors, varying_inputs
 from fgp_jax.gp.models.model import Model
 from fgp_jax.gp.models.validation import precisions
 
@@ -88,7 +88,21 @@ def _search(model: Model) -> list[Outlier]:
         mild &= np.abs(y[block[rows]] - predicted) < np.abs(predicted) / 2
         each = map(Outlier, block[rows].tolist(), predicted.tolist(), deviations.tolist())
         found += itertools.compress(each, ~mild)
-    return sorted(found)
+    return sorted(_without_whole_families(model, found)) if found else []
+
+
+def _without_whole_families(model: Model, found: list[Outlier]) -> list[Outlier]:
+    """If all the runs of one of few curves or levels stand out, that may be its effect."""
+    y, shared = np.asarray(model.y), shared_factors(model.runs)
+    named, predicted = np.zeros(len(y), dtype=bool), np.zeros(len(y))
+    for run in found:
+        named[run.row], predicted[run.row] = True, run.predicted
+    plausible = named & (y * np.sign(predicted) >= 0) & (np.abs(y) < 100 * np.abs(predicted))
+    for factor in [each for each in shared if each.names] + scalar_levels(model.runs, shared):
+        sizes = np.bincount(factor.groups)
+        whole = (np.bincount(factor.groups, plausible) == sizes) & (sizes > 2)
+        named &= ~whole[factor.groups]
+    return [run for run in found if named[run.row]]
 
 
 def _linear_zone(values: np.ndarray) -> tuple[float, float]:

@@ -111,3 +111,10 @@ def test_real_data_raises_no_false_alarm(real_data, name, output, expected):
     data = fgp.read_table(real_data / f"{name}.csv", output=output, ignore=others)
     (notice,) = fgp.fit(KEY, data.runs, data.y).notices
     assert expected in notice
+
+
+def test_the_runs_of_one_extreme_curve_are_no_errors_unless_they_hold_a_code():
+    runs = fgp.Runs(SPACE, {name: RUNS[name] for name in "abg"} | {"f": RUNS["f"][INDEX % 7]})
+    y, storm = simulate(runs), INDEX % 7 == 3
+    assert outliers(fgp.fit(KEY, runs, np.where(storm, 20 * y, y), PAPER)) == []
+    assert len(outliers(fgp.fit(KEY, runs, np.where(storm, -999, y), PAPER))) == 4
