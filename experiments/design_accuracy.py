@@ -16,7 +16,6 @@ from jaxtyping import ArrayLike
 
 import fgp_jax as fgp
 from fgp_jax import simulators
-from fgp_jax.designs import unconstrained_design
 
 RESULTS = Path(__file__).parent / "results" / "design_accuracy.json"
 RUNS, TEST_RUNS, SEEDS = 40, 1000, 30
@@ -27,7 +26,7 @@ DESIGNS: dict[str, Callable[..., fgp.Runs]] = {
     "phi_q": fgp.design,
     "maximin": functools.partial(fgp.design, criterion="maximin"),
     "maxpro": functools.partial(fgp.design, criterion="maxpro"),
-    "no hypercube": unconstrained_design,
+    "no hypercube": fgp.unconstrained_design,
 }
 BOREHOLE = fgp.Space(
     {

@@ -15,7 +15,6 @@ from scipy.spatial.distance import pdist
 
 import fgp_jax as fgp
 from experiments.timing import best_seconds, print_machine
-from fgp_jax.designs.search import Search
 
 HERE = Path(__file__).parent
 SEEDS = 5
@@ -87,7 +86,9 @@ def scaling() -> None:
     figures = {}
     for n, effort in ((100, 2.0), (1000, 0.5)):
         seconds = best_seconds(lambda n=n, effort=effort: maximin(n, 10, 0, effort), repeats=2)  # type: ignore[misc]
-        proposals = Search(n, "maximin", effort, 1).proposals(n, groups=10)
+        proposals = 30 * effort**2 * 10 * (n + 20)  # as the manual states, for 10 inputs
+        block = max(512, 16 * n)
+        proposals = block * np.ceil(proposals / block)
         figures[f"microseconds per proposal, {n} runs"] = round(1e6 * seconds / proposals, 2)
     space = fgp.Space(dict.fromkeys("xyz", (0, 1)), {name: fgp.Curve() for name in "fgh"})
     fgp.design(jax.random.key(0), space, 1000, effort=0.01)

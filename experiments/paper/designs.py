@@ -7,7 +7,6 @@ from jaxtyping import PRNGKeyArray
 
 import fgp_jax as fgp
 from experiments.paper.protocol import Size, keys_of
-from fgp_jax.designs import unconstrained_design
 
 REMARK_SPACE = fgp.Space({"x1": (0, 1), "x2": (0, 1)}, {"f1": fgp.Curve(8), "f2": fgp.Curve(8)})
 CANDIDATE_SPACE = fgp.Space(curves={"f": fgp.Curve(7)})
@@ -15,7 +14,7 @@ CANDIDATE_SPACE = fgp.Space(curves={"f": fgp.Curve(7)})
 
 def compute(size: Size) -> dict[str, Any]:
     def replicate(key: PRNGKeyArray) -> dict[str, Any]:
-        runs = unconstrained_design(key, REMARK_SPACE, 15)
+        runs = fgp.unconstrained_design(key, REMARK_SPACE, 15)
         coefficients = jnp.concatenate([runs["f1"], runs["f2"]])
         return {"matrix": runs.matrix, "at_bounds": jnp.mean(jnp.abs(coefficients - 0.5) > 0.49)}
 

@@ -6,7 +6,14 @@ from typing import Any
 import click
 
 import fgp_jax as fgp
-from fgp_jax.cli.options import FILE, check_destination, chosen_spec, model_options, seed_option
+from fgp_jax.cli.options import (
+    FILE,
+    check_destination,
+    chosen_spec,
+    model_options,
+    robust_option,
+    seed_option,
+)
 from fgp_jax.cli.run import prepared, simulator_options
 from fgp_jax.cli.terminal import say, show
 
@@ -17,6 +24,7 @@ from fgp_jax.cli.terminal import say, show
 @click.option("--initial", type=int, help="Space-filling runs first.  [default: budget / 3]")
 @click.option("--maximize", is_flag=True, help="Seek the greatest output, not the least.")
 @model_options
+@robust_option
 @seed_option
 @simulator_options
 def optimize(
@@ -28,6 +36,7 @@ def optimize(
     kernel: str | None,
     weighted: bool,
     nugget: str | None,
+    robust: bool,
     seed: int,
     retry_failed: bool,
     **options: Any,
@@ -45,7 +54,7 @@ def optimize(
     check_destination(options["out"], space_file, *options["templates"])
     fgp.setup()
     spec = chosen_spec(kind, kernel, weighted, nugget)
-    goal = search.Search(fgp.read_space(space_file), budget, initial, maximize, seed, spec)
+    goal = search.Search(fgp.read_space(space_file), budget, initial, maximize, seed, spec, robust)
     with prepared(budget, **options) as (simulator, setting):
         results = search.optimize(goal, simulator, setting, retry_failed)
     say(f"{results} Wrote {setting.table}.")

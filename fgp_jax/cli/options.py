@@ -27,6 +27,12 @@ seed_option = click.option(
     metavar="INTEGER",
     help="The random seed.  [default: 0]",
 )
+robust_option = click.option(
+    "--robust/--no-robust",
+    default=True,
+    show_default=True,
+    help="Guard the search against penalty values and heavy tails in the outputs.",
+)
 table_out_option = click.option(
     "-o", "--out", type=FILE, help="The table to write.  [default: standard output]"
 )

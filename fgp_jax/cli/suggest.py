@@ -10,6 +10,7 @@ from fgp_jax.cli.options import (
     FILE,
     check_destination,
     reading_options,
+    robust_option,
     seed_option,
     table_out_option,
 )
@@ -33,6 +34,7 @@ from fgp_jax.tables.notices import counted
 @click.option("--failed", type=FILE, help="A table of runs that failed.")
 @reading_options
 @click.option("--space", "space_file", type=FILE, help="Where to search.  [default: the model's]")
+@robust_option
 @seed_option
 @table_out_option
 def suggest(
@@ -43,6 +45,7 @@ def suggest(
     pending: Path | None,
     failed: Path | None,
     space_file: Path | None,
+    robust: bool,
     seed: int,
     out: Path | None,
     **reading: Any,
@@ -57,6 +60,7 @@ def suggest(
     model = fgp.load(model_file)
     space = fgp.read_space(space_file) if space_file else None
     waiting, lost = (_read_runs(table, model, out, reading) for table in (pending, failed))
+    notices: list[str] = []
     with progress_bar("Searching"):
         runs = fgp.suggest(
             jax.random.key(seed),
@@ -67,7 +71,11 @@ def suggest(
             pending=waiting,
             failed=lost,
             space=space,
+            robust=robust,
+            tell=notices.append,
         )
+    for notice in notices:
+        say(notice)
     write_columns(columns_of(runs), out)
     if out:
         say(f"Wrote {counted(n, 'run')} to {out}.")

@@ -2,6 +2,8 @@
 
 import dataclasses
 import json
+import re
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -34,6 +36,7 @@ class Search:
     maximize: bool
     seed: int
     spec: ModelSpec | None
+    robust: bool = True
 
     @property
     def needed(self) -> int:
@@ -69,7 +72,7 @@ def optimize(search: Search, simulator: Simulator, setting: Setting, retry_faile
         campaign = Campaign(simulator, planned, store, setting)
         with campaign.active():
             try:
-                _fill_budget(search, campaign)
+                _fill_budget(search, campaign, setting.tell)
             except InputError:
                 campaign.finish()  # runs that may be hours along are not at fault
                 raise
@@ -95,7 +98,15 @@ def _earlier_runs(search: Search, store: Store, setting: Setting) -> Runs | None
     return Runs(search.space, values)
 
 
-def _fill_budget(search: Search, campaign: Campaign) -> None:
+def _fill_budget(search: Search, campaign: Campaign, tell: Callable[[str], None]) -> None:
+    told: set[str] = set()
+
+    def tell_once(notice: str) -> None:
+        # Its numbers change with every run, and its words only with the cure.
+        if (kind := re.sub(r"[-+ .e0-9]", "", notice)) not in told:
+            told.add(kind)
+            tell(notice)
+
     while len(campaign.design.runs) < search.budget:
         campaign.start()
         found = campaign.results()
@@ -105,10 +116,10 @@ def _fill_budget(search: Search, campaign: Campaign) -> None:
         elif not successes or found.status.count("pending") > len(campaign.running):
             return  # the simulator or the executor is broken, and more runs would not help
         else:
-            campaign.add(_next_run(search, found))
+            campaign.add(_next_run(search, found, tell_once))
 
 
-def _next_run(search: Search, found: Results) -> Runs:
+def _next_run(search: Search, found: Results, tell: Callable[[str], None]) -> Runs:
     fit_key, search_key = jax.random.split(search.key(len(found.y)))
     status = np.array(found.status)
     succeeded, pending = status == "ok", status == "pending"
@@ -120,4 +131,6 @@ def _next_run(search: Search, found: Results) -> Runs:
         maximize=search.maximize,
         pending=found.runs[pending],
         failed=found.runs[~succeeded & ~pending],
+        robust=search.robust,
+        tell=tell,
     )

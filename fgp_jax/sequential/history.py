@@ -22,6 +22,7 @@ class History:
         maximize: whether larger outputs are better.
         model: a model of all the runs that succeeded, or None if the loop stopped early.
         stopped: why the loop ended before its budget, or None.
+        notice: how the search last dealt with penalty values or a heavy tail, or None.
     """
 
     runs: Runs
@@ -31,6 +32,7 @@ class History:
     maximize: bool = False
     model: Model | None = None
     stopped: str | None = None
+    notice: str | None = None
 
     @property
     def best_run(self) -> Runs:
@@ -56,6 +58,8 @@ class History:
         lines = [f"{len(self.y)} runs, of which {len(self.errors)} failed."]
         if not np.isnan(self.y).all():
             lines.append(f"The best output is {self.best_y:.6g}, at index {self._best_index()}.")
+        if self.notice:
+            lines.append(self.notice)
         if self.stopped:
             lines.append(f"Stopped early: {self.stopped}")
         return "\n".join(lines)

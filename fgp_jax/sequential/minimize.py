@@ -40,6 +40,7 @@ def minimize(
     maximize: bool = False,
     spec: ModelSpec | None = None,
     callback: Callable[[History], object] | None = None,
+    robust: bool = True,
 ) -> History:
     """Find the run with the least output, in `budget` calls of the simulator.
 
@@ -57,6 +58,8 @@ def minimize(
         maximize: whether to seek the greatest output instead.
         spec: the model to fit after each run; `auto_model()` by default.
         callback: called with the history after each run. If it returns True, the loop stops.
+        robust: whether to guard the search against penalty values and heavy tails, as `suggest`
+            does. The history keeps the outputs as they came, and its `notice` says what was done.
     """
     require_float64()
     require_key(key)
@@ -81,7 +84,8 @@ def minimize(
                 reason = f"every run failed, the first with {history.errors[0]}"
                 return _stopped(history, reason)
             else:
-                run = _next_run(jax.random.fold_in(key, index + 1), history, spec, needed)
+                own_key = jax.random.fold_in(key, index + 1)
+                run, history = _next_run(own_key, history, spec, needed, robust)
             history = _with_run(history, run, simulator)
             answer = callback(history) if callback else None
             # Only a truth value counts, and not whatever a last call happened to return.
@@ -115,13 +119,25 @@ def _start(
     return History(nothing, np.zeros(0), {}, len(planned)), planned
 
 
-def _next_run(key: PRNGKeyArray, history: History, spec: ModelSpec, needed: int) -> Runs:
+def _next_run(
+    key: PRNGKeyArray, history: History, spec: ModelSpec, needed: int, robust: bool
+) -> tuple[Runs, History]:
+    """The run to make, and the history with any notice on how it was chosen."""
     failed, space = np.isnan(history.y), history.runs.space
     if len(history.y) < history.initial or np.sum(~failed) < needed:
-        return _farthest_run(key, space, history.runs)
-    model = _fitted(key, history, spec)
-    search_key = jax.random.fold_in(key, 1)
-    return suggest(search_key, model, maximize=history.maximize, failed=history.runs[failed])
+        return _farthest_run(key, space, history.runs), history
+    notices: list[str] = []
+    run = suggest(
+        jax.random.fold_in(key, 1),
+        _fitted(key, history, spec),
+        maximize=history.maximize,
+        failed=history.runs[failed],
+        robust=robust,
+        tell=notices.append,
+    )
+    if notices and history.notice is None:
+        _log.warning(notices[0])
+    return run, dataclasses.replace(history, notice=notices[0]) if notices else history
 
 
 def _farthest_run(key: PRNGKeyArray, space: Space, tried: Runs) -> Runs:

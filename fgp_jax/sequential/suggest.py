@@ -1,6 +1,8 @@
 """The runs to make next."""
 
 import functools
+import logging
+from collections.abc import Callable
 from typing import Literal
 
 import jax
@@ -21,6 +23,7 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.sequential.acquisition import fitted_losses, improvement_score, variance_score
 from fgp_jax.sequential.proposal import LEAST_GAP, Region, Tried, propose, region_of
+from fgp_jax.sequential.taming import tame
 from fgp_jax.tracing import array_module, is_concrete, require_key
 
 GOALS = ("improvement", "variance")
@@ -28,6 +31,8 @@ GOALS = ("improvement", "variance")
 _LEAST_CAPACITY = 40
 _PROMISING_RUNS = 3
 _REFERENCE_RUNS = 512
+
+_log = logging.getLogger("fgp_jax")
 
 
 def suggest(
@@ -40,6 +45,8 @@ def suggest(
     pending: Runs | None = None,
     failed: Runs | None = None,
     space: Space | None = None,
+    robust: bool = True,
+    tell: Callable[[str], object] | None = None,
 ) -> Runs:
     """The `n` runs to make next, within the bounds and each curve's constraints.
 
@@ -57,26 +64,38 @@ def suggest(
         failed: runs that gave no output. Their surroundings are avoided too.
         space: where to search, if not in the model's space: the same inputs and bases, with other
             bounds or constraints.
+        robust: whether to guard the search for an optimum against penalty values and heavy tails.
+            Where the outputs have them, the model's spec is fitted again without the penalties, or
+            to a shifted logarithm. That needs the outputs' values, so it is not done under `jit`
+            or `vmap`.
+        tell: called with a sentence if that happens. By default, the logger `fgp_jax` warns.
     """
     require_key(key)
-    structure, mixture = arrays_of(model)
+    arrays_of(model)
     n = whole_number("n, the number of runs,", n, 1)
     if goal not in GOALS:
         raise unknown_name("goal", goal, GOALS)
-    if is_concrete(model.status) and not model.status.ok:
-        raise InputError(f"the model cannot be used: its fit {model.status}")
     space = _search_space(model, space)
     waiting, lost = _matrix("pending", pending, space), _matrix("failed", failed, space)
     if (total := len(model.y) + len(waiting) + n - 1) > MAX_RUNS:
         raise InputError(f"made, pending and suggested runs exceed the limit of {MAX_RUNS:,}")
+    # Under the caller's jit this gives a tracer, even if every argument is a constant.
+    key = jax.random.fold_in(key, 0)
+    if robust and goal == "improvement" and is_concrete(key, model, waiting, lost):
+        model, penalized, notice = tame(key, model, bool(maximize))
+        lost = _matrix("failed", Runs.from_matrix(space, lost).append(penalized), space)
+        total -= len(penalized)
+        if notice:
+            (tell or _log.warning)(notice)
+    if is_concrete(model.status) and not model.status.ok:
+        raise InputError(f"the model cannot be used: its fit {model.status}")
+    structure, mixture = arrays_of(model)
     mixture = few_components(structure, mixture)
     if (capacity := padded_size(max(total, _LEAST_CAPACITY))) > len(mixture.data.y):
         mixture = _with_capacity(mixture, capacity)
     unit = (lost - space.lower[None]) / (space.upper - space.lower)[None]
     size = roomy_size(len(lost))
     avoided = Tried(pad_rows(unit, size), pad_rows(np.ones(len(lost)), size))
-    # Under the caller's jit this gives a tracer, even if every argument is a constant.
-    key = jax.random.fold_in(key, 0)
     sign = -1.0 if maximize else 1.0
     choose = functools.partial(_choose, structure, goal, region_of(space), key, sign)
     believe = functools.partial(_believe, structure)

@@ -1,4 +1,5 @@
 import shlex
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -27,10 +28,10 @@ def test_an_interrupted_search_ends_as_if_it_had_never_stopped(bench, optimize, 
     assert whole.exit_code == 0 and np.abs(x - 1.3).min() < 0.01 < np.abs(x[:4] - 1.3).min()
     assert f"The best is run {np.abs(x - 1.3).argmin() + 1}," in whole.stdout
 
-    def interrupted(goal, found, next_run=search._next_run):
+    def interrupted(goal, found, tell, next_run=search._next_run):
         if len(found.y) == 5:
             raise KeyboardInterrupt
-        return next_run(goal, found)
+        return next_run(goal, found, tell)
 
     with monkeypatch.context() as patch:
         patch.setattr(search, "_next_run", interrupted)
@@ -55,3 +56,17 @@ def test_the_search_stops_if_every_initial_run_fails(bench, optimize):
     ended = optimize("--budget=20", habits=["error"] * 20)
     assert ended.exit_code == 1 and "every initial run failed" in ended.stderr
     assert bench.started() == [1, 2, 3, 4]
+
+
+def test_penalties_are_told_of_once_and_do_not_hide_the_optimum(bench):
+    Path("space.toml").write_text("[scalars]\nx = [1, 2]\n")
+    Path("solver.py").write_text(
+        "import json, sys\n"
+        "x = json.load(open(sys.argv[1]))['scalars']['x']\n"
+        "print(1e6 if x > 1.7 else (x - 1.3) ** 2)\n"
+    )
+    command = shlex.join([sys.executable, str(Path("solver.py").resolve()), "{input}"])
+    words = ["optimize", "space.toml", "--command", command, "--model=paper", "-o", "out.csv"]
+    ended = CliRunner().invoke(main, [*words, "--initial=8", "--budget=11"], catch_exceptions=False)
+    assert ended.stderr.count("look like penalties") == 1
+    assert np.abs(np.array(bench.table()["x"], float) - 1.3).min() < 0.005
