@@ -21,6 +21,8 @@ import fgp_jax as fgp
 from fgp_jax.cli import main
 
 KEYS = jax.random.split(jax.random.key(0), 12)
+# Or a busy machine would lose the workers that are slow to answer, or to start again.
+PATIENT = {"distributed.scheduler.worker-ttl": None, "distributed.deploy.lost-worker-timeout": "1h"}
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +30,7 @@ def cluster(tmp_path_factory):
     """Each worker has a nanny, which starts another if it is killed."""
     with (
         pytest.MonkeyPatch.context() as patch,
-        dask.config.set({"distributed.scheduler.worker-ttl": None}),
+        dask.config.set(PATIENT),
     ):
         patch.delenv("JAX_ENABLE_X64", raising=False)
         patch.setenv("MKL_NUM_THREADS", "3")
