@@ -18,8 +18,6 @@ import fgp_jax as fgp
 from experiments.accuracy.cases import CASES, draw
 from experiments.accuracy.table import as_runs
 from experiments.timing import best_seconds, print_machine, seconds_in_turn
-from fgp_jax.gp.core.likelihood import loss
-from fgp_jax.gp.models.model import arrays_of
 
 SPACE = fgp.Space({f"x{i}": (0, 1) for i in range(6)})
 # libKriging caps each range at 10 times its input's span.
@@ -97,13 +95,11 @@ def study() -> None:
 def gradient() -> None:
     x, y = problem(2000, 0)
     fixed = {"ranges": dict.fromkeys(SPACE.names, 1.0)}
-    model = fgp.fit(jax.random.key(0), fgp.Runs.from_matrix(SPACE, x), y, SPEC, fixed=fixed)
-    structure, mixture = arrays_of(model)
-    both = jax.jit(jax.value_and_grad(loss, argnums=3), static_argnums=0)
+    both = jax.jit(jax.value_and_grad(fgp.objective, argnums=1))
     r = 5**0.5 * np.abs(x.T[:, :, None] - x.T[:, None])
     matrix = np.asfortranarray(np.prod((1 + r + r**2 / 3) * np.exp(-r), axis=0))
     lapack, libraries = scipy.linalg.lapack, threadpoolctl.ThreadpoolController()
-    own_call = functools.partial(both, structure, mixture.frame, mixture.data, np.zeros(6))
+    own_call = functools.partial(both, SPEC, fixed, fgp.Runs.from_matrix(SPACE, x), y)
     own_call()
 
     def on_both_cores() -> None:

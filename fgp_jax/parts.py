@@ -3,16 +3,19 @@
 from fgp_jax.gp.parts.curve_grid import CurveGrid
 from fgp_jax.gp.parts.kernels import (
     Added,
+    Constant,
     Kernel,
     Linear,
     Multiplied,
+    OnInputs,
+    OwnRanges,
     Product,
     Radial,
     Scaled,
     WithMoments,
 )
 from fgp_jax.gp.parts.means import ConstantMean, LinearMean, Mean
-from fgp_jax.gp.parts.norms import L2, Norm, Smoothed, Sobolev
+from fgp_jax.gp.parts.norms import L2, ByCurve, Norm, Smoothed, Sobolev
 from fgp_jax.gp.parts.pairs import Pairs
 from fgp_jax.gp.parts.parameters import Parameter
 from fgp_jax.gp.parts.profiles import Gaussian, Matern32, Matern52, Profile
@@ -23,6 +26,8 @@ __all__ = [
     "L2",
     "Added",
     "BetaWeights",
+    "ByCurve",
+    "Constant",
     "ConstantMean",
     "CurveGrid",
     "FreeWeights",
@@ -36,6 +41,8 @@ __all__ = [
     "Multiplied",
     "MultipliedWeights",
     "Norm",
+    "OnInputs",
+    "OwnRanges",
     "Pairs",
     "Parameter",
     "Prior",

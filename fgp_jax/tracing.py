@@ -6,10 +6,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from fgp_jax.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+# NumPy's array where every argument is concrete, and JAX's under jit, vmap and grad.
+AnyArray = np.ndarray | jax.Array
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -65,3 +68,28 @@ def require_key(key: Any) -> None:
     if shape != (() if typed else (2,)) or not (typed or dtype == np.uint32):
         found = type(key).__name__ if shape is None else f"an array of shape {shape}"
         raise InputError(f"key must be one JAX key, such as jax.random.key(0), got {found}")
+
+
+def moves(tangents: Any) -> bool:
+    """Whether any of a derivative rule's tangents is not known to be zero."""
+    return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
+
+
+def jvp_where_moving(function: Callable[..., Any], primals: tuple, tangents: tuple) -> Any:
+    """`jax.jvp` for a derivative rule, in only those arguments whose tangents may not be zero."""
+    (leaves, tree), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def of_moving(*moved: Any) -> Any:
+        new = dict(zip(moving, moved, strict=True))
+        return function(
+            *jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
+
+
+def corner(array: Any, *sizes: int) -> jax.Array:
+    """The first so many entries along each axis, with no compilation if the array is concrete."""
+    cut = array_module(array).asarray(array)[tuple(map(slice, sizes))]
+    return jax.device_put(cut) if is_concrete(cut) else cut

@@ -6,7 +6,7 @@ import zlib
 import pytest
 
 from fgp_jax import runtime
-from fgp_jax.gp.core.training import padded_size
+from fgp_jax.gp.core.sizes import padded_size
 
 PROGRAM = """
 import jax, fgp_jax as fgp

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from fgp_jax.bayes.optional import import_optional
 from fgp_jax.bayes.priors import Priors
 from fgp_jax.gp.core.box import Box
-from fgp_jax.gp.core.likelihood import loss
+from fgp_jax.gp.core.solvers import loss_function
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import Frame, Table
 from fgp_jax.progress import progress_bar
@@ -59,7 +59,7 @@ class Chains(NamedTuple):
 def potential(structure: Structure, target: Target, position: Array) -> Float[Array, ""]:
     """Minus the log posterior density of a free position, up to a constant."""
     vector, log_prior = target.priors.constrain(target.box, position)
-    return loss(structure, target.frame, target.data, vector) - log_prior
+    return loss_function(structure, target.frame, target.data, searching=True)(vector) - log_prior
 
 
 def run_chains(

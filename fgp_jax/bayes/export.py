@@ -7,6 +7,7 @@ import numpy as np
 
 from fgp_jax.bayes.chains import Chains
 from fgp_jax.bayes.optional import import_optional
+from fgp_jax.gp.core.named import owners_of
 from fgp_jax.gp.models.model import Model, arrays_of
 
 
@@ -21,11 +22,14 @@ def to_arviz(posterior: Model, chains: Chains) -> Any:
         "sample_stats": statistics,
         "observed_data": {"y": np.asarray(posterior.y)},
     }
-    dims = {"y": ["run"]}
-    for name, slot in structure.slots.items():
-        owner = [] if slot.parameter.per == "model" else [slot.parameter.per]
-        dims[name] = owner + [f"{name}_dim_{i}" for i in range(len(slot.parameter.shape))]
-    labels = {"coords": {"input": list(space.names), "curve": list(space.curves)}, "dims": dims}
+    dims, coordinates = {"y": ["run"]}, {"input": list(space.names), "curve": list(space.curves)}
+    for name, declared in structure.parameters.items():
+        owner: list[str] = [] if declared.per == "model" else [declared.per]
+        if owner and declared.inputs is not None:
+            owner = [f"{name}_input"]
+            coordinates[owner[0]] = list(owners_of(structure, space)[name] or ())
+        dims[name] = owner + [f"{name}_dim_{i}" for i in range(len(declared.shape))]
+    labels = {"coords": coordinates, "dims": dims}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, **labels)
     return arviz.from_dict(groups, **labels)

@@ -1,21 +1,20 @@
 """The model as a NumPyro function, for other inference methods and for larger models."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from fgp_jax.bayes.optional import import_optional
-from fgp_jax.bayes.priors import default_distribution, site_label, sites_of
-from fgp_jax.bayes.problem import checked_problem, target_of
-from fgp_jax.gp.core.likelihood import loss
+from fgp_jax.bayes.priors import default_distribution, sampled_sites
+from fgp_jax.bayes.problem import checked_problem
+from fgp_jax.gp.core.functions import objective
+from fgp_jax.gp.core.named import site_label
+from fgp_jax.gp.core.training import checked_data
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
-
-# NumPyro also runs a model outside jit, where each operation would compile on its own.
-_loss = jax.jit(loss, static_argnums=0)
 
 
 def numpyro_model(
@@ -37,12 +36,12 @@ def numpyro_model(
     Returns:
         The parameters, in the form of `Model.parameters`.
     """
-    structure, known, table, *_ = checked_problem(runs, y, spec, priors, fixed, noise_variance)
+    y, noise = checked_data(runs, y, noise_variance)
+    structure, (_, _, box, known) = checked_problem(runs, y, noise, spec, priors, fixed)
     numpyro = import_optional("numpyro")
-    frame, data, box, _ = target_of(structure, table, runs.space.scale, known)
     own = dict(zip(known.sites, known.distributions, strict=True))
-    pieces, parameters = [], dict[str, Any]()
-    for name, owner, site in sites_of(structure, runs.space):
+    parameters = dict[str, Any]()
+    for name, owner, site in sampled_sites(structure, runs.space):
         if site in own or site.start in known.defaults:
             prior = own[site] if site in own else default_distribution(box, site)
             prior = prior.expand(site.shape[: len(site.shape) - prior.event_dim]).to_event()
@@ -50,12 +49,11 @@ def numpyro_model(
         else:
             value = jnp.reshape(known.fixed[site.entries], site.shape)
             value = jnp.exp(value) if site.log else value
-        pieces.append(site.searched(value))
         if owner is None:
             parameters[name] = value
         else:
             parameters.setdefault(name, {})[owner] = value
-    scaled = -_loss(structure, frame, data, jnp.concatenate(pieces))
-    units = (len(runs) - structure.terms) * jnp.log(frame.y_scale)
-    numpyro.factor("marginal_likelihood", scaled - units)
+    likelihood = dataclasses.replace(structure.spec, prior=False)
+    loss = objective(likelihood, parameters, runs, y, noise_variance=noise)
+    numpyro.factor("marginal_likelihood", -loss)
     return parameters

@@ -14,6 +14,7 @@ from fgp_jax.bayes.export import to_arviz
 from fgp_jax.bayes.priors import entry_labels
 from fgp_jax.bayes.reweighting import reweighted_leave_one_out
 from fgp_jax.bayes.summary import posterior_outline
+from fgp_jax.gp.core.named import by_name
 from fgp_jax.gp.models.model import Model, Status, arrays_of
 from fgp_jax.gp.models.predict import Prediction
 from fgp_jax.gp.models.validation import padded_leave_one_out
@@ -22,9 +23,6 @@ from fgp_jax.inspection.notices import fit_notices
 from fgp_jax.inspection.summary import Outline, outline
 from fgp_jax.inspection.weight_curves import component_weight_curves
 from fgp_jax.tracing import array_module, is_concrete
-
-# Beyond this many bytes of factors, the draws are conditioned one by one when they are used.
-MOST_DRAW_BYTES = 2**28
 
 
 class SamplingStatus(Status):
@@ -41,7 +39,7 @@ class SamplingStatus(Status):
 class Posterior(Model):
     """What `sample_posterior` returns. It is accepted wherever a `Model` is.
 
-    `parameters` and `ranges` are posterior medians. Predictions, importances and weight curves
+    Its parameters, mean and σ² are posterior medians. Predictions, importances and weight curves
     average over the draws that were kept, and `log_likelihood` is that of the most probable one.
     """
 
@@ -51,7 +49,7 @@ class Posterior(Model):
     @property
     def draws(self) -> dict[str, Any]:
         """All draws, in the form of `parameters`, each with the leading axes (chains, draws)."""
-        return self._by_name(self._structure.unpack(self._chains.vectors))
+        return by_name(self._structure, self.space, self._chains.vectors)
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -82,6 +80,10 @@ class Posterior(Model):
     def to_arviz(self) -> Any:
         """All draws, the sampler's statistics and the outputs, in ArviZ's container."""
         return to_arviz(self, self._chains)
+
+    def _typical(self, by_component: Array) -> Any:
+        xp = array_module(by_component)
+        return xp.median(xp.asarray(by_component), axis=0)
 
     def _typical_vector(self) -> Array:
         vectors = self._chains.vectors

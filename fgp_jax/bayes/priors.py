@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from fgp_jax.bayes.optional import import_optional
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.gp.core.box import Box
-from fgp_jax.gp.core.fixed import fixed_entries
+from fgp_jax.gp.core.named import fixed_entries, owners_of, site_label, sites_of
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.inputs.space import Space
 from fgp_jax.tracing import is_concrete
@@ -35,25 +35,18 @@ class Site(NamedTuple):
         return jnp.ravel(jnp.log(value) if self.log else value)
 
 
-def sites_of(structure: Structure, space: Space) -> Iterator[tuple[str, str | None, Site]]:
+def sampled_sites(structure: Structure, space: Space) -> Iterator[tuple[str, str | None, Site]]:
     """Each site in the order of the search vector, after its parameter's and its input's name."""
-    for name, slot in structure.slots.items():
-        owners, shape = structure.owners(name, space), slot.parameter.shape
-        for position, owner in enumerate((None,) if owners is None else owners):
-            start = slot.start + position * math.prod(shape)
-            yield name, owner, Site(start, shape, slot.parameter.log)
-
-
-def site_label(name: str, owner: str | None) -> str:
-    """Such as `nugget` or `ranges[force]`."""
-    return name if owner is None else f"{name}[{owner}]"
+    for name, owner, entries in sites_of(structure, space):
+        declared = structure.parameters[name]
+        yield name, owner, Site(entries.start, declared.shape, declared.log)
 
 
 def entry_labels(structure: Structure, space: Space) -> list[str]:
     """A label for each entry of the search vector, such as `omega[force][0]`."""
     return [
         site_label(name, owner) + "".join(f"[{i}]" for i in index)
-        for name, owner, site in sites_of(structure, space)
+        for name, owner, site in sampled_sites(structure, space)
         for index in np.ndindex(site.shape)
     ]
 
@@ -131,7 +124,7 @@ def checked_priors(
     _check_names(structure, space, priors)
     defaults: list[int] = []
     own = {}
-    for name, owner, site in sites_of(structure, space):
+    for name, owner, site in sampled_sites(structure, space):
         given, label = priors.get(name), site_label(name, owner)
         by_input = isinstance(given, Mapping) and owner is not None
         if by_input:
@@ -152,9 +145,9 @@ def _check_names(structure: Structure, space: Space, priors: Mapping[str, Any]) 
             f"priors must be a dict such as {{'ranges': dist.LogNormal(0, 1)}}, got {priors!r}"
         )
     for name, given in priors.items():
-        if name not in structure.slots:
-            raise unknown_name("parameter", name, structure.slots)
-        owners = structure.owners(name, space)
+        if name not in structure.parameters:
+            raise unknown_name("parameter", name, structure.parameters)
+        owners = owners_of(structure, space)[name]
         if isinstance(given, Mapping) and owners is not None:
             for owner in given:
                 if owner not in owners:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fgp_jax.gp.core.conditioning import Conditioned
+from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.models.predict import Prediction, in_user_units
@@ -25,17 +25,16 @@ def reweighted_leave_one_out(
     data, freedom = mixture.data, mixture.degrees_of_freedom - 1
 
     def one(state: Conditioned) -> tuple[Array, Array, Array]:
-        fit = state.regression
-        precision = fit.precision_diagonal(data.mask)
-        misfit = fit.alpha**2 / precision
-        if structure.known_noise:
+        precision = state.precision_diagonal(data.mask)
+        misfit = state.alpha**2 / precision
+        if structure.has_variance:
             variance, surprise = state.variance, misfit / state.variance
         else:
-            rest = jnp.maximum(fit.residual - misfit, 1e-15 * fit.residual)
+            rest = jnp.maximum(state.residual - misfit, 1e-15 * state.residual)
             variance, surprise = rest / freedom, (freedom + 1) * jnp.log1p(misfit / rest)
         squared_scale = variance / precision
         log_weight = 0.5 * (jnp.log(squared_scale) + surprise)
-        return data.y - fit.alpha / precision, squared_scale, log_weight
+        return data.y - state.alpha / precision, squared_scale, log_weight
 
     def at_run(means: Array, squared_scales: Array, log_weights: Array) -> Prediction:
         weights = jax.nn.softmax(log_weights + jnp.log(mixture.weights))

@@ -8,23 +8,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from fgp_jax.bayes.chains import Chains, Sampler, Target, run_chains
 from fgp_jax.bayes.diagnostics import Mixing, SamplingWarning, failed_checks, mixing_of
-from fgp_jax.bayes.posterior import MOST_DRAW_BYTES, Posterior, SamplingStatus
-from fgp_jax.bayes.problem import checked_problem, target_of
+from fgp_jax.bayes.from_draws import evenly_spaced, mixture_of_draws, require_freedom
+from fgp_jax.bayes.posterior import Posterior, SamplingStatus
+from fgp_jax.bayes.problem import checked_problem
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.core.mixture import Mixture
 from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.fitting.fit import assemble
+from fgp_jax.gp.core.training import checked_data
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.tracing import is_concrete, require_key
-
-# Leaving out a run takes one degree of freedom, and a Student-t's variance needs three.
-_LEAST_FREEDOM = 4
 
 
 def sample_posterior(
@@ -66,22 +63,16 @@ def sample_posterior(
         progress: whether to show a bar on a terminal or in a notebook.
     """
     require_key(key)
-    structure, known, table, y, noise = checked_problem(
-        runs, y, spec, priors, fixed, noise_variance
-    )
+    y, noise = checked_data(runs, y, noise_variance)
+    structure, target = checked_problem(runs, y, noise, spec, priors, fixed)
     chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 8)
     keep = min(whole_number("keep", keep, 1), chains * draws)
     if not isinstance(target_acceptance, numbers.Real) or not 0 < target_acceptance < 1:
         raise InputError(f"target_acceptance must lie between 0 and 1, got {target_acceptance!r}")
-    if len(runs) < (least := structure.terms + _LEAST_FREEDOM):
-        raise InputError(
-            f"too few runs: with fewer than {least}, this posterior's predictions have no "
-            f"variance; got {len(runs)}"
-        )
-    if not len(known.free):
+    require_freedom(structure, target.data)
+    if not len(target.priors.free):
         raise InputError("every parameter is fixed, so there is nothing to sample; use fgp.fit")
     sampler = Sampler(structure, whole_number("warmup", warmup, 1), float(target_acceptance))
-    target = target_of(structure, table, runs.space.scale, known)
     record = run_chains(sampler, key, target, chains, draws, progress)
     mixture, value, status, mixing = _conclude(structure, keep, target, record)
     posterior = Posterior(
@@ -99,19 +90,10 @@ def _conclude(
 ) -> tuple[Mixture, Array, SamplingStatus, Mixing]:
     """The mixture of the kept draws, its first one's log-likelihood, and how the chains did."""
     frame, data, free = target.frame, target.data, target.priors.free
-    kept = ((np.arange(keep) + 0.5) * record.lp.size / keep).astype(int)
+    kept = evenly_spaced(record.lp.size, keep)
     best_first = jnp.roll(kept, -jnp.argmax(record.lp.ravel()[kept]))
-    vectors, weights = record.vectors.reshape(-1, structure.size)[best_first], jnp.ones(keep) / keep
-    stored = keep if 8 * keep * len(data.y) ** 2 <= MOST_DRAW_BYTES else 1
-    mixture, value, first = assemble(structure, frame, data, vectors[:stored], weights[:stored])
-    freedom = jnp.inf if structure.known_noise else data.mask.sum() - structure.terms
-    mixture = mixture._replace(
-        vectors=vectors,
-        weights=weights,
-        states=mixture.states if stored == keep else None,
-        degrees_of_freedom=jnp.float64(freedom),
-        inflation=jnp.float64(1),
-    )
+    vectors = record.vectors.reshape(-1, structure.size)[best_first]
+    mixture, value, first = mixture_of_draws(structure, frame, data, vectors)
     unknown = jnp.full(structure.size, jnp.nan)
     mixing = Mixing(*(unknown.at[free].set(each) for each in mixing_of(record.vectors[..., free])))
     ok = first.ok & jnp.isfinite(record.lp).all()

@@ -10,13 +10,40 @@ from jaxtyping import Array, ArrayLike, Float
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.splines import Basis, cross_gram, gram
-from fgp_jax.tracing import array_module, as_floats, is_concrete
+from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete
 
 
 def safe_sqrt(squared: Array) -> Array:
     """The square root, with a gradient of 0 at 0. NaN stays NaN."""
     zero = squared <= 0
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, squared)))
+
+
+def squared_distances(
+    left: Float[Array, "left size"],
+    right: Float[Array, "right size"],
+    metric: Float[AnyArray, "size size"] | None = None,
+    exact: bool = False,
+) -> Float[Array, "left right"]:
+    """δ'Mδ for each pair of rows, with the identity as the default M.
+
+    It is off by a rounding error of the rows' own squares, unless it is `exact`, which is slower.
+    """
+    if left.shape[1] == 1:
+        return (left - right.T) ** 2 * (1.0 if metric is None else metric[0, 0])
+    if exact:
+        gaps = left[:, None] - right[None]
+        return ((gaps if metric is None else gaps @ metric) * gaps).sum(axis=-1)
+    mapped = (left, right) if metric is None else (left @ metric, right @ metric)
+    return expanded_square(left, mapped[0], right, mapped[1])
+
+
+def expanded_square(a: Array, mapped_a: Array, b: Array, mapped_b: Array) -> Array:
+    """a'Ma − 2a'Mb + b'Mb as one matrix product: XLA's sums of rows are far slower on a CPU."""
+    xp = array_module(a, mapped_a, b, mapped_b)
+    own, theirs = (xp.sum(x * y, axis=1, keepdims=True) for x, y in ((a, mapped_a), (b, mapped_b)))
+    left = xp.concatenate([-2 * mapped_a, own, xp.ones_like(own)], axis=1)
+    return left @ xp.concatenate([b, xp.ones_like(theirs), theirs], axis=1).T
 
 
 def euclidean_factor(basis: Basis) -> Float[np.ndarray, "size size"]:
@@ -73,8 +100,9 @@ def _squared(runs: Runs, other: Runs, name: str, weights: ArrayLike | None) -> A
             )
         left, right = left * diagonal[None], right * diagonal[None]
     if first == second:
-        factor = euclidean_factor(first)
-        return xp.sum(xp.square((left @ factor)[:, None] - (right @ factor)[None]), axis=-1)
-    own = xp.sum(left @ gram(first) * left, axis=1)[:, None]
-    theirs = xp.sum(right @ gram(second) * right, axis=1)[None]
-    return own + theirs - 2 * left @ cross_gram(first, second) @ right.T
+        return squared_distances(left, right, gram(first), exact=True)
+    # Both are curves in the two bases taken together.
+    cross = cross_gram(first, second)
+    metric = np.block([[gram(first), cross], [cross.T, gram(second)]])
+    left, right = xp.pad(left, ((0, 0), (0, second.size))), xp.pad(right, ((0, 0), (first.size, 0)))
+    return squared_distances(left, right, metric)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from fgp_jax.gp.core.box import box_of
+from fgp_jax.gp.core.named import owners_of
 from fgp_jax.gp.models.families import varying_inputs
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inspection.importance import IDLE_SHARE, importance
@@ -35,15 +36,16 @@ def bound_notices(model: Model) -> list[str]:
         return []
     box, vector = jax.device_get((_box_of(structure, mixture.frame), model._typical_vector()))
     shares, found = functools.cache(lambda: importance(model, method="variance")), []
-    for name, slot in structure.slots.items():
-        owners = structure.owners(name, model.space)
+    for name, owners in owners_of(structure, model.space).items():
         meanings = _MEANINGS.get(name.rstrip("_0123456789"), (_UNREACHED, _UNREACHED))
-        if name == "ranges" and model.spec.max_range is not None:
+        if is_range := structure.parameters[name].is_range:
+            meanings = _MEANINGS["ranges"]
+        if is_range and model.spec.max_range is not None:
             meanings = (meanings[0], "a greater max_range may predict better")
         for end, bound, meaning in zip(
             ("lower", "upper"), (box.lower, box.upper), meanings, strict=True
         ):
-            reached = np.abs(vector - bound)[slot.entries] < _NEAR
+            reached = np.abs(vector - bound)[structure.entries[name]] < _NEAR
             if meaning is None or not reached.any():
                 continue
             whose = ""

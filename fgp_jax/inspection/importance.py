@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from fgp_jax.errors import InputError, unknown_name
-from fgp_jax.gp.core.conditioning import Conditioned
+from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.latent import latent_mean
 from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.structure import Structure
@@ -70,7 +70,7 @@ def _decorrelation(structure: Structure, literal: bool, mixture: Mixture) -> Arr
         values = structure.unpack(vector)
         metrics = structure.metrics(mixture.frame.covariances, values)
         return 1 - kernel.profile(
-            (1.0 if literal else unit_squares(metrics.matrices)) / values["ranges"] ** 2
+            (1.0 if literal else unit_squares(metrics)) / values["ranges"] ** 2
         )
 
     return jax.lax.map(one, mixture.vectors)

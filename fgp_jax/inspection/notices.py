@@ -10,6 +10,7 @@ from fgp_jax.inspection.bounds import bound_notices
 from fgp_jax.inspection.outliers import outliers
 
 _MOST_NAMED_RUNS = 50
+_AVERAGED = "is averaged away, since this model has no noise; give it a nugget to model that"
 
 
 def notices(model: Model) -> list[str]:
@@ -105,7 +106,7 @@ def _repeats(model: Model, factor: Factor) -> list[str]:
     if exact and (gap := y[highs[worst]] - y[lows[worst]]) > 1e-5 * np.ptp(y):
         first, second = map(model.labels.run, sorted((lows[worst], highs[worst])))
         has_noise = bool(model.spec.nugget) or model.noise_variance is not None
-        cure = "is treated as noise" if has_noise else "needs a model with a nugget"
+        cure = "is treated as noise" if has_noise else _AVERAGED
         notice += (
             f" Their outputs disagree by up to {gap:.3g} (runs {first} and {second}), which {cure}."
         )

@@ -16,6 +16,7 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from fgp_jax.gp.fitting.fit import fit
+from fgp_jax.gp.models.condition import condition
 from fgp_jax.gp.models.families import scalar_levels, shared_factors, varying_inputs
 from fgp_jax.gp.models.model import Model
 from fgp_jax.gp.models.validation import precisions
@@ -135,11 +136,14 @@ def _plain_precision(inputs: list[np.ndarray], noise: np.ndarray) -> Float[np.nd
 def _refitted(model: Model, z: np.ndarray, noise: np.ndarray, sound: np.ndarray) -> Model | None:
     """A model of all the runs at the parameters that suit the sound ones, unless that fails."""
     key, runs, spec = jax.random.key(0), model.runs, model.spec
-    known = (None, None) if model.noise_variance is None else (noise[sound], noise)
-    clean = fit(key, runs[sound], z[sound], spec, noise_variance=known[0])
+    known = None if model.noise_variance is None else noise[sound]
+    clean = fit(key, runs[sound], z[sound], spec, noise_variance=known)
     if not clean.status.ok:
         return None
-    whole = fit(key, runs, z, spec, fixed=clean.parameters, noise_variance=known[1])
+    parameters = {name: each for name, each in clean.parameters.items() if name != "variance"}
+    # A trace of noise keeps repeats from being merged, so that each is judged on its own.
+    given = {"variance": clean.variance, "noise_variance": noise + 1e-12 * clean.variance}
+    whole = condition(spec, parameters, runs, z, **given)
     return whole if whole.status.ok else None
 
 

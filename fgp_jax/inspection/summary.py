@@ -11,7 +11,8 @@ from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.splits import plan_splits
 from fgp_jax.gp.models.validation import leave_groups_out, leave_one_out
 from fgp_jax.gp.parts.automatic import auto_model
-from fgp_jax.gp.parts.kernels import Added, Multiplied
+from fgp_jax.gp.parts.kernels import Added, Constant, Multiplied
+from fgp_jax.gp.parts.norms import ByCurve
 from fgp_jax.gp.parts.weightings import MultipliedWeights
 from fgp_jax.inspection.importance import default_method, importance
 from fgp_jax.inspection.notices import new_values, notices
@@ -66,6 +67,8 @@ def description(model: Model) -> dict[str, str]:
         weights = "" if spec.weighting is None else f" with {_describe(spec.weighting)}"
         facts["norm"] = _describe(spec.norm) + weights
     facts["mean"] = _describe(spec.mean)
+    for name in model._given:
+        facts[f"given {name.replace('_', ' ')}"] = _numbers(getattr(model, name))
     facts["noise"] = _noise(model)
     facts["fitted by"] = _OBJECTIVES[spec.objective] + (" with priors" if spec.prior else "")
     for name, value in _shown_parameters(model).items():
@@ -124,12 +127,8 @@ def _noise(model: Model) -> str:
     estimated = model.spec.nugget == "estimate"
     share = float(model.parameters["nugget"] if estimated else model.spec.nugget)
     text = f"{'estimated' if estimated else 'fixed'} nugget {share:.3g}"
-    if (states := model._mixture.states) is not None:
-        best = np.asarray(model._mixture.weights).argmax()
-        std = np.sqrt(share * np.asarray(states.variance)[best]) * float(
-            model._mixture.frame.y_scale
-        )
-        text += f" (standard deviation {std:.3g})"
+    if model._mixture.states is not None:
+        text += f" (standard deviation {np.sqrt(share * model.variance):.3g})"
     return ", and ".join([*known, text])
 
 
@@ -158,6 +157,10 @@ def _numbers(value: Any) -> str:
 
 def _describe(part: Any) -> str:
     """A part as it would be written, without the arguments that say nothing."""
+    if isinstance(part, Constant):
+        return f"{part.value:g}"
+    if isinstance(part, ByCurve):
+        return ", ".join(f"{_describe(norm)} for {name!r}" for name, norm in part.norms)
     if isinstance(part, Added):
         return f"{_describe(part.first)} + {_describe(part.second)}"
     if isinstance(part, Multiplied | MultipliedWeights):

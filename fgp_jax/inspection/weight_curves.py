@@ -46,8 +46,9 @@ def _curve_index(model: Model, name: str) -> int:
 
 
 def _own_values(structure: Structure, index: int, vector: Array) -> Values:
+    assert structure.spec.weighting is not None
     values = structure.unpack(vector)
-    return {name: values[name][index] for name in structure.curve_parameters}
+    return {name: values[name][index] for name in structure.spec.weighting.parameters()}
 
 
 def _basis_weights(structure: Structure, index: int, vector: Array) -> Array:

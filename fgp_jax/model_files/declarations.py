@@ -11,6 +11,7 @@ from fgp_jax.errors import InputError
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.space import Curve, Space
+from fgp_jax.settings import settings_of
 
 _MOST_PARTS = 2000
 
@@ -44,6 +45,7 @@ def part_to_json(part: Any) -> Any:
     if dataclasses.is_dataclass(part):
         fields = {f.name: part_to_json(getattr(part, f.name)) for f in dataclasses.fields(part)}
         name = type(part).__name__
+        _require_whole(part)
         built_in = type(part) is ModelSpec or getattr(parts, name, None) is type(part)
         return {"part" if built_in else "own_part": name, "fields": fields}
     if isinstance(part, tuple):
@@ -54,6 +56,20 @@ def part_to_json(part: Any) -> Any:
         f"cannot save {part!r}: a part must be a frozen dataclass whose fields are numbers, text, "
         "tuples or other parts"
     )
+
+
+def _require_whole(part: Any) -> None:
+    """Refuse a part that its fields, which are all that a file holds, would not bring back."""
+    fields = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
+    try:
+        is_whole = settings_of(type(part)(**fields)) == settings_of(part)
+    except TypeError:
+        is_whole = False
+    if not is_whole:
+        raise InputError(
+            f"cannot save the part {type(part).__name__}: it has settings that are not its fields; "
+            "decorate it with @dataclasses.dataclass(frozen=True) and make each setting a field"
+        )
 
 
 def spec_from_json(stored: Any, own_parts: Iterable[type]) -> ModelSpec:

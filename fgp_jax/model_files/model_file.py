@@ -11,7 +11,8 @@ import numpy as np
 
 from fgp_jax.bayes.chains import Chains
 from fgp_jax.bayes.diagnostics import Mixing
-from fgp_jax.bayes.posterior import MOST_DRAW_BYTES, Posterior, SamplingStatus
+from fgp_jax.bayes.from_draws import MOST_DRAW_BYTES
+from fgp_jax.bayes.posterior import Posterior, SamplingStatus
 from fgp_jax.compilation import call_once
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.mixture import Mixture, condition_all
@@ -29,7 +30,7 @@ from fgp_jax.model_files.declarations import (
 )
 from fgp_jax.runtime import require_float64
 
-FORMAT, VERSION = "fgp_jax model", 1
+FORMAT, VERSION = "fgp_jax model", 2
 
 # Beyond this many bytes of factors, the components are conditioned one by one when they are used.
 _MOST_FACTOR_BYTES = {"model": 2**30, "posterior": MOST_DRAW_BYTES}
@@ -58,6 +59,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "kind": "posterior" if isinstance(model, Posterior) else "model",
         "space": space_to_json(model.space),
         "spec": part_to_json(model.spec),
+        "given": structure.given,
         "log_likelihood": float(model.log_likelihood),
         "status": {key: np.asarray(value).item() for key, value in model.status._asdict().items()},
     }
@@ -67,13 +69,15 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     arrays: dict[str, Any] = {"runs": model.runs.matrix, "y": model.y}
     if model.noise_variance is not None:
         arrays["noise_variance"] = model.noise_variance
-    for name in ("x_center", "x_scale", "y_center", "y_scale"):
+    for name in ("x_center", "x_scale", "x_rounding", "y_center", "y_scale"):
         arrays[f"frame/{name}"] = getattr(frame, name)
     arrays |= {f"frame/covariance_{i}": each for i, each in enumerate(frame.covariances)}
     for name in ("weights", "degrees_of_freedom", "inflation"):
         arrays[name] = getattr(mixture, name)
-    for name, slot in structure.slots.items():
-        arrays[f"parameters/{name}"] = vectors[:, slot.entries].reshape(len(vectors), *slot.shape)
+    arrays["rows"] = np.asarray(mixture.data.rows)[: len(model.y)]
+    for name, entries in structure.entries.items():
+        shape = (len(vectors), *structure.shapes[name])
+        arrays[f"parameters/{name}"] = vectors[:, entries].reshape(shape)
     if isinstance(model, Posterior):
         arrays |= {f"chains/{name}": each for name, each in model._chains._asdict().items()}
         arrays |= {f"mixing/{name}": each for name, each in model._mixing._asdict().items()}
@@ -117,19 +121,22 @@ def _read_model(archive: Archive, document: dict[str, Any], parts: Iterable[type
     runs = Runs.from_matrix(space, archive.array("runs", (None, space.width)))
     known = archive.array("noise_variance", (len(runs),)) if "noise_variance" in archive else None
     y, noise = checked_data(runs, archive.array("y", (len(runs),)), known)
-    structure = structure_of(spec, space, noise is not None)
+    given = tuple(document.get("given", ()))
+    if not set(given) <= {"mean_coefficients", "variance"}:
+        raise ValueError(f"it gives {given}")
+    structure = structure_of(spec, space, noise is not None, given)
     require_enough_runs(structure, len(runs))
     frame = _read_frame(archive, structure, space.width)
     weights = archive.array("weights", (None,))
     blocks = [
-        archive.array(f"parameters/{name}", (len(weights), *slot.shape)).reshape(len(weights), -1)
-        for name, slot in structure.slots.items()
+        archive.array(f"parameters/{name}", (len(weights), *shape)).reshape(len(weights), -1)
+        for name, shape in structure.shapes.items()
     ]
     vectors: Any = np.concatenate(blocks, axis=1)
     inflation = archive.array("inflation", ())
     if not all(np.isfinite(a).all() for a in jax.tree.leaves((frame, vectors, weights, inflation))):
         raise ValueError("it holds values that are not finite")
-    data = frame.scaled(padded_table(runs, y, noise))
+    data = frame.scaled(padded_table(runs.matrix, y, noise, _read_rows(archive, len(runs))))
     entries, states = len(weights) * len(data.y) ** 2, None
     if len(weights) == 1 or 8 * entries <= _MOST_FACTOR_BYTES[kind]:
         states = call_once(_condition_all, entries, 1, structure, frame, data, vectors)
@@ -150,7 +157,15 @@ def _read_model(archive: Archive, document: dict[str, Any], parts: Iterable[type
     if kind == "posterior":
         record = jax.device_put(_read_chains(archive, structure))
         return Posterior(spec, runs, y, noise, value, SamplingStatus(*status), mixture, *record)
-    return Model(spec, runs, y, noise, value, status, mixture)
+    return Model(spec, runs, y, noise, value, status, mixture, _given=given)
+
+
+def _read_rows(archive: Archive, n: int) -> np.ndarray:
+    """Which runs were merged as repeats. Version 1 merged none."""
+    rows = archive.array("rows", (n,)) if "rows" in archive else np.arange(n)
+    if not np.array_equal(distinct := np.unique(rows), np.arange(len(distinct))):
+        raise ValueError("its rows are not numbered from 0")
+    return rows.astype(int)
 
 
 def _read_chains(archive: Archive, structure: Structure) -> tuple[Chains, Mixing]:
@@ -167,6 +182,8 @@ def _read_chains(archive: Archive, structure: Structure) -> tuple[Chains, Mixing
 def _read_frame(archive: Archive, structure: Structure, width: int) -> Frame:
     shapes = {"x_center": (width,), "x_scale": (width,), "y_center": (), "y_scale": ()}
     fields: dict[str, Any] = {key: archive.array(f"frame/{key}", shapes[key]) for key in shapes}
+    has_rounding = (name := "frame/x_rounding") in archive
+    fields["x_rounding"] = archive.array(name, (width,)) if has_rounding else np.zeros(width)
     covariances: Any = tuple(
         archive.array(f"frame/covariance_{i}", (group.members, group.size, group.size))
         for i, group in enumerate(structure.groups)

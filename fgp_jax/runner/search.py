@@ -13,7 +13,8 @@ from fgp_jax.designs.hypercubes import design
 from fgp_jax.designs.uniform import random_runs
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.structure import structure_of
-from fgp_jax.gp.fitting.fit import checked_spec, fit
+from fgp_jax.gp.fitting.fit import fit
+from fgp_jax.gp.parts.automatic import checked_spec
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from fgp_jax.gp.core.conditioning import Conditioned
+from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.latent import latent_covariance, latent_mean
 from fgp_jax.gp.core.mixture import Mixture, map_components, tail_factor
 from fgp_jax.gp.core.structure import Structure

@@ -11,7 +11,7 @@ from jax.scipy import special, stats
 from jaxtyping import Array, Float
 
 from fgp_jax.compilation import in_batches
-from fgp_jax.gp.core.conditioning import Conditioned
+from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.latent import latent_covariance, latent_mean, latent_variance
 from fgp_jax.gp.core.mixture import Mixture, map_components, tail_factor
 from fgp_jax.gp.core.structure import Structure

@@ -1,7 +1,7 @@
 """How an optimisation's runs are shared between its first design and its suggestions."""
 
 from fgp_jax.errors import InputError, whole_number
-from fgp_jax.gp.core.training import MAX_RUNS
+from fgp_jax.gp.core.sizes import MAX_RUNS
 
 
 def check_budget(budget: int) -> None:

@@ -14,8 +14,8 @@ from fgp_jax.compilation import roomy_size
 from fgp_jax.errors import InputError, unknown_name, whole_number
 from fgp_jax.gp.core.latent import latent_mean
 from fgp_jax.gp.core.mixture import Mixture, map_components
+from fgp_jax.gp.core.sizes import MAX_RUNS, pad_rows, padded_size
 from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.core.training import MAX_RUNS, pad_rows, padded_size
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.gp.models.update import add_run, with_capacity

@@ -1,5 +1,7 @@
 """Exact inner products of basis functions."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -23,7 +25,14 @@ def cross_gram(first: Basis, second: Basis, derivative: int = 0) -> Float[np.nda
     """∫ B_i(t) C_j(t) dt for the functions of two bases, or for a derivative of them."""
     t, weights = quadrature(first, second)
     left, right = (np.asarray(basis.evaluate(t, derivative)) for basis in (first, second))
-    return left.T @ (weights[:, None] * right)
+    return inner_products(left, right, weights)
+
+
+def inner_products(left: Any, right: Any, widths: Any, coupling: Any = None) -> Any:
+    """∫ left' right dt for functions on quadrature points; with a `coupling` Ψ, ∬ left' Ψ right."""
+    if coupling is not None:
+        right = coupling @ (right * widths[:, None])
+    return (left * widths[:, None]).T @ right
 
 
 def gram(basis: Basis, derivative: int = 0) -> Float[np.ndarray, "size size"]:

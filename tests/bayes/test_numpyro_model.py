@@ -10,7 +10,7 @@ from scipy import stats
 
 import fgp_jax as fgp
 from fgp_jax.bayes.chains import potential
-from fgp_jax.bayes.problem import checked_problem, target_of
+from fgp_jax.bayes.problem import checked_problem
 
 
 def test_the_sampler_and_the_public_model_have_one_density(problem):
@@ -21,8 +21,9 @@ def test_the_sampler_and_the_public_model_have_one_density(problem):
         "fixed": {"ranges": {"a": 0.5}},
         "noise_variance": 0.01,
     }
-    structure, priors, table, *_ = checked_problem(runs, y, spec, **options)
-    target = target_of(structure, table, runs.space.scale, priors)
+    noise = np.full(len(y), 0.01)
+    structure, target = checked_problem(runs, y, noise, spec, options["priors"], options["fixed"])
+    priors = target.priors
 
     def sites(position):
         values = structure.unpack(priors.constrain(target.box, position)[0])

@@ -7,14 +7,11 @@ from scipy import optimize
 
 import fgp_jax as fgp
 from fgp_jax import parts
-from fgp_jax.gp.core.conditioning import condition
-from fgp_jax.gp.core.gaussian_loss import gaussian_loss
-from fgp_jax.gp.core.likelihood import log_likelihood, loss
+from fgp_jax.gp.core.functions import at_parameters
 from fgp_jax.gp.core.linalg import whitener
-from fgp_jax.gp.core.structure import structure_of
-from fgp_jax.gp.core.training import frame_of, padded_table
+from fgp_jax.gp.core.solvers import loss_function
+from fgp_jax.gp.core.solvers.dense import matrix_loss
 from fgp_jax.gp.fitting.lbfgs import minimize_in_box
-from fgp_jax.gp.models.model import arrays_of
 from fgp_jax.gp.parts.weightings import weight_sites
 from fgp_jax.splines import gram
 from tests.gp.problems import KEY, PAPER, RANGES, SPACE, WEIGHTED, draw, simulate
@@ -39,7 +36,7 @@ def test_closed_form_gradient_agrees_with_autodiff(restricted, variance):
     root, terms, y = rng.normal(size=(8, 12)), rng.normal(size=(8, 2)), rng.normal(size=8)
 
     def ours(a):
-        return gaussian_loss(restricted, a[0] @ a[0].T, a[1], a[2], 8.0, a[3])
+        return matrix_loss(restricted, a[0] @ a[0].T, a[1], a[2], 8.0, None, a[3])
 
     def plain(a):
         return plain_loss(restricted, a[0] @ a[0].T, *a[1:])
@@ -53,8 +50,6 @@ def test_closed_form_gradient_agrees_with_autodiff(restricted, variance):
 
 
 def test_weighted_loss_and_gradient_agree_with_a_plain_model_also_at_flat_weights():
-    flat = {"omega": {"f": (1.0, 1.0), "g": (1.0, 1.0)}}
-    structure, mixture = arrays_of(fgp.fit(KEY, RUNS, Y, WEIGHTED, fixed=RANGES | flat))
     basis, identity = SPACE.curve("f").basis, np.eye(len(Y))
 
     def plain(vector):
@@ -67,11 +62,16 @@ def test_weighted_loss_and_gradient_agree_with_a_plain_model_also_at_flat_weight
             squared = gaps**2 if gaps.ndim == 2 else jnp.sum(gaps @ gram(basis) * gaps, axis=-1)
             r = jnp.sqrt(5 * squared + identity) * (1 - identity) / ranges[i]
             matrix *= (1 + r + r**2 / 3) * jnp.exp(-r)
-        return plain_loss(False, matrix, np.ones((len(Y), 1)), (Y - Y.mean()) / Y.std(), None)
+        return plain_loss(False, matrix, np.ones((len(Y), 1)), Y, None)
 
-    ours = jax.jit(jax.value_and_grad(lambda v: loss(structure, mixture.frame, mixture.data, v)))
-    plain = jax.jit(jax.value_and_grad(plain))
-    for vector in (mixture.vectors[0], np.random.default_rng(1).normal(size=8) - 0.5):
+    def ours(vector):
+        ranges = dict(zip(SPACE.names, jnp.exp(vector[:4]), strict=True))
+        omega = dict(zip("fg", jnp.exp(vector[4:]).reshape(2, 2), strict=True))
+        return fgp.objective(WEIGHTED, {"ranges": ranges, "omega": omega}, RUNS, Y)
+
+    ours, plain = (jax.jit(jax.value_and_grad(each)) for each in (ours, plain))
+    flat = np.log([*RANGES["ranges"].values(), 1, 1, 1, 1])
+    for vector in (flat, np.random.default_rng(1).normal(size=8) - 0.5):
         for found, expected in zip(ours(vector), plain(vector), strict=True):
             np.testing.assert_allclose(found, expected, atol=1e-5)
 
@@ -115,39 +115,37 @@ def test_bounded_search_agrees_with_scipy():
 @pytest.mark.parametrize("weighted", [False, True])
 def test_tiles_of_a_large_matrix_agree_with_differentiating_the_whole(weighted):
     runs, spec = draw(590), fgp.paper_model(weighted=weighted, nugget="estimate")
-    structure = structure_of(spec, SPACE, known_noise=weighted)
-    table = padded_table(runs, simulate(runs), np.full(590, 1e-3) if weighted else None)
-    vector = np.random.default_rng(0).normal(size=structure.size) / 2 - 1
+    given = {"noise_variance": np.full(590, 1e-3), "mean": 0.3} if weighted else {}
+    parameters = fgp.initial_parameters(spec, runs, noise_variance=given.get("noise_variance"))
+    found, expected = (
+        jax.value_and_grad(f, 1)(spec, parameters, runs, simulate(runs), **given)
+        for f in (fgp.objective, fgp.log_likelihood)
+    )
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, -b, rtol=1e-6), found, expected)
 
-    @jax.jit
-    def both(table, vector):
-        frame = frame_of(structure, table, SPACE.scale)
-        data = frame.scaled(table)
 
-        def whole(vector):
-            state = condition(structure, frame, data, vector)
-            return -log_likelihood(structure, frame, data, state) - 590 * jnp.log(frame.y_scale)
+def test_many_runs_have_second_derivatives_and_derivatives_in_the_data():
+    space, spec = fgp.Space({"a": (0, 1)}), fgp.paper_model(nugget=0.01)
+    runs = draw(501, space=space)
+    y, step = np.sin(9 * runs["a"]), np.random.default_rng(0).normal(size=501)
 
-        tiled = jax.value_and_grad(loss, argnums=3)(structure, frame, data, vector)
-        return tiled, jax.value_and_grad(whole)(vector)
+    def along(s, t):
+        moved = fgp.Runs(space, {"a": runs["a"] + t * step / 100})
+        return fgp.objective(spec, {"ranges": {"a": 0.3 + s}}, moved, y + t * step / 10)
 
-    for found, expected in zip(*both(table, vector), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-7)
+    slope = jax.jit(jax.grad(along))
+    found = (*jax.jit(jax.jacfwd(slope, (0, 1)))(0.0, 0.0), jax.jit(jax.grad(along, 1))(0.0, 0.0))
+    h = 1e-4
+    differences = [slope(h, 0.0) - slope(-h, 0.0), slope(0.0, h) - slope(0.0, -h)]
+    differences.append(along(0.0, h) - along(0.0, -h))
+    np.testing.assert_allclose(found, np.array(differences) / (2 * h), rtol=1e-4)
 
 
 @pytest.mark.parametrize("kernel", ["matern52", "gaussian"])
 def test_distances_computed_once_give_the_plain_gradient(kernel):
-    spec = fgp.paper_model(kernel)
-    structure, mixture = arrays_of(fgp.fit(KEY, RUNS, Y, spec, fixed=RANGES))
-
-    def plain(data, vector):
-        state = condition(structure, mixture.frame, data, vector)
-        value = log_likelihood(structure, mixture.frame, data, state)
-        return -value - len(Y) * jnp.log(mixture.frame.y_scale)
-
+    *problem, vector = at_parameters(fgp.paper_model(kernel), RANGES, RUNS, Y, None, None, None)
     found, expected = (
-        jax.jit(jax.grad(f, argnums=(0, 1)))(mixture.data, mixture.vectors[0])
-        for f in (lambda *a: loss(structure, mixture.frame, *a), plain)
+        jax.jit(jax.grad(lambda v, s=searching: loss_function(*problem, s)(v)))(vector)
+        for searching in (True, False)
     )
-    np.testing.assert_allclose(found[1], expected[1], atol=1e-5)
-    np.testing.assert_allclose(found[0].x, expected[0].x, atol=1e-4)
+    np.testing.assert_allclose(found, expected, atol=1e-5)

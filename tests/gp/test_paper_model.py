@@ -59,6 +59,10 @@ def test_agrees_with_dicekriging(case):
     for name, values in (ours | {"loo_mean": left_out.mean, "loo_std": left_out.std}).items():
         np.testing.assert_allclose(values, case["expected"][name], rtol=0, atol=1e-6, err_msg=name)
     assert model.status.evaluations == 0
+    estimates = [case["expected"][name] for name in ("mu", "sigma2")]
+    np.testing.assert_allclose([*model.mean_coefficients, model.variance], estimates, rtol=1e-8)
+    alone = fgp.log_likelihood(spec, fixed, model.runs, case["y"])
+    np.testing.assert_allclose(alone, case["expected"]["log_likelihood"], rtol=0, atol=1e-8)
 
 
 def test_interpolates_its_runs(model, weighted):
@@ -152,9 +156,11 @@ def test_chunks_do_not_change_predictions(model):
     assert fgp.predict(model, many[:0]).mean.shape == (0,)
 
 
-def test_a_repeated_run_gets_the_least_jitter_and_says_so():
+def test_a_singular_matrix_gets_the_least_jitter_and_says_so():
     assert fgp.fit(KEY, RUNS, Y, PAPER, fixed=RANGES).status.jitter == 0
-    model = fgp.fit(KEY, RUNS.append(RUNS[0]), np.r_[Y, Y[0]], PAPER, fixed=RANGES)
+    twin = fgp.Runs.from_matrix(SPACE, RUNS.matrix[:1] + 0.01 * np.eye(12)[1])
+    blind_to_b = {"ranges": RANGES["ranges"] | {"b": 1e8}}
+    model = fgp.fit(KEY, RUNS.append(twin), np.r_[Y, Y[0]], PAPER, fixed=blind_to_b)
     assert model.status.jitter == 1e-12 and "jitter of 1e-12" in str(model.status)
     np.testing.assert_allclose(fgp.predict(model, RUNS).mean, Y, atol=1e-6)
 

@@ -9,8 +9,6 @@ from scipy.interpolate import BSpline
 
 import fgp_jax as fgp
 from fgp_jax import parts
-from fgp_jax.gp.core.likelihood import loss
-from fgp_jax.gp.models.model import arrays_of
 from fgp_jax.gp.parts.moments import curve_moments
 from fgp_jax.splines import gram
 from tests.gp.problems import KEY, RANGES, SPACE, draw, simulate
@@ -106,11 +104,10 @@ def test_the_leave_one_out_objective_is_the_log_score_and_is_minimised():
     scores = []
     for fixed in (RANGES, None):
         model = fgp.fit(KEY, RUNS, Y, spec, fixed=fixed)
-        left_out, (structure, mixture) = fgp.leave_one_out(model), arrays_of(model)
+        left_out = fgp.leave_one_out(model)
         scores.append(-stats.norm(left_out.mean, left_out.std).logpdf(Y).sum())
         if fixed:
-            found = loss(structure, mixture.frame, mixture.data, mixture.vectors[0])
-            np.testing.assert_allclose(found + len(Y) * np.log(Y.std()), scores[0])
+            np.testing.assert_allclose(fgp.objective(spec, fixed, RUNS, Y), scores[0])
     assert scores[1] < scores[0] - 5
 
 

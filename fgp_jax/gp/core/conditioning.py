@@ -1,62 +1,33 @@
 """A Gaussian process at given parameters, conditioned on its runs."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from fgp_jax.gp.core.linalg import add_diagonal, stable_whitener, whitener
-from fgp_jax.gp.core.structure import Metrics, Structure
+from fgp_jax.gp.core.gaussian import (
+    LEAST_RESIDUAL,
+    Conditioned,
+    gaussian_loss,
+    log_volume,
+    regress,
+)
+from fgp_jax.gp.core.linalg import add_diagonal, stable_whitener
+from fgp_jax.gp.core.sizes import STRIP_ROWS, is_large
+from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import Frame, Table
-from fgp_jax.gp.parts.pairs import Pairs
 from fgp_jax.gp.parts.parameters import Values
 
-# From this size on, a kernel matrix is built in pieces, to bound the memory of its gradient.
-MANY_RUNS, _STRIP_ROWS = 600, 50
-# Keeps a constant output's likelihood finite.
-_LEAST_RESIDUAL = 1e-30
+
+def kernel_at(structure: Structure, frame: Frame, values: Values) -> Callable[..., Array]:
+    """The kernel between two sets of runs on the model's scale; its diagonal if one is None."""
+    return structure.kernel(values, structure.metrics(frame.covariances, values), frame.covariances)
 
 
-class Regression(NamedTuple):
-    """Generalised least squares for the mean, given the whitener W of the kernel matrix K."""
-
-    whitener: Float[Array, "padded padded"]
-    beta: Float[Array, "terms"]
-    alpha: Float[Array, "padded"]  # K⁻¹(y − Fβ)
-    residual: Float[Array, ""]  # (y − Fβ)'K⁻¹(y − Fβ)
-    term_whitener: Float[Array, "terms terms"]  # V with V'V = (F'K⁻¹F)⁻¹
-    term_weights: Float[Array, "padded terms"]  # K⁻¹FV'
-
-    def precision_diagonal(self, mask: Array) -> Float[Array, "padded"]:
-        """One over each run's leave-one-out variance in units of σ², with the mean re-estimated."""
-        diagonal = jnp.sum(self.whitener**2, axis=0) - jnp.sum(self.term_weights**2, axis=1)
-        return jnp.where(mask > 0, diagonal, 1.0)
-
-
-class Conditioned(NamedTuple):
-    """All that prediction needs, on the model's scale."""
-
-    values: Values
-    metrics: Metrics
-    regression: Regression
-    variance: Float[Array, ""]  # σ²
-    jitter: Float[Array, ""]
-
-
-def covariance(
-    structure: Structure,
-    values: Values,
-    metrics: Metrics,
-    left: Float[Array, "left width"],
-    right: Float[Array, "right width"] | None,
-    residual: Float[Array, "left inputs"] | None = None,
-    distances: Float[Array, "inputs left right"] | None = None,
-) -> Array:
-    """The kernel between two sets of runs on the model's scale; its diagonal without `right`."""
-    pairs = Pairs(structure.groups, *metrics, values["ranges"], left, right, residual, distances)
-    return structure.spec.kernel(pairs, values)
+def kernel_of(structure: Structure, state: Conditioned) -> Callable[..., Array]:
+    """The same for a conditioned process."""
+    return structure.kernel(state.values, state.metrics, state.covariances)
 
 
 def noise_shares(structure: Structure, values: Values, noise: Array) -> Array:
@@ -66,38 +37,38 @@ def noise_shares(structure: Structure, values: Values, noise: Array) -> Array:
 
 
 def diagonal_extra(
-    structure: Structure, values: Values, metrics: Metrics, data: Table, jitter: float
+    structure: Structure, values: Values, kernel: Callable[..., Array], data: Table, jitter: float
 ) -> Float[Array, "padded"]:
     """What K's diagonal has beyond the kernel: noise and jitter, or 1 for padding."""
     extra = noise_shares(structure, values, data.noise)
     if jitter:
-        extra += jitter * covariance(structure, values, metrics, data.x, None)
+        extra += jitter * kernel(data.x, None)
     return jnp.where(data.mask > 0, extra, 1.0)
 
 
-def kernel_matrix(
+def in_strips(rows: Callable[..., Array], *columns: Array) -> Array:
+    """`rows(*columns)`, a few rows at a time if there are many, to bound a gradient's memory."""
+    if not is_large(size := len(columns[0])):
+        return rows(*columns)
+    strips = [each.reshape(size // STRIP_ROWS, STRIP_ROWS, *each.shape[1:]) for each in columns]
+    return jax.lax.map(jax.checkpoint(lambda strip: rows(*strip)), strips).reshape(size, -1)
+
+
+def output_covariance(
     structure: Structure,
     values: Values,
-    metrics: Metrics,
+    kernel: Callable[..., Array],
     data: Table,
     jitter: float = 0,
     distances: Float[Array, "inputs padded padded"] | None = None,
 ) -> Float[Array, "padded padded"]:
     """K, the covariance of the outputs over σ². Padding gets rows of the identity."""
-    size = len(data.x)
 
     def rows(x: Array, mask: Array) -> Array:
-        block = covariance(structure, values, metrics, x, data.x, distances=distances)
-        return block * jnp.outer(mask, data.mask)
+        return kernel(x, data.x, None, distances) * jnp.outer(mask, data.mask)
 
-    if size < MANY_RUNS:
-        matrix = rows(data.x, data.mask)
-    else:
-        strips = data.x.reshape(size // _STRIP_ROWS, _STRIP_ROWS, -1)
-        masks = data.mask.reshape(-1, _STRIP_ROWS)
-        matrix = jax.lax.map(jax.checkpoint(lambda strip: rows(*strip)), (strips, masks))
-        matrix = matrix.reshape(size, size)
-    return add_diagonal(matrix, diagonal_extra(structure, values, metrics, data, jitter))
+    matrix = in_strips(rows, data.x, data.mask)
+    return add_diagonal(matrix, diagonal_extra(structure, values, kernel, data, jitter))
 
 
 def regressors(structure: Structure, data: Table) -> Float[Array, "padded terms"]:
@@ -105,48 +76,34 @@ def regressors(structure: Structure, data: Table) -> Float[Array, "padded terms"
     return structure.regressors(data.x) * data.mask[:, None]
 
 
-def regress(inverse: Array, terms: Array, y: Array) -> Regression:
-    """Estimate the mean's coefficients, given K's whitener."""
-    fit = regress_by(lambda b: inverse @ b, lambda b: (b.T @ inverse).T, terms, y)
-    return fit._replace(whitener=inverse)
+def is_restricted(structure: Structure) -> bool:
+    """Whether the objective integrates the mean out."""
+    return structure.spec.objective == "restricted" and structure.estimated_terms > 0
 
 
-def regress_by(times: Callable, times_transpose: Callable, terms: Array, y: Array) -> Regression:
-    """The same from products with W and W', where W itself is not formed."""
-    white_terms, white_y = times(terms), times(y)
-    information = white_terms.T @ white_terms
-    if len(information) > 1:  # a constant or repeated input makes the regressors dependent
-        diagonal = jnp.diagonal(information)
-        information = add_diagonal(information, jnp.where(diagonal > 0, 1e-12 * diagonal, 1.0))
-    term_whitener = whitener(information)
-    orthonormal = white_terms @ term_whitener.T
-    projection = white_y @ orthonormal
-    white_residual = white_y - orthonormal @ projection
-    return Regression(
-        whitener=jnp.zeros((0, 0)),
-        beta=projection @ term_whitener,
-        alpha=times_transpose(white_residual),
-        residual=white_residual @ white_residual + _LEAST_RESIDUAL,
-        term_whitener=term_whitener,
-        term_weights=times_transpose(orthonormal),
-    )
-
-
-def process_variance(structure: Structure, values: Values, fit: Regression, mask: Array) -> Array:
-    """σ², as the model's objective estimates it."""
-    if structure.known_noise:
-        return values["variance"]
-    if structure.spec.objective == "leave_one_out":
-        return (jnp.sum(fit.alpha**2 / fit.precision_diagonal(mask)) + _LEAST_RESIDUAL) / mask.sum()
-    lost = len(fit.beta) if structure.spec.objective == "restricted" else 0
-    return fit.residual / (mask.sum() - lost)
+def solved(structure: Structure, values: Values, data: Table, inverse: Array) -> Conditioned:
+    """The process whose K has the whitener `inverse`, with σ² as the objective estimates it."""
+    beta, variance = structure.known(values)
+    fit, n = regress(inverse, regressors(structure, data), data.y, beta), data.mask.sum()
+    if variance is None and structure.spec.objective == "leave_one_out":
+        variance = (jnp.sum(fit.alpha**2 / fit.precision_diagonal(data.mask)) + LEAST_RESIDUAL) / n
+    elif variance is None:
+        variance = fit.residual / (n - is_restricted(structure) * structure.terms)
+    return fit._replace(values=values, variance=variance)
 
 
 def condition(structure: Structure, frame: Frame, data: Table, vector: Array) -> Conditioned:
     """Condition on scaled `data` at the parameters in `vector`. It is differentiable."""
     values = structure.unpack(vector)
     metrics = structure.metrics(frame.covariances, values)
-    inverse, jitter = stable_whitener(kernel_matrix(structure, values, metrics, data))
-    fit = regress(inverse, regressors(structure, data), data.y)
-    variance = process_variance(structure, values, fit, data.mask)
-    return Conditioned(values, metrics, fit, variance, jitter)
+    kernel = structure.kernel(values, metrics, frame.covariances)
+    inverse, jitter = stable_whitener(output_covariance(structure, values, kernel, data))
+    state = solved(structure, values, data, inverse)
+    return state._replace(jitter=jitter, metrics=metrics, covariances=frame.covariances)
+
+
+def log_likelihood_of(structure: Structure, frame: Frame, data: Table, state: Conditioned) -> Array:
+    """A conditioned process's log-likelihood of the outputs in the user's units."""
+    n, variance = data.mask.sum(), structure.known(state.values)[1]
+    volume = log_volume(state.whitener) - (len(data.mask) - n) * jnp.log1p(state.jitter) / 2
+    return -gaussian_loss(False, volume, state, n, variance)[0] - n * jnp.log(frame.y_scale)

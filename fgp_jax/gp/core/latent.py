@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from fgp_jax.gp.core.conditioning import Conditioned, covariance
+from fgp_jax.gp.core.conditioning import kernel_of
+from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import Table
 
@@ -12,8 +13,8 @@ def latent_mean(
     structure: Structure, data: Table, state: Conditioned, x: Array, residual: Array | None = None
 ) -> Float[Array, "runs"]:
     """The kriging mean."""
-    cross = covariance(structure, state.values, state.metrics, x, data.x, residual)
-    return structure.regressors(x) @ state.regression.beta + cross @ state.regression.alpha
+    cross = kernel_of(structure, state)(x, data.x, residual)
+    return structure.regressors(x) @ state.beta + cross @ state.alpha
 
 
 def latent_variance(
@@ -21,7 +22,7 @@ def latent_variance(
 ) -> Float[Array, "runs"]:
     """The kriging variance, with the uncertainty of the mean's coefficients."""
     explained, added = _projections(structure, data, state, x, residual)
-    prior = covariance(structure, state.values, state.metrics, x, None)
+    prior = kernel_of(structure, state)(x, None)
     share = prior - jnp.sum(explained**2, axis=1) + jnp.sum(added**2, axis=1)
     return state.variance * jnp.maximum(share, 0.0)
 
@@ -32,7 +33,7 @@ def latent_covariance(
     """The kriging covariance between two sets of runs."""
     explained, added = _projections(structure, data, state, left, None)
     other_explained, other_added = _projections(structure, data, state, right, None)
-    prior = covariance(structure, state.values, state.metrics, left, right)
+    prior = kernel_of(structure, state)(left, right)
     return state.variance * (prior - explained @ other_explained.T + added @ other_added.T)
 
 
@@ -40,8 +41,7 @@ def _projections(
     structure: Structure, data: Table, state: Conditioned, x: Array, residual: Array | None
 ) -> tuple[Array, Array]:
     """Factors of the covariance that the runs explain, and that the unknown mean adds."""
-    fit = state.regression
-    cross = covariance(structure, state.values, state.metrics, x, data.x, residual)
+    cross = kernel_of(structure, state)(x, data.x, residual)
     cross *= data.mask[None]
-    added = structure.regressors(x) @ fit.term_whitener.T - cross @ fit.term_weights
-    return cross @ fit.whitener.T, added
+    added = structure.regressors(x) @ state.term_whitener.T - cross @ state.term_weights
+    return cross @ state.whitener.T, added

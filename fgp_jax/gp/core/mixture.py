@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from fgp_jax.gp.core.conditioning import Conditioned, condition
+from fgp_jax.gp.core.conditioning import condition
+from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import Frame, Table
 

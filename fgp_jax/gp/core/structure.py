@@ -1,26 +1,30 @@
 """A specification applied to a layout of inputs: the static part of every compiled function.
 
-It holds no names or bounds, so that data sets of one shape share their compiled code.
+It holds no bounds, and only the names that the spec mentions, so that data sets of one shape share
+their compiled code.
 """
 
+import copy
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from fgp_jax.errors import InputError
+from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.gp.parts.curve_grid import CurveGrid
-from fgp_jax.gp.parts.pairs import Group
-from fgp_jax.gp.parts.parameters import Parameter, Values
+from fgp_jax.gp.parts.norms import ByCurve, Norm
+from fgp_jax.gp.parts.pairs import Group, Pairs
+from fgp_jax.gp.parts.parameters import Parameter, Values, merged_parameters
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.space import Space
+from fgp_jax.settings import BySettings
 from fgp_jax.splines import Basis
 from fgp_jax.tracing import array_module
 
@@ -28,34 +32,27 @@ MAX_INPUTS = 500
 # The variance of a scalar that is uniform on [0, 1].
 UNIFORM_VARIANCE = 1 / 12
 
-
-class Metrics(NamedTuple):
-    """For each group, each input's M, and its covariance over the training runs."""
-
-    matrices: tuple[Float[Array, "members size size"], ...]
-    covariances: tuple[Float[Array, "members size size"], ...]
+# For each group of inputs, one matrix for each member.
+Matrices = tuple[Float[Array, "members size size"], ...]
 
 
-class Slot(NamedTuple):
-    """Where a parameter lies in the search vector."""
-
-    parameter: Parameter
-    shape: tuple[int, ...]
-    start: int
-
-    @property
-    def entries(self) -> slice:
-        return slice(self.start, self.start + math.prod(self.shape))
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Structure:
-    """A `spec` for so many `scalars` and curves of these `bases`."""
+    """A `spec` for so many `scalars` and curves of these `bases`. `structure_of` makes each once.
+
+    The parameters lie in one search vector, the positive ones as their logarithms.
+
+    Attributes:
+        given: which of "mean_coefficients" and "variance" the user has set.
+        positions: where the inputs that the spec names are.
+    """
 
     spec: ModelSpec
     scalars: int
     bases: tuple[Basis, ...]
     known_noise: bool
+    given: tuple[str, ...]
+    positions: tuple[tuple[str, int], ...]
 
     @property
     def inputs(self) -> int:
@@ -72,38 +69,10 @@ class Structure:
         return tuple(groups)
 
     @functools.cached_property
-    def curve_parameters(self) -> dict[str, Parameter]:
-        """The parameters of the norm and the weighting."""
-        parts = [part for part in (self.spec.norm, self.spec.weighting) if part is not None]
-        merged = _merge(*(part.parameters() for part in parts))
-        return {name: dataclasses.replace(each, per="curve") for name, each in merged.items()}
-
-    @property
-    def has_fixed_metrics(self) -> bool:
-        """Whether the distances between runs stay the same throughout a search."""
-        return not (self.bases and self.curve_parameters)
-
-    @functools.cached_property
-    def slots(self) -> dict[str, Slot]:
-        """Every parameter's place in the search vector. The ranges come first."""
-        own = {"ranges": Parameter(0.7 * math.sqrt(self.inputs), 1.5, 1e-3, 1e3, per="input")}
-        if self.spec.nugget == "estimate":
-            # A tiny nugget has no gradient, so searches come down from a large one.
-            own["nugget"] = Parameter(1e-5, 5.0, 1e-11, 1e3, start=1e-2)
-        if self.known_noise:
-            # With known noise σ² has no closed form. This is σ² over the outputs' variance.
-            own["variance"] = Parameter(1.0, 3.0, 1e-8, 1e8)
-        counts = {"model": (), "input": (self.inputs,), "curve": (len(self.bases),)}
-        slots, start = {}, 0
-        for name, each in _merge(own, self.curve_parameters, self.spec.kernel.parameters()).items():
-            slots[name] = Slot(each, counts[each.per] + each.shape, start)
-            start = slots[name].entries.stop
-        return slots
-
-    @functools.cached_property
-    def size(self) -> int:
-        """The length of the search vector."""
-        return max(slot.entries.stop for slot in self.slots.values())
+    def column_inputs(self) -> Int[np.ndarray, "width"]:
+        """The input that each column belongs to."""
+        sizes = [1] * self.scalars + [basis.size for basis in self.bases]
+        return np.repeat(np.arange(self.inputs), sizes)
 
     @functools.cached_property
     def terms(self) -> int:
@@ -112,54 +81,115 @@ class Structure:
         return jax.eval_shape(self.spec.mean, levels).shape[1]
 
     @property
-    def least_runs(self) -> int:
-        """With fewer runs, nothing is left to estimate σ² from."""
-        return self.terms + 2
+    def estimated_terms(self) -> int:
+        """How many of the mean's coefficients come from the data."""
+        return 0 if "mean_coefficients" in self.given else self.terms
 
     @property
-    def column_inputs(self) -> Int[np.ndarray, "width"]:
-        """The input that each column belongs to."""
-        sizes = [1] * self.scalars + [basis.size for basis in self.bases]
-        return np.repeat(np.arange(self.inputs), sizes)
+    def has_variance(self) -> bool:
+        """Whether σ², over the outputs' variance, is in the vector, as known noise requires."""
+        return self.known_noise or "variance" in self.given
+
+    @property
+    def least_runs(self) -> int:
+        """With fewer runs, nothing is left to estimate σ² from."""
+        return self.estimated_terms + (1 if "variance" in self.given else 2)
+
+    @property
+    def has_fixed_metrics(self) -> bool:
+        """Whether the distances between runs stay the same throughout a search."""
+        return not (self.bases and self.spec._curve_parameters())
+
+    @functools.cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        """Each declaration, in the order of the search vector. The ranges come first."""
+        declared = self.spec._parameters(self.has_variance)
+        if "mean_coefficients" in self.given:
+            free = Parameter(0.0, 1.0, -math.inf, math.inf, (self.terms,), log=False)
+            declared = merged_parameters(declared, {"mean_coefficients": free})
+        return declared
+
+    @functools.cached_property
+    def owners(self) -> dict[str, tuple[int, ...] | None]:
+        """The inputs that each have their own value of a parameter; None if there is one value."""
+        owners: dict[str, tuple[int, ...] | None] = {}
+        for name, each in self.parameters.items():
+            chosen = [place for own, place in self.positions if own in (each.inputs or ())]
+            every = range(self.scalars if each.per == "curve" else 0, self.inputs)
+            found = tuple(i for i in every if each.inputs is None or i in chosen)
+            owners[name] = None if each.per == "model" else found
+        return owners
+
+    @functools.cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each parameter, with its owners first."""
+        counts = {name: () if own is None else (len(own),) for name, own in self.owners.items()}
+        return {name: counts[name] + each.shape for name, each in self.parameters.items()}
+
+    @functools.cached_property
+    def entries(self) -> dict[str, slice]:
+        """Where each parameter lies in the search vector."""
+        ends = list(itertools.accumulate(map(math.prod, self.shapes.values()), initial=0))
+        return dict(
+            zip(self.shapes, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
+        )
+
+    @functools.cached_property
+    def size(self) -> int:
+        """The length of the search vector."""
+        return sum(map(math.prod, self.shapes.values()))
+
+    @functools.cached_property
+    def given_entries(self) -> Bool[np.ndarray, "parameters"]:
+        """Which entries of the vector hold a given mean or σ²."""
+        sizes = [math.prod(shape) for shape in self.shapes.values()]
+        return np.repeat([name in self.given for name in self.shapes], sizes)
 
     def unpack(self, vector: Float[Array, "*draws parameters"]) -> Values:
         """The parameters' values, from a search vector."""
-        xp, values = array_module(vector), {}
-        vector = xp.asarray(vector)
-        for name, slot in self.slots.items():
-            value = vector[..., slot.entries].reshape(vector.shape[:-1] + slot.shape)
-            values[name] = xp.exp(value) if slot.parameter.log else value
+        vector, values = array_module(vector).asarray(vector), {}
+        for name, each in self.parameters.items():
+            searched = vector[..., self.entries[name]]
+            values[name] = each._value(searched.reshape(vector.shape[:-1] + self.shapes[name]))
         return values
 
     def pack(self, values: Mapping[str, Any]) -> Float[Array, "parameters"]:
         """The search vector of these values, each of which is broadcast to its shape."""
         xp, pieces = array_module(values), []
-        for name, slot in self.slots.items():
-            value = xp.broadcast_to(xp.asarray(values[name], dtype=float), slot.shape).ravel()
-            pieces.append(xp.log(value) if slot.parameter.log else value)
+        for name, each in self.parameters.items():
+            value = xp.broadcast_to(xp.asarray(values[name], dtype=float), self.shapes[name])
+            pieces.append(each._searched(value).ravel())
         return xp.concatenate(pieces)
 
-    def owners(self, name: str, space: Space) -> tuple[str, ...] | None:
-        """The inputs that each have their own value of a parameter; None if there is one value."""
-        per = self.slots[name].parameter.per
-        return None if per == "model" else space.names[self.scalars if per == "curve" else 0 :]
-
-    def metrics(self, covariances: tuple[Array, ...], values: Values) -> Metrics:
+    def metrics(self, covariances: Matrices, values: Values) -> Matrices:
         """Each input's M at these parameters."""
         metrics = []
         for group, covariance in zip(self.groups, covariances, strict=True):
             if group.basis is None:
                 metric = jnp.ones((group.members, 1, 1))
             else:
-                first = group.first_input - self.scalars
-                own = {key: values[key][first:][: group.members] for key in self.curve_parameters}
-                metric = jax.vmap(functools.partial(self._matrix, group.basis))(covariance, own)
+                metric = self._curve_metrics(group, covariance, self._for_every_input(values))
             if self.spec.standardize:
                 variation = jnp.sum(metric * covariance, axis=(1, 2), keepdims=True)
                 varies = variation > 0
                 metric *= varies * UNIFORM_VARIANCE / jnp.where(varies, variation, 1.0)
             metrics.append(metric)
-        return Metrics(tuple(metrics), covariances)
+        return tuple(metrics)
+
+    def kernel(
+        self, values: Values, metrics: Matrices, covariances: Matrices
+    ) -> Callable[..., Array]:
+        """The kernel as a function of `Pairs`' `left`, `right`, `residual` and `distances`."""
+        values = self._for_every_input(values)
+        layout = (self.groups, metrics, covariances, values["ranges"])
+
+        def between(
+            left: Array, right: Array | None, residual: Any = None, distances: Any = None
+        ) -> Array:
+            pairs = Pairs(*layout, left, right, residual, distances, positions=self.positions)
+            return self.spec.kernel(pairs, values)
+
+        return between
 
     def regressors(self, x: Float[Array, "runs width"]) -> Float[Array, "runs terms"]:
         """The mean's regressors at runs on the model's scale."""
@@ -173,30 +203,72 @@ class Structure:
         """The noise variance that all runs share, over σ²."""
         return values["nugget"] if "nugget" in values else jnp.asarray(self.spec.nugget or 0.0)
 
-    def _matrix(self, basis: Basis, covariance: Array, values: Values) -> Array:
-        grid = CurveGrid(basis, covariance, self.spec.weighting, values)
-        matrix = jnp.asarray(self.spec.norm.matrix(grid, values))
-        if matrix.shape != covariance.shape:
-            raise InputError(f"the norm must return shape {covariance.shape}, got {matrix.shape}")
-        return matrix
+    def known(self, values: Values) -> tuple[Array | None, Array | None]:
+        """The mean's coefficients and σ², each None where it is estimated in closed form."""
+        return (
+            None if self.estimated_terms else values["mean_coefficients"],
+            values["variance"] if self.has_variance else None,
+        )
+
+    def _for_every_input(self, values: Values) -> Values:
+        """The values as parts expect them, with a stand-in for each input that has none."""
+        filled = dict(values)
+        for name, each in self.parameters.items():
+            if (
+                name in values
+                and each.inputs is not None
+                and (own := self.owners[name]) is not None
+            ):
+                first = self.scalars if each.per == "curve" else 0
+                every = jnp.ones((self.inputs - first, *each.shape))
+                filled[name] = every.at[np.array(own, dtype=int) - first].set(values[name])
+        return filled
+
+    def _curve_metrics(self, group: Group, covariances: Array, values: Values) -> Array:
+        def matrix(norm: Norm, covariance: Array, values: Values) -> Array:
+            assert group.basis is not None
+            grid = CurveGrid(group.basis, covariance, self.spec.weighting, values)
+            found = jnp.asarray(norm.matrix(grid, values))
+            if found.shape != covariance.shape:
+                raise InputError(
+                    f"the norm must return shape {covariance.shape}, got {found.shape}"
+                )
+            return found
+
+        first, norm = group.first_input - self.scalars, self.spec.norm
+        own = {key: values[key][first:][: group.members] for key in self.spec._curve_parameters()}
+        if not isinstance(norm, ByCurve):
+            return jax.vmap(functools.partial(matrix, norm))(covariances, own)
+        norms = {place: norm.of(name) for name, place in self.positions if name in norm.names}
+        return jnp.stack(
+            [
+                matrix(norms[group.first_input + i], covariances[i], {k: own[k][i] for k in own})
+                for i in range(group.members)
+            ]
+        )
 
 
-@functools.lru_cache(maxsize=256)
-def structure_of(spec: ModelSpec, space: Space, known_noise: bool = False) -> Structure:
+def structure_of(
+    spec: ModelSpec, space: Space, known_noise: bool = False, given: tuple[str, ...] = ()
+) -> Structure:
     """The structure of `spec` on `space`."""
     if len(space.names) > MAX_INPUTS:
         raise InputError(
             f"{len(space.names):,} inputs exceed the limit of {MAX_INPUTS}; if many of them are "
             "samples of one curve, declare that curve"
         )
-    scalars = len(space.scalars)
-    return Structure(spec, scalars, space.bases[scalars:], known_noise)
+    if isinstance(spec.norm, ByCurve):
+        spec.norm.require_curves(space)
+    for name in (named := spec._named_inputs()):
+        if name not in space.names:
+            raise unknown_name("input in the spec,", name, space.names)
+    scalars, positions = len(space.scalars), tuple((n, space.names.index(n)) for n in named)
+    return _structure(
+        spec._settings(), scalars, space.bases[scalars:], known_noise, given, positions
+    )
 
 
-def _merge(*declarations: dict[str, Parameter]) -> dict[str, Parameter]:
-    merged: dict[str, Parameter] = {}
-    for declared in declarations:
-        if shared := merged.keys() & declared.keys():
-            raise InputError(f"two parts of the model both name a parameter {min(shared)!r}")
-        merged |= declared
-    return merged
+@functools.lru_cache(maxsize=256)
+def _structure(spec: BySettings[ModelSpec], *layout: Any) -> Structure:
+    # A copy, so that changing a part afterwards changes neither compiled code nor a fitted model.
+    return Structure(spec.value if spec.value._is_built_in else copy.deepcopy(spec.value), *layout)

@@ -1,27 +1,28 @@
-"""Training data on the model's scale, padded to a few sizes so that compiled code is shared."""
+"""Training data on the model's scale: centred, with repeats merged, and padded with a mask."""
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from fgp_jax.errors import InputError
+from fgp_jax.gp.core.repeats import distinct_rows, resolutions, sums_by
+from fgp_jax.gp.core.sizes import MAX_RUNS, pad_rows, padded_size
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.runtime import require_float64
 from fgp_jax.tracing import array_module, as_floats, is_concrete, require_finite
 
-MAX_RUNS = 10_000
-
 
 class Table(NamedTuple):
-    """Padded data. `mask` is 1 for a run and 0 for padding; `noise` is each known variance."""
+    """The distinct runs, then padding."""
 
     x: Float[Array, "padded width"]
     y: Float[Array, "padded"]
-    noise: Float[Array, "padded"]
-    mask: Float[Array, "padded"]
+    noise: Float[Array, "padded"]  # each known variance
+    mask: Float[Array, "padded"]  # 1 for a run and 0 for padding
+    rows: Int[Array, "padded"]  # for each of the user's runs, the row that holds it
 
 
 class Frame(NamedTuple):
@@ -29,88 +30,128 @@ class Frame(NamedTuple):
 
     x_center: Float[Array, "width"]
     x_scale: Float[Array, "width"]
+    # For an input that was constant, the difference from the center that is rounding; else 0.
+    x_rounding: Float[Array, "width"]
     y_center: Float[Array, ""]
     y_scale: Float[Array, ""]
     covariances: tuple[Float[Array, "members size size"], ...]
 
     def inputs(self, x: Float[Array, "runs width"]) -> Float[Array, "runs width"]:
         """Runs in the user's units, on the model's scale."""
-        return (x - self.x_center[None]) / self.x_scale[None]
+        offsets = x - self.x_center[None]
+        return offsets * (abs(offsets) >= self.x_rounding[None]) / self.x_scale[None]
 
     def scaled(self, table: Table) -> Table:
         """A table in the user's units, on the model's scale."""
-        y = (table.y - self.y_center) / self.y_scale * table.mask
-        noise = table.noise / self.y_scale / self.y_scale
-        return Table(self.inputs(table.x) * table.mask[:, None], y, noise, table.mask)
+        return table._replace(
+            x=self.inputs(table.x) * table.mask[:, None],
+            y=(table.y - self.y_center) / self.y_scale * table.mask,
+            noise=table.noise / self.y_scale / self.y_scale,
+        )
 
 
-def padded_size(n: int) -> int:
-    """The least of a few sizes that holds n runs."""
-    steps = ((40, 10), (100, 20), (250, 25), (500, 50), (1000, 100))
-    step = next((step for limit, step in steps if n <= limit), 250)
-    return max(20, -(-n // step) * step)
+def training_data(
+    structure: Structure, runs: Runs, y: Any = None, noise: Any = None
+) -> tuple[Frame, Table]:
+    """The frame of checked data, and the data in it. Without `y`, no repeats are merged."""
+    arrays = (runs.matrix, runs.space.scale, y, noise)
+    if is_concrete(arrays):
+        return _training_data(structure, *jax.tree.map(np.asarray, arrays))
+    return _traced_training_data(structure, *arrays)
 
 
-def pad_rows(array: Any, rows: int) -> Any:
-    """`array` with zero rows added, up to `rows`."""
-    xp = array_module(array)
-    array = xp.asarray(array)
-    if len(array) == rows:
-        return array
-    return xp.concatenate([array, xp.zeros((rows - len(array), *array.shape[1:]), array.dtype)])
-
-
-def padded_table(runs: Runs, y: Array, noise: Array | None) -> Table:
-    """Checked data as a table in the user's units."""
-    n = len(runs)
-    columns = (runs.matrix, y, np.zeros(n) if noise is None else noise, np.ones(n))
-    return Table(*(pad_rows(column, padded_size(n)) for column in columns))
-
-
-def frame_of(structure: Structure, table: Table, x_scale: Array) -> Frame:
-    """The frame that centres a table in the user's units, and gives its outputs variance 1."""
+def _training_data(
+    structure: Structure, matrix: Any, x_scale: Any, y: Any, noise: Any
+) -> tuple[Frame, Table]:
+    xp = array_module(matrix, y, noise)
+    steady = matrix if xp is np else jax.lax.stop_gradient(matrix)
+    resolution, varies = resolutions(steady, x_scale, structure.column_inputs)
+    rows = np.arange(len(matrix)) if y is None else _rows(structure, steady, resolution, y, noise)
+    table = padded_table(matrix, xp.zeros(len(matrix)) if y is None else y, noise, rows)
     x_center, x = _deviations(table.x, table.mask)
-    (y_center,), y = _deviations(table.y[:, None], table.mask)
-    n, largest = table.mask.sum(), jnp.abs(y).max()
-    largest = jnp.where(largest > 0, largest, 1.0)
-    variance = jnp.sum((y / largest) ** 2) / n
-    y_scale = largest * jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
-    blocks = (group.blocks(x / x_scale[None]) for group in structure.groups)
-    covariances = tuple(jnp.einsum("nik,nil->ikl", block, block) / n for block in blocks)
-    return Frame(x_center, x_scale, y_center, y_scale, covariances)
+    (y_center,), outputs = _deviations(table.y[:, None], table.mask)
+    n, largest = table.mask.sum(), xp.abs(outputs).max()
+    largest = xp.where(largest > 0, largest, 1.0)
+    variance = xp.sum((outputs / largest) ** 2) / n
+    y_scale = largest * xp.sqrt(xp.where(variance > 0, variance, 1.0))
+    blocks = [g.blocks(x * (varies / x_scale)[None]).swapaxes(0, 1) for g in structure.groups]
+    covariances = tuple(block.swapaxes(1, 2) @ block / n for block in blocks)
+    frame = Frame(x_center, x_scale, resolution * ~varies, y_center, y_scale, covariances)
+    return frame, frame.scaled(table)
 
 
-def _deviations(columns: Array, mask: Array) -> tuple[Array, Array]:
+_traced_training_data = jax.jit(_training_data, static_argnums=0)
+
+
+def _rows(structure: Structure, matrix: Any, resolution: Any, y: Any, noise: Any) -> Any:
+    index = np.arange(len(matrix))
+    if (merged := merged_repeats(structure)) == "none":
+        return index
+    exact = np.ones(len(index), bool) if noise is None else noise == 0
+    xp = array_module(matrix, y, noise)
+    rows = distinct_rows(matrix, resolution, xp.asarray(exact), y if merged == "copies" else None)
+    return xp.where(rows.max() + 1 >= structure.least_runs, rows, index)
+
+
+def merged_repeats(structure: Structure) -> str:
+    """Which repeats count as one run, at their mean: "all", "copies" or "none".
+
+    A model without noise cannot explain repeats that disagree, and would spoil every parameter to
+    try. One that estimates its noise learns from them, but copies would tell it that there is none.
+    """
+    if not structure.spec.nugget:
+        return "all"
+    return "copies" if structure.spec.nugget == "estimate" and not structure.known_noise else "none"
+
+
+def padded_table(matrix: Any, y: Any, noise: Any, rows: Any) -> Table:
+    """Checked data as a table in the user's units, with the mean of the runs that share a row."""
+    n, xp = len(y), array_module(matrix, y, noise, rows)
+    size, columns = padded_size(n), (matrix, y, np.zeros(n) if noise is None else noise)
+    if is_concrete(rows) and np.array_equal(rows, np.arange(n)):
+        return Table(*(pad_rows(column, size) for column in (*columns, np.ones(n), rows)))
+    counts = sums_by(rows, np.ones(n), size)
+    x, y, noise = (sums_by(rows, column, size) for column in columns)
+    shares = xp.maximum(counts, 1)
+    means = (x / shares[:, None], y / shares, noise / shares)
+    return Table(*means, xp.minimum(counts, 1), pad_rows(rows, size))
+
+
+def _deviations(columns: Any, mask: Any) -> tuple[Any, Any]:
     """Each column's mean, and its deviations: zero where they are only rounding errors."""
-    first = columns[jnp.argmax(mask)]
-    center = first + mask @ (columns - first[None]) / mask.sum()
+    center = columns[0] + mask @ (columns - columns[:1]) / mask.sum()
     deviations = (columns - center[None]) * mask[:, None]
-    varies = jnp.abs(deviations).max(axis=0) > 1e-14 * jnp.abs(center)
+    varies = abs(deviations).max(axis=0) > 1e-14 * abs(center)
     return center, deviations * varies[None]
 
 
 def checked_data(runs: Runs, y: ArrayLike, noise_variance: ArrayLike | None) -> tuple[Any, Any]:
     """The outputs and any known noise as arrays that match `runs`."""
-    require_runs(runs)
-    n = len(runs)
-    if n > MAX_RUNS:
-        raise InputError(
-            f"{n:,} runs exceed the limit of {MAX_RUNS:,}: an exact Gaussian process needs memory "
-            "that grows as n² and time that grows as n³; fit a subset"
-        )
+    noise, n = checked_noise(runs, noise_variance), len(runs)
     outputs = as_floats("y", y)
     if outputs.shape != (n,):
         raise InputError(f"y must have shape ({n},), one output for each run, got {outputs.shape}")
     require_finite("y", outputs)
+    return outputs.copy(), noise
+
+
+def checked_noise(runs: Runs, noise_variance: ArrayLike | None) -> Any:
+    """Any known noise as an array that matches `runs`, of which there must not be too many."""
+    require_runs(runs)
+    if (n := len(runs)) > MAX_RUNS:
+        raise InputError(
+            f"{n:,} runs exceed the limit of {MAX_RUNS:,}: an exact Gaussian process needs memory "
+            "that grows as n² and time that grows as n³; fit a subset"
+        )
     if noise_variance is None:
-        return outputs.copy(), None
+        return None
     noise = as_floats("noise_variance", noise_variance)
     if noise.shape not in ((), (n,)):
         raise InputError(f"noise_variance must be one number or shape ({n},), got {noise.shape}")
     require_finite("noise_variance", noise)
     if is_concrete(noise) and (noise < 0).any():
         raise InputError("noise_variance has a negative value")
-    return outputs.copy(), noise * np.ones(n)
+    return noise * np.ones(n)
 
 
 def require_runs(runs: Any) -> None:

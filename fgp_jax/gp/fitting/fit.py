@@ -5,29 +5,26 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import optax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.box import variant_boxes
-from fgp_jax.gp.core.fixed import fixed_entries
-from fgp_jax.gp.core.likelihood import log_likelihood
-from fgp_jax.gp.core.mixture import Mixture, condition_all
-from fgp_jax.gp.core.structure import Structure, structure_of
-from fgp_jax.gp.core.training import (
-    Frame,
-    Table,
-    checked_data,
-    frame_of,
-    padded_table,
-    require_enough_runs,
-)
-from fgp_jax.gp.fitting.search import search
+from fgp_jax.gp.core.functions import with_fixed
+from fgp_jax.gp.core.mixture import Mixture, map_stacked
+from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.core.training import Frame, Table, checked_data
+from fgp_jax.gp.fitting.implicit import differentiable_optimum
+from fgp_jax.gp.fitting.search import scores, search
+from fgp_jax.gp.models.condition import assemble, conditioned
 from fgp_jax.gp.models.model import Model, Status
-from fgp_jax.gp.parts.automatic import auto_model
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.tracing import require_key, sequential_on_cpu
+from fgp_jax.settings import BySettings
+from fgp_jax.tracing import is_concrete, require_key, sequential_on_cpu
+
+# Each variant's fit is itself too sure of its parameters, so their weights are flattened.
+_TEMPERATURE = 6.0
 
 
 def fit(
@@ -38,8 +35,14 @@ def fit(
     *,
     fixed: Mapping[str, Any] | None = None,
     noise_variance: ArrayLike | None = None,
+    mean: ArrayLike | None = None,
+    variance: ArrayLike | None = None,
+    optimizer: optax.GradientTransformation | None = None,
 ) -> Model:
-    """Fit a Gaussian process to the outputs `y` of `runs`. It works under `jit` and `vmap`.
+    """Fit a Gaussian process to the outputs `y` of `runs`. It works under `jit`, `vmap` and `grad`.
+
+    Derivatives are those of the exact optimum, which a differentiated fit goes on to find. Where
+    there are none they raise `InputError`, or under `jit` and `vmap` are NaN.
 
     Args:
         key: places the starts of the search.
@@ -47,64 +50,62 @@ def fit(
         y: one output for each run.
         spec: what to fit; `auto_model()` by default.
         fixed: parameters that are not estimated, in the form of `Model.parameters`, such as
-            `{"ranges": {"force": 0.9}}`. With all of them fixed, nothing is searched, and the
-            model is differentiable in them, the runs and the outputs.
+            `{"ranges": {"force": 0.9}}`. With all of them fixed this is `condition`.
         noise_variance: the known noise variance of each output, or of all, in its units squared.
+        mean: a known μ, or all of `Model.mean_coefficients`, in the output's units.
+        variance: a known σ², in the output's units squared.
+        optimizer: any optax optimiser, in place of the tuned L-BFGS. It moves the unconstrained
+            parameters, within their bounds, for at most the spec's `max_evaluations` steps.
     """
     require_key(key)
     y, noise = checked_data(runs, y, noise_variance)
-    spec = checked_spec(spec)
-    structure = structure_of(spec, runs.space, noise is not None)
-    require_enough_runs(structure, len(runs))
-    vector, is_fixed = fixed_entries(structure, runs.space, fixed)
-    table = padded_table(runs, y, noise)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError(
+            f"optimizer must be one of optax's, as optax.adam(0.05), got {optimizer!r}"
+        )
+    structure, *arrays, is_fixed = with_fixed(spec, fixed, runs, y, noise, mean, variance)
     if is_fixed.all():
-        mixture, value, status = _at_fixed(structure, table, runs.space.scale, vector)
-    else:
-        mixture, value, status = estimate(structure, key, table, runs.space.scale, vector, is_fixed)
-    return Model(spec, runs, y, noise, value, status, mixture)
+        return conditioned(structure, runs, y, noise, *arrays)
+    method = None if optimizer is None else BySettings(optimizer)
+    mixture, value, status, known = _estimate(structure, method, key, *arrays, is_fixed)
+    if not is_concrete(value) and is_concrete(known) and not known:
+        raise InputError(
+            "this fit has no reliable derivative: its search ends where the objective is not at a "
+            "strict minimum, as when the kernel matrix is nearly singular. Give the model a nugget "
+            "or a max_range, or differentiate fgp.condition at the fitted parameters"
+        )
+    return Model(structure.spec, runs, y, noise, value, status, mixture, _given=structure.given)
 
 
-def checked_spec(spec: ModelSpec | None) -> ModelSpec:
-    """The spec, or the automatic model for None."""
-    if spec is not None and not isinstance(spec, ModelSpec):
-        raise InputError(f"spec must be a ModelSpec, such as fgp.paper_model(), got {spec!r}")
-    return spec or _AUTOMATIC
-
-
-_AUTOMATIC = auto_model()
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def estimate(
-    structure: Structure, key: Array, table: Table, x_scale: Array, fixed: Array, is_fixed: Array
-) -> tuple[Mixture, Array, Status]:
-    """Fit a table in the user's units: the mixture, its log-likelihood and its status."""
-    frame = frame_of(structure, table, x_scale)
-    data = frame.scaled(table)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _estimate(
+    structure: Structure,
+    optimizer: BySettings | None,
+    key: Array,
+    frame: Frame,
+    data: Table,
+    fixed: Array,
+    is_fixed: Array,
+) -> tuple[Mixture, Array, Status, Array]:
+    """The mixture, its log-likelihood, its status, and whether its derivatives are known."""
     boxes = variant_boxes(structure, frame, structure.spec.variants).fix(fixed, is_fixed)
-    searches = sequential_on_cpu(functools.partial(search, structure))
-    found = searches(key, *jax.lax.stop_gradient((frame, data, boxes)))
-    mixture, value, status = assemble(structure, frame, data, found.vectors, found.weights)
+    searches = sequential_on_cpu(
+        functools.partial(search, structure, optimizer and optimizer.value)
+    )
+    ends, kept = searches(key, *jax.lax.stop_gradient((frame, data, boxes)))
+    if len(kept) < len(boxes.start):
+        boxes = jax.tree.map(lambda field: field[kept], boxes)
+    optimum = functools.partial(differentiable_optimum, structure, frame, data)
+    points, values, known = map_stacked(lambda each: optimum(*each), (boxes, *ends[:2]))
+    weights = jax.nn.softmax(-scores(ends._replace(value=values), boxes) / _TEMPERATURE)
+    mixture, value, status = assemble(structure, frame, data, points, weights)
     if structure.spec.inflate:
-        mixture = mixture._replace(inflation=1 + 2 * found.estimated / data.mask.sum())
-    return mixture, value, status._replace(converged=found.converged, evaluations=found.evaluations)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _at_fixed(
-    structure: Structure, table: Table, x_scale: Array, vector: Array
-) -> tuple[Mixture, Array, Status]:
-    frame = frame_of(structure, table, x_scale)
-    return assemble(structure, frame, frame.scaled(table), vector[None], jnp.ones(1))
-
-
-def assemble(
-    structure: Structure, frame: Frame, data: Table, vectors: Array, weights: Array
-) -> tuple[Mixture, Array, Status]:
-    """The mixture at given parameters, its heaviest component's log-likelihood, and a status."""
-    states = condition_all(structure, frame, data, vectors)
-    best = jax.tree.map(lambda leaf: leaf[weights.argmax()], states)
-    value = log_likelihood(structure, frame, data, best)
-    mixture = Mixture(frame, data, vectors, weights, states, jnp.float64(jnp.inf), jnp.float64(1))
-    return mixture, value, Status(jnp.isfinite(value), jnp.bool(True), best.jitter, jnp.int64(0))
+        estimated = weights @ boxes.free.sum(axis=1)
+        mixture = mixture._replace(inflation=1 + 2 * estimated / data.mask.sum())
+    converged, evaluations = ends.converged[weights.argmax()], ends.evaluations.sum()
+    return (
+        mixture,
+        value,
+        status._replace(converged=converged, evaluations=evaluations),
+        known.all(),
+    )

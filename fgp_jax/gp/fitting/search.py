@@ -1,87 +1,77 @@
 """Choosing parameters: random presampling, then local searches, for each variant of a model."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import optax
+from jaxtyping import Array, Float
 
 from fgp_jax.gp.core.box import Box
-from fgp_jax.gp.core.likelihood import loss_function
 from fgp_jax.gp.core.mixture import map_stacked
+from fgp_jax.gp.core.objective import objective_function
+from fgp_jax.gp.core.sizes import SUBSET_RUNS, is_large
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import Frame, Table
+from fgp_jax.gp.fitting.descent import descend_in_box
 from fgp_jax.gp.fitting.lbfgs import Minimum, minimize_in_box
 
-# Beyond so many runs the searches use a random subset, and only the best goes on to all runs.
-_SUBSET_FROM, _SUBSET_RUNS = 500, 250
 _WIDEST_START = 2.0
-# Each variant's fit is itself too sure of its parameters, so their weights are flattened.
-_TEMPERATURE = 6.0
 
 
-class Found(NamedTuple):
-    """The parameters of each component, in the order of the variants, and their weights."""
+def search(
+    structure: Structure,
+    optimizer: optax.GradientTransformation | None,
+    key: Array,
+    frame: Frame,
+    data: Table,
+    boxes: Box,
+) -> tuple[Minimum, Array]:
+    """The best end in each of the stacked boxes, and the index of each end's box.
 
-    vectors: Float[Array, "components parameters"]
-    weights: Float[Array, "components"]
-    estimated: Float[Array, ""]  # how many parameters, on average
-    converged: Bool[Array, ""]
-    evaluations: Int[Array, ""]
-
-
-def search(structure: Structure, key: Array, frame: Frame, data: Table, boxes: Box) -> Found:
-    """Search within each of the stacked boxes."""
-    size = len(data.y)
-    sample = data if size <= _SUBSET_FROM else _subset(jax.random.fold_in(key, 1), data)
+    With many runs the searches use a random subset, and only the best goes on to all runs.
+    """
+    size, spec = len(data.y), structure.spec
+    sample = _subset(jax.random.fold_in(key, 1), data) if is_large(size) else data
     offsets = _offsets(structure, key)
 
+    def descend(objective: Callable, start: Array, box: Box, scale: float = 1) -> Minimum:
+        problem = (objective, start, box.lower, box.upper)
+        limits: Any = {"max_evaluations": spec.max_evaluations, "tolerance": spec.tolerance * scale}
+        if optimizer is None:
+            return minimize_in_box(*problem, **limits)
+        return descend_in_box(optimizer, *problem, **limits)
+
     def best_in(box: Box) -> Minimum:
-        objective = _objective(structure, frame, sample, box)
+        objective = objective_function(structure, frame, sample, box, searching=True)
         starts = _starts(structure, offsets, objective, box)
-        ends = map_stacked(lambda start: _descend(structure, objective, start, box), starts)
-        return _best(ends, ends.value)._replace(evaluations=ends.evaluations.sum())
+        ends = map_stacked(lambda start: descend(objective, start, box), starts)
+        return _row(ends, ends.value.argmin())._replace(evaluations=ends.evaluations.sum())
 
     ends = map_stacked(best_in, boxes)
-    counts, evaluations = jnp.sum(boxes.lower < boxes.upper, axis=1), ends.evaluations.sum()
-    # A parameter that is not needed still gains about ½ in log-likelihood.
-    scores = ends.value + counts / 2
     if sample is data:
-        weights = jax.nn.softmax(-scores / _TEMPERATURE)
-        return Found(
-            ends.point, weights, weights @ counts, ends.converged[weights.argmax()], evaluations
-        )
-    box, start, count = _best((boxes, ends.point, counts), scores)
-    end = _descend(
-        structure, _objective(structure, frame, data, box), start, box, size / _SUBSET_RUNS
-    )
-    return Found(
-        end.point[None], jnp.ones(1), 1.0 * count, end.converged, evaluations + end.evaluations
-    )
+        return ends, jnp.arange(len(ends.value))
+    best = scores(ends, boxes).argmin()
+    box = _row(boxes, best)
+    objective = objective_function(structure, frame, data, box, searching=True)
+    end = descend(objective, ends.point[best], box, size / SUBSET_RUNS)
+    end = end._replace(evaluations=end.evaluations + ends.evaluations.sum())
+    return jax.tree.map(lambda leaf: leaf[None], end), best[None]
 
 
-def _best(stacked: Any, values: Array) -> Any:
-    return jax.tree.map(lambda leaf: leaf[jnp.argmin(values)], stacked)
+def scores(ends: Minimum, boxes: Box) -> Float[Array, "variants"]:
+    """How badly each variant fits. A parameter that is not needed still gains about ½."""
+    return ends.value + boxes.free.sum(axis=1) / 2
 
 
-def _objective(structure: Structure, frame: Frame, data: Table, box: Box) -> Callable:
-    loss = loss_function(structure, frame, data)
-    return (lambda vector: loss(vector) + box.penalty(vector)) if structure.spec.prior else loss
-
-
-def _descend(
-    structure: Structure, objective: Callable, start: Array, box: Box, scale: float = 1
-) -> Minimum:
-    most, tolerance = structure.spec.max_evaluations, structure.spec.tolerance * scale
-    return minimize_in_box(
-        objective, start, box.lower, box.upper, max_evaluations=most, tolerance=tolerance
-    )
+def _row(stacked: Any, index: Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], stacked)
 
 
 def _subset(key: Array, data: Table) -> Table:
-    rows = jnp.argsort(jax.random.uniform(key, data.mask.shape) - data.mask)[:_SUBSET_RUNS]
-    return Table(*(column[rows] for column in data))
+    rows = jnp.argsort(jax.random.uniform(key, data.mask.shape) - data.mask)[:SUBSET_RUNS]
+    return _row(data, rows)
 
 
 def _offsets(structure: Structure, key: Array) -> Float[Array, "points parameters"]:

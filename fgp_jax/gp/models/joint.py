@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from fgp_jax.errors import InputError, whole_number
-from fgp_jax.gp.core.conditioning import Conditioned, condition
+from fgp_jax.gp.core.conditioning import condition
+from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.latent import latent_covariance, latent_mean
 from fgp_jax.gp.core.mixture import Mixture, map_components, tail_factor
+from fgp_jax.gp.core.sizes import MAX_RUNS
 from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.core.training import MAX_RUNS, require_runs
+from fgp_jax.gp.core.training import require_runs
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.new_runs import warn_if_outside
 from fgp_jax.gp.models.predict import observation_noise

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -11,15 +12,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 import fgp_jax as fgp
 from fgp_jax.errors import InputError
-from fgp_jax.gp.core.mixture import Mixture
+from fgp_jax.gp.core.gaussian import Conditioned
+from fgp_jax.gp.core.mixture import Mixture, map_components
+from fgp_jax.gp.core.named import by_name
 from fgp_jax.gp.core.structure import Structure, structure_of
 from fgp_jax.gp.models.labels import Labels, checked_labels
-from fgp_jax.gp.parts.parameters import Values
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.runtime import require_float64
-from fgp_jax.tracing import array_module, is_concrete
+from fgp_jax.tracing import AnyArray, array_module, is_concrete
 
 
 class Status(NamedTuple):
@@ -51,7 +53,7 @@ class Status(NamedTuple):
         if self.jitter:
             message += (
                 f"; the kernel matrix was near singular, so a jitter of {float(self.jitter):.0e} "
-                "was added (if runs repeat with other outputs, estimate a nugget)"
+                "was added"
             )
         return message
 
@@ -66,7 +68,7 @@ class Model:
         runs: the training runs.
         y: their outputs.
         noise_variance: each run's known noise variance, or None.
-        log_likelihood: at the fitted parameters, with the mean and σ² profiled out.
+        log_likelihood: at the fitted parameters, with the mean and σ² profiled out unless given.
         status: how the fit went.
     """
 
@@ -77,6 +79,7 @@ class Model:
     log_likelihood: Float[Array, ""]
     status: Status
     _mixture: Mixture
+    _given: tuple[str, ...] = dataclasses.field(default=(), kw_only=True, metadata={"static": True})
     # Not a field: as part of the pytree, each new label would compile the caller's functions anew.
     _labels = Labels()
 
@@ -91,12 +94,25 @@ class Model:
 
         For a model with variants, they are those of the variant with the most weight.
         """
-        return self._by_name(self._structure.unpack(self._typical_vector()))
+        return by_name(self._structure, self.space, self._typical_vector())
 
     @property
-    def ranges(self) -> dict[str, Float[Array, ""]]:
+    def ranges(self) -> dict[str, Float[AnyArray, ""]]:
         """Each input's θ, on the unit scale. A long range means little influence."""
         return self.parameters["ranges"]
+
+    @property
+    def mean_coefficients(self) -> Float[AnyArray, "terms"]:
+        """β in the output's units: the paper's μ, then any slopes, at the same `parameters`.
+
+        A slope is for an input less its mean over the training runs, over its bounds' width.
+        """
+        return self._in_output_units("mean_coefficients")
+
+    @property
+    def variance(self) -> Float[AnyArray, ""]:
+        """σ² in the output's units squared, at the same `parameters`."""
+        return self._in_output_units("variance")
 
     @property
     def notices(self) -> list[str]:
@@ -127,7 +143,7 @@ class Model:
 
     @property
     def _structure(self) -> Structure:
-        return structure_of(self.spec, self.space, self.noise_variance is not None)
+        return structure_of(self.spec, self.space, self.noise_variance is not None, self._given)
 
     def _typical_vector(self) -> Array:
         xp = array_module(self._mixture)
@@ -135,22 +151,29 @@ class Model:
         best = weights.argmax(axis=-1)[..., None, None]
         return xp.take_along_axis(vectors, best, axis=-2)[..., 0, :]
 
-    def _by_name(self, values: Values) -> dict[str, Any]:
-        named: dict[str, Any] = {}
-        for name, slot in self._structure.slots.items():
-            owners = self._structure.owners(name, self.space)
-            if owners is None:
-                named[name] = values[name][()]
-            elif owners:
-                value = array_module(values).moveaxis(values[name], -len(slot.shape), 0)
-                named[name] = dict(zip(owners, value, strict=True))
-        return named
+    def _in_output_units(self, name: str) -> Any:
+        return self._typical(_mean_and_variance(*arrays_of(self))[name])
+
+    def _typical(self, by_component: Array) -> Any:
+        xp = array_module(by_component, self._mixture.weights)
+        return xp.asarray(by_component)[xp.asarray(self._mixture.weights).argmax()]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.runs!r})"
 
     def __str__(self) -> str:
         return fgp.describe(self) if is_concrete(self) and np.ndim(self.y) == 1 else repr(self)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _mean_and_variance(structure: Structure, mixture: Mixture) -> dict[str, Array]:
+    center, scale = mixture.frame.y_center, mixture.frame.y_scale
+
+    def one(state: Conditioned) -> dict[str, Array]:
+        beta = (scale * state.beta).at[0].add(center)
+        return {"mean_coefficients": beta, "variance": scale**2 * state.variance}
+
+    return map_components(structure, mixture, one)
 
 
 def arrays_of(model: Model) -> tuple[Structure, Mixture]:

@@ -6,12 +6,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fgp_jax.errors import ExtrapolationWarning
+from fgp_jax.gp.core.repeats import ROUNDING
 from fgp_jax.gp.core.training import require_runs
 from fgp_jax.gp.models.model import Model
 from fgp_jax.gp.parts.norms import L2
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.splines import cross_gram, gram
 from fgp_jax.tracing import array_module, is_concrete
+
+# So many times the training runs' spread beyond them, a model knows nothing, whatever the bounds.
+_FAR = 3
 
 
 def in_model_space(model: Model, new: Runs) -> tuple[Runs, Float[Array, "runs inputs"] | None]:
@@ -44,11 +48,11 @@ def in_model_space(model: Model, new: Runs) -> tuple[Runs, Float[Array, "runs in
 
 
 def warn_if_outside(model: Model, new: Runs, depth: int = 1) -> None:
-    """Warn of concrete runs beyond both the declared bounds and the training runs.
+    """Warn of concrete runs beyond both the bounds and the training runs, or far from the latter.
 
     `depth` is how many of our functions lie between this one and the user's code.
     """
-    if not is_concrete(model.runs, new):
+    if not is_concrete(model.runs, model._mixture.frame.x_rounding, new):
         return
     space, outside = model.space, {}
     seen, asked = np.asarray(model.runs.matrix), np.asarray(new.matrix)
@@ -64,6 +68,30 @@ def warn_if_outside(model: Model, new: Runs, depth: int = 1) -> None:
             suspects = suspects @ basis.evaluate(np.linspace(0, 1, 4 * basis.size)).T
         if count := int((np.abs(suspects - middle) > reach).any(axis=1).sum()):
             outside[name] = f"{name!r} leaves [{low:.6g}, {high:.6g}] in {count} of {len(new)} runs"
+        elif unseen := _unseen(model, new, name):
+            outside[name] = unseen
     if outside:
         message = "extrapolating beyond the training range: " + "; ".join(outside.values())
         warnings.warn(message, ExtrapolationWarning, stacklevel=2 + depth)
+
+
+def _unseen(model: Model, new: Runs, name: str) -> str:
+    """What to say if an input moves, within its bounds or not, much more than the runs have."""
+    own, frame = model.space.columns(name), model._mixture.frame
+    seen, values = np.asarray(model.runs.matrix)[:, own], np.asarray(new[name])
+    if name in new.space.curves and new.space.curve(name).basis != model.space.curve(name).basis:
+        values = in_model_space(model, new)[0][name]
+    values, rounding = values.reshape(len(new), seen.shape[1]), np.asarray(frame.x_rounding)[own]
+    if rounding.any():
+        center = np.asarray(frame.x_center)[own]
+        reach = np.maximum(rounding, ROUNDING * np.abs(center).max())
+        count = (np.abs(values - center) > reach).any(axis=1).sum()
+        cause = (
+            "was constant when the model was fitted, so no prediction or interval holds its effect,"
+        )
+        return f"{name!r} {cause} but it differs in {count} of {len(new)} runs" if count else ""
+    low, high = seen.min(axis=0), seen.max(axis=0)
+    reach = max(_FAR * (high - low).max(), ROUNDING * np.abs(seen).max())
+    count = ((values < low - reach) | (values > high + reach)).any(axis=1).sum()
+    cause = f"varied by only {(high - low).max():.3g} in the training runs, and is far from them"
+    return f"{name!r} {cause} in {count} of {len(new)} runs" if count else ""

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float
 
 from fgp_jax.compilation import call_once
 from fgp_jax.errors import InputError, checked_level
-from fgp_jax.gp.core.conditioning import Conditioned
+from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.latent import latent_mean, latent_variance
 from fgp_jax.gp.core.mixture import Mixture, map_components, moments
+from fgp_jax.gp.core.sizes import pad_rows
 from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.core.training import pad_rows
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.new_runs import in_model_space, warn_if_outside
 from fgp_jax.gp.models.quantiles import mixture_quantile

@@ -8,19 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from fgp_jax.errors import InputError
-from fgp_jax.gp.core.conditioning import (
-    Conditioned,
-    covariance,
-    noise_shares,
-    process_variance,
-    regress,
-    regressors,
-)
-from fgp_jax.gp.core.likelihood import log_likelihood
+from fgp_jax.gp.core.conditioning import kernel_of, log_likelihood_of, noise_shares, solved
+from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.linalg import LEAST_JITTER
 from fgp_jax.gp.core.mixture import Mixture, map_components
+from fgp_jax.gp.core.repeats import ROUNDING
+from fgp_jax.gp.core.sizes import pad_rows, padded_size
 from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.core.training import Table, checked_data, pad_rows, padded_size
+from fgp_jax.gp.core.training import Table, checked_data, merged_repeats
 from fgp_jax.gp.models.labels import widened
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inputs.runs import Runs
@@ -46,7 +41,8 @@ def update(
     runs = runs.in_space(model.space)
     every_run = model.runs.append(runs)
     every_y, _ = checked_data(every_run, xp.concatenate([model.y, y]), None)
-    more = Table(runs.matrix, y, xp.zeros(len(y)) if noise is None else noise, xp.ones(len(y)))
+    known, places = xp.zeros(len(y)) if noise is None else noise, len(model.y) + xp.arange(len(y))
+    more = Table(runs.matrix, y, known, xp.ones(len(y)), places)
     mixture, value = _update(structure, padded_size(len(every_y)), mixture, more)
     noise = None if noise is None else xp.concatenate([model.noise_variance, noise])
     changes = {"runs": every_run, "y": every_y, "noise_variance": noise, "log_likelihood": value}
@@ -61,14 +57,12 @@ def with_capacity(mixture: Mixture, size: int) -> Mixture:
         return mixture
 
     def grow(state: Conditioned) -> Conditioned:
-        fit = state.regression
         padding = jnp.pad(jnp.ones(extra), (size - extra, 0)) / jnp.sqrt(1 + state.jitter)
-        fit = fit._replace(
-            whitener=jnp.pad(fit.whitener, (0, extra)) + jnp.diag(padding),
-            alpha=pad_rows(fit.alpha, size),
-            term_weights=pad_rows(fit.term_weights, size),
+        return state._replace(
+            whitener=jnp.pad(state.whitener, (0, extra)) + jnp.diag(padding),
+            alpha=pad_rows(state.alpha, size),
+            term_weights=pad_rows(state.term_weights, size),
         )
-        return state._replace(regression=fit)
 
     states = None if mixture.states is None else jax.vmap(grow)(mixture.states)
     data = Table(*(pad_rows(column, size) for column in mixture.data))
@@ -76,32 +70,50 @@ def with_capacity(mixture: Mixture, size: int) -> Mixture:
 
 
 def add_run(
-    structure: Structure, mixture: Mixture, x: Float[Array, "width"], y: Array, noise: Array
+    structure: Structure,
+    mixture: Mixture,
+    x: Float[Array, "width"],
+    y: Array,
+    noise: Array,
+    place: Array | None = None,
 ) -> Mixture:
-    """The mixture with one more run, on the model's scale, in its first row of padding."""
+    """The mixture with one more run, on the model's scale, in its first row of padding.
+
+    If `place` is instead the row of a run, that run's output becomes `y`.
+    """
     old = mixture.data
-    row = jnp.arange(len(old.y)) == jnp.argmin(old.mask)
-    data = Table(
-        jnp.where(row[:, None], x[None], old.x),
-        jnp.where(row, y, old.y),
-        jnp.where(row, noise, old.noise),
-        jnp.where(row, 1.0, old.mask),
+    row = jnp.arange(len(old.y)) == (jnp.argmin(old.mask) if place is None else place)
+    new = row & (old.mask == 0)
+    data = old._replace(
+        x=jnp.where(new[:, None], x[None], old.x),
+        y=jnp.where(row, y, old.y),
+        noise=jnp.where(new, noise, old.noise),
+        mask=jnp.where(new, 1.0, old.mask),
     )
 
     def extend(state: Conditioned) -> Conditioned:
-        inverse = state.regression.whitener
-        cross = covariance(structure, state.values, state.metrics, x[None], data.x)[0]
+        inverse, cross = state.whitener, kernel_of(structure, state)(x[None], data.x)[0]
         own = (cross @ row + noise_shares(structure, state.values, noise)) * (1 + state.jitter)
         white = inverse @ (cross * old.mask)
         pivot = jnp.sqrt(jnp.maximum(own - white @ white, LEAST_JITTER * own))
-        inverse = jnp.where(row[:, None], ((row - white @ inverse) / pivot)[None], inverse)
-        fit = regress(inverse, regressors(structure, data), data.y)
-        variance = process_variance(structure, state.values, fit, data.mask)
-        return state._replace(regression=fit, variance=variance)
+        inverse = jnp.where(new[:, None], ((row - white @ inverse) / pivot)[None], inverse)
+        kept = {name: getattr(state, name) for name in ("jitter", "metrics", "covariances")}
+        return solved(structure, state.values, data, inverse)._replace(**kept)
 
     states = None if mixture.states is None else map_components(structure, mixture, extend)
-    freedom = mixture.degrees_of_freedom + 1
+    freedom = mixture.degrees_of_freedom + new.sum()
     return mixture._replace(data=data, states=states, degrees_of_freedom=freedom)
+
+
+def _row_of(structure: Structure, data: Table, run: Table) -> Array:
+    """The row of the run that `run` is merged with, as `fit` would; else the first free one."""
+    if (merged := merged_repeats(structure)) == "none":
+        return jnp.argmin(data.mask)
+    same = (jnp.abs(data.x - run.x[None]) <= ROUNDING * jnp.ptp(data.x, axis=0)[None]).all(axis=1)
+    same &= (data.mask > 0) & (data.noise + run.noise == 0)
+    if merged == "copies":
+        same &= jnp.abs(data.y - run.y) < 1e-12
+    return jnp.where(same.any(), jnp.argmax(same), jnp.argmin(data.mask))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -109,10 +121,14 @@ def _update(
     structure: Structure, size: int, mixture: Mixture, more: Table
 ) -> tuple[Mixture, Array]:
     def step(mixture: Mixture, run: Table) -> tuple[Mixture, None]:
-        return add_run(structure, mixture, run.x, run.y, run.noise), None
+        old, row = mixture.data, _row_of(structure, mixture.data, run)
+        count = jnp.sum((old.rows == row) & (jnp.arange(size) < run.rows)) + 1
+        mixture = mixture._replace(data=old._replace(rows=old.rows.at[run.rows].set(row)))
+        mean = old.y[row] + (run.y - old.y[row]) / count
+        return add_run(structure, mixture, run.x, mean, run.noise, row), None
 
     mixture, _ = jax.lax.scan(step, with_capacity(mixture, size), mixture.frame.scaled(more))
-    value = functools.partial(log_likelihood, structure, mixture.frame, mixture.data)
+    value = functools.partial(log_likelihood_of, structure, mixture.frame, mixture.data)
     best = mixture.weights.argmax()[None]
     vectors, states = jax.tree.map(lambda leaf: leaf[best], (mixture.vectors, mixture.states))
     alone = mixture._replace(vectors=vectors, states=states)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from fgp_jax.gp.core.conditioning import Conditioned
+from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.models.model import Model, arrays_of
@@ -26,8 +26,9 @@ def leave_one_out(model: Model, *, quantiles: Sequence[float] | None = None) -> 
     reweighted to what they would be without the run, so its errors are far less optimistic.
     """
     padded = padded_leave_one_out(model, checked_probabilities(quantiles))
-    n, xp = len(model.y), array_module(padded)
-    return jax.device_put(jax.tree.map(lambda part: xp.asarray(part)[..., :n], padded))
+    xp = array_module(padded, model._mixture.data.rows)
+    rows = xp.asarray(model._mixture.data.rows)[: len(model.y)]
+    return jax.device_put(jax.tree.map(lambda part: xp.asarray(part)[..., rows], padded))
 
 
 @functools.singledispatch
@@ -41,8 +42,8 @@ def _leave_one_out(
     structure: Structure, mixture: Mixture, probabilities: Array | None
 ) -> Prediction:
     def one(state: Conditioned) -> tuple[Array, Array]:
-        precision = state.regression.precision_diagonal(mixture.data.mask)
-        mean = mixture.data.y - state.regression.alpha / precision
+        precision = state.precision_diagonal(mixture.data.mask)
+        mean = mixture.data.y - state.alpha / precision
         return mean, state.variance / precision
 
     means, squared_scales = map_components(structure, mixture, one)
@@ -65,26 +66,28 @@ class Precision(NamedTuple):
 
 
 def precisions(model: Model) -> list[Precision]:
-    """Those of a concrete model's components, or of a few if it has many."""
-    mixture, n = jax.device_get(few_components(*arrays_of(model))), len(model.y)
-    fit, scale = mixture.states.regression, mixture.frame.y_scale
+    """Those of a concrete model's components, or of a few if it has many, by distinct run."""
+    mixture = jax.device_get(few_components(*arrays_of(model)))
+    fit, scale, n = mixture.states, mixture.frame.y_scale, int(mixture.data.mask.sum())
     parts = (fit.whitener[:, :n, :n], fit.term_weights[:, :n], scale * fit.alpha[:, :n])
     return list(map(Precision, mixture.weights, *parts, scale * np.sqrt(mixture.states.variance)))
 
 
 def leave_groups_out(model: Model, splits: list[Split]) -> Prediction:
     """`leave_one_out` for whole groups of a concrete model's runs. Runs in no split get NaN."""
-    each = precisions(model)
+    each, (frame, data) = precisions(model), jax.device_get(model._mixture[:2])
+    rows = data.rows[: len(model.y)]
     errors, variances = np.full((2, len(each), len(model.y)), np.nan)
     for i, precision in enumerate(each):
-        for held, unseen in splits:
+        for held, runs in splits:
+            unseen = np.unique(rows[runs])
             values, vectors = np.linalg.eigh(precision.block(unseen))
             # Where the other runs do not fix the mean, Q is singular and the variance is huge.
             values = np.maximum(values, 1e-15 * values.max() + 1e-100)
-            own = vectors[np.isin(unseen, held)]
+            own = vectors[np.searchsorted(unseen, rows[held])]
             errors[i, held] = own @ (precision.residuals[unseen] @ vectors / values)
             variances[i, held] = precision.std**2 * (own**2 @ (1 / values))
     weights = np.array([precision.weight for precision in each])
     error = weights @ errors
     std = np.sqrt(weights @ (variances + (errors - error) ** 2))
-    return Prediction(np.asarray(model.y) - error, std)
+    return Prediction(frame.y_center + frame.y_scale * data.y[rows] - error, std)

@@ -1,5 +1,6 @@
 """The model that `fit` uses when it is given none."""
 
+from fgp_jax.errors import InputError
 from fgp_jax.gp.parts.kernels import Linear, Radial, Scaled, WithMoments
 from fgp_jax.gp.parts.norms import Smoothed, Sobolev
 from fgp_jax.gp.parts.profiles import Gaussian, Matern52
@@ -7,7 +8,7 @@ from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.gp.parts.variants import Prior, Variant
 from fgp_jax.gp.parts.weightings import BetaWeights, FreeWeights
 
-# The plain model: smooth, in a smoothed L2 norm, with every other part held where it does nothing.
+# The plain model: smooth, in a smoothed L2 norm, with flat weights and no optional part.
 _PLAIN = (
     Prior("ranges", 0.7, 2.0, start=0.4),
     Prior("nugget", 1e-5, 4.0, start=1e-3),
@@ -15,9 +16,9 @@ _PLAIN = (
     Prior("time_scale", 0.3, 1.3),
     Prior("omega", 1.0, 0),
     Prior("weight_terms", 0.0, 0),
-    Prior("derivative_mix", 1e-8, 0),
-    Prior("moment_weight", 1e-14, 0),
-    Prior("linear_variance", 1e-14, 0),
+    Prior("derivative_mix", 0.0, 0),
+    Prior("moment_weight", 0.0, 0),
+    Prior("linear_variance", 0.0, 0),
 )
 _LINEAR = Prior("linear_variance", 1e-3, 4.0, start=0.1)
 _CHANGES = {
@@ -48,3 +49,13 @@ def auto_model() -> ModelSpec:
         max_evaluations=200,
         tolerance=1e-2,
     )
+
+
+_AUTOMATIC = auto_model()
+
+
+def checked_spec(spec: ModelSpec | None) -> ModelSpec:
+    """The spec, or the automatic model for None."""
+    if spec is not None and not isinstance(spec, ModelSpec):
+        raise InputError(f"spec must be a ModelSpec, such as fgp.paper_model(), got {spec!r}")
+    return spec or _AUTOMATIC

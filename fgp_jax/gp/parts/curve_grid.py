@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from fgp_jax.gp.parts.parameters import Values
 from fgp_jax.gp.parts.weightings import Weighting
-from fgp_jax.splines import Basis, quadrature
+from fgp_jax.splines import Basis, inner_products, quadrature
 
 # Enough points for a continuous weight or a smoothing kernel on a coarse basis.
 _LEAST_POINTS = 24
@@ -70,8 +70,7 @@ class CurveGrid:
     def gram(self, derivative: int = 0) -> Float[Array, "size size"]:
         """∫ B(t) B(t)' dt for the weighted functions; with a coupling, ∬ B(s) Ψ(s, t) B(t)'."""
         functions = self.functions(derivative)
-        weighted = functions * self.widths[:, None]
-        return weighted.T @ (functions if self.coupling is None else self.coupling @ weighted)
+        return inner_products(functions, functions, self.widths, self.coupling)
 
     def variation(self, matrix: Float[Array, "size size"]) -> Float[Array, ""]:
         """The mean squared distance of the training curves from their mean, under `matrix`."""

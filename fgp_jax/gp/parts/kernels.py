@@ -1,12 +1,15 @@
-"""Kernels: covariance up to the factor σ². They combine with `+` and `*`."""
+"""Kernels: covariance up to the factor σ². They combine with `+` and `*`, with numbers too."""
 
 import dataclasses
+import math
+import numbers
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from fgp_jax.errors import InputError
 from fgp_jax.gp.parts.pairs import Pairs
-from fgp_jax.gp.parts.parameters import Parameter, Part, Values
+from fgp_jax.gp.parts.parameters import Parameter, Part, Values, merged_parameters, unless_absent
 from fgp_jax.gp.parts.profiles import Matern52, Profile
 
 
@@ -18,11 +21,42 @@ class Kernel(Part):
         """The covariance of each pair."""
         raise NotImplementedError
 
-    def __add__(self, other: "Kernel") -> "Kernel":
-        return Added(self, other)
+    def __add__(self, other: "Kernel | float") -> "Kernel":
+        return Added(self, _as_kernel(other))
 
-    def __mul__(self, other: "Kernel") -> "Kernel":
-        return Multiplied(self, other)
+    def __radd__(self, other: float) -> "Kernel":
+        return self if isinstance(other, int) and other == 0 else Added(_as_kernel(other), self)
+
+    def __mul__(self, other: "Kernel | float") -> "Kernel":
+        return Multiplied(self, _as_kernel(other))
+
+    def __rmul__(self, other: float) -> "Kernel":
+        return Multiplied(_as_kernel(other), self)
+
+    # So that a NumPy number on the left leaves the product to us.
+    __array_ufunc__ = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Constant(Kernel):
+    """The same covariance for every pair: the number in `2.0 * kernel`. `Scaled` learns one."""
+
+    value: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.value, numbers.Real) or not 0 < float(self.value) < math.inf:
+            raise InputError(
+                f"a kernel combines with a kernel or a positive number, got {self.value!r}; for a "
+                "factor that is learned or traced, use parts.Scaled"
+            )
+        object.__setattr__(self, "value", float(self.value))
+
+    def __call__(self, pairs: Pairs, values: Values) -> Array:
+        return jnp.full(pairs.shape, self.value)
+
+
+def _as_kernel(term: "Kernel | float") -> Kernel:
+    return term if isinstance(term, Kernel) else Constant(term)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,11 +93,11 @@ class Linear(Kernel):
 
     def parameters(self) -> dict[str, Parameter]:
         per = "input" if self.scalars else "curve"
-        return {"linear_variance": Parameter(0.3, 3.0, 1e-14, 1e5, per=per)}  # type: ignore[arg-type]
+        return {"linear_variance": Parameter(0.3, 3.0, 1e-14, 1e5, per=per, optional=True)}  # type: ignore[arg-type]
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
-        unused = 0 if self.scalars else pairs.scalars
-        return 1 + pairs.inner(jnp.pad(values["linear_variance"], (unused, 0)))
+        slopes = jnp.pad(values["linear_variance"], (0 if self.scalars else pairs.scalars, 0))
+        return 1 + unless_absent(slopes, pairs.shape, lambda: pairs.inner(slopes))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +107,9 @@ class Scaled(Kernel):
     kernel: Kernel
 
     def parameters(self) -> dict[str, Parameter]:
-        return self.kernel.parameters() | {"amplitude": Parameter(0.1, 3.0, 1e-10, 1e4)}
+        return self.kernel.parameters() | {
+            "amplitude": Parameter(0.1, 3.0, 1e-10, 1e4, optional=True)
+        }
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
         return values["amplitude"] * self.kernel(pairs, values)
@@ -90,13 +126,68 @@ class WithMoments(Kernel):
     kernel: Kernel
 
     def parameters(self) -> dict[str, Parameter]:
-        weight = Parameter(0.002, 3.0, 1e-14, 1e3, per="curve", start=0.02)
+        weight = Parameter(0.002, 3.0, 1e-14, 1e3, per="curve", start=0.02, optional=True)
         return self.kernel.parameters() | {"moment_weight": weight}
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
-        return self.kernel(
-            dataclasses.replace(pairs, moment_weights=values["moment_weight"]), values
+        weights = values["moment_weight"]
+        return self.kernel(dataclasses.replace(pairs, moment_weights=weights), values)
+
+
+@dataclasses.dataclass(frozen=True)
+class OnInputs(Kernel):
+    """Another kernel that sees only the inputs with these `names`, for an additive model."""
+
+    kernel: Kernel
+    names: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        names = (self.names,) if isinstance(self.names, str) else tuple(self.names)
+        if not names or not all(isinstance(name, str) for name in names):
+            raise InputError(f"OnInputs needs the names of one or more inputs, got {self.names!r}")
+        object.__setattr__(self, "names", names)
+
+    def parameters(self) -> dict[str, Parameter]:
+        def narrowed(each: Parameter) -> Parameter:
+            names = tuple(n for n in self.names if each.inputs is None or n in each.inputs)
+            return each if each.per == "model" else dataclasses.replace(each, inputs=names)
+
+        return {name: narrowed(each) for name, each in self.kernel.parameters().items()}
+
+    def __call__(self, pairs: Pairs, values: Values) -> Array:
+        return self.kernel(pairs.only(self.names), values)
+
+
+@dataclasses.dataclass(frozen=True)
+class OwnRanges(Kernel):
+    """Another kernel with its own θ, `term_ranges`, in place of the model's `ranges`.
+
+    Attributes:
+        kernel: the term.
+        factor: how much longer its ranges are expected to be than the model's. Two terms that
+            start alike stay alike, so it should not be 1.
+    """
+
+    kernel: Kernel
+    factor: float = 0.25
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.factor, numbers.Real) or not 0 < float(self.factor) < math.inf:
+            raise InputError(f"factor must be a positive number, got {self.factor!r}")
+
+    def parameters(self) -> dict[str, Parameter]:
+        inner = self.kernel
+        while isinstance(inner, Scaled | WithMoments):
+            inner = inner.kernel
+        names = inner.names if isinstance(inner, OnInputs) else None
+        ranges = Parameter(
+            0.7 * self.factor, 1.5, 1e-3, 1e3, per="input", is_range=True, inputs=names
         )
+        return merged_parameters(self.kernel.parameters(), {"term_ranges": ranges})
+
+    def __call__(self, pairs: Pairs, values: Values) -> Array:
+        ranges = values["term_ranges"]
+        return self.kernel(dataclasses.replace(pairs, ranges=ranges), values | {"ranges": ranges})
 
 
 @dataclasses.dataclass(frozen=True)

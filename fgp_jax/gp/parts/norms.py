@@ -5,8 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from fgp_jax.errors import InputError
 from fgp_jax.gp.parts.curve_grid import CurveGrid
 from fgp_jax.gp.parts.parameters import Parameter, Part, Values
+from fgp_jax.inputs.space import Space
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Sobolev(Norm):
     """
 
     def parameters(self) -> dict[str, Parameter]:
-        return {"derivative_mix": Parameter(0.1, 3.0, 1e-8, 1e6, shape=(2,))}
+        return {"derivative_mix": Parameter(0.1, 3.0, 1e-8, 1e6, shape=(2,), optional=True)}
 
     def matrix(self, grid: CurveGrid, values: Values) -> Array:
         level = matrix = grid.gram()
@@ -67,3 +69,51 @@ class Smoothed(Norm):
         coupling = jnp.exp(-0.5 * gaps**2 / values["time_scale"] ** 2)
         coupling /= grid.widths @ coupling @ grid.widths
         return self.base.matrix(dataclasses.replace(grid, coupling=coupling), values)
+
+
+@dataclasses.dataclass(frozen=True)
+class ByCurve(Norm):
+    """Another norm for each curve: what `ModelSpec(norm={name: norm})` makes.
+
+    Attributes:
+        norms: a (name, norm) pair for every curve.
+    """
+
+    norms: tuple[tuple[str, Norm], ...]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "norms", tuple(dict(self.norms).items()))
+        for name, norm in self.norms:
+            if not isinstance(norm, Norm) or isinstance(norm, ByCurve):
+                raise InputError(
+                    f"the norm of {name!r} must be an instance of parts.Norm: {norm!r}"
+                )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The curves."""
+        return tuple(name for name, _ in self.norms)
+
+    def of(self, name: str) -> Norm:
+        """One curve's norm."""
+        return dict(self.norms)[name]
+
+    def require_curves(self, space: Space) -> None:
+        """Refuse a space whose curves are not those named."""
+        for name in self.names:
+            space.curve(name)
+        if missing := [name for name in space.curves if name not in self.names]:
+            raise InputError(f"the spec has no norm for the curve {missing[0]!r}; name every curve")
+
+    def parameters(self) -> dict[str, Parameter]:
+        shared: dict[str, Parameter] = {}
+        for curve, norm in self.norms:
+            for name, each in norm.parameters().items():
+                earlier = shared.get(name, each)
+                if dataclasses.replace(earlier, inputs=None) != each:
+                    raise InputError(f"two norms declare the parameter {name!r} differently")
+                shared[name] = dataclasses.replace(each, inputs=(*(earlier.inputs or ()), curve))
+        return shared
+
+    def matrix(self, grid: CurveGrid, values: Values) -> Array:
+        raise InputError("norms by curve cannot stand inside another norm; wrap each of them")

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fgp_jax.gp.parts.moments import curve_moments
-from fgp_jax.inputs.distances import safe_sqrt
+from fgp_jax.gp.parts.parameters import unless_absent
+from fgp_jax.inputs.distances import expanded_square, safe_sqrt, squared_distances
 from fgp_jax.splines import Basis
 
 
@@ -50,6 +51,8 @@ class Pairs:
         residual: for `left` curves projected from another basis, the squared L2 norm that was lost.
         distances: √(δ'Mδ) for each input, if a search has computed them ahead.
         moment_weights: for each curve, how much the moments of its values add to its distance.
+        positions: where the inputs that the spec names are.
+        seen: 1 for each input that counts and 0 for the others, if not all do.
     """
 
     groups: tuple[Group, ...]
@@ -61,6 +64,22 @@ class Pairs:
     residual: Float[Array, "left inputs"] | None = None
     distances: Float[Array, "inputs left right"] | None = None
     moment_weights: Float[Array, "curves"] | None = None
+    positions: tuple[tuple[str, int], ...] = ()
+    seen: Float[np.ndarray, "inputs"] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a kernel's result."""
+        return (len(self.left),) if self.right is None else (len(self.left), len(self.right))
+
+    def only(self, names: tuple[str, ...]) -> "Pairs":
+        """The same pairs, which differ in no inputs but those named."""
+        seen = 1.0 * np.isin(range(len(self.ranges)), [dict(self.positions)[n] for n in names])
+        seen = seen if self.seen is None else seen * self.seen
+        pairs = zip(self.groups, self.metrics, strict=True)
+        metrics = tuple(metric * seen[group.inputs, None, None] for group, metric in pairs)
+        distances = None if self.distances is None else self.distances * seen[:, None, None]
+        return dataclasses.replace(self, metrics=metrics, distances=distances, seen=seen)
 
     @property
     def scalars(self) -> int:
@@ -76,16 +95,11 @@ class Pairs:
             left, right = group.blocks(self.left), group.blocks(self.right)
             scaled = metric / self.ranges[group.inputs, None, None] ** 2
             for i in range(group.members):
-                if group.basis is None:
-                    squares.append((left[:, i] - right[:, i].T) ** 2 * scaled[i, 0, 0])
-                else:
-                    a, b = left[:, i], right[:, i]
-                    squares.append(_expand_square(a, a @ scaled[i], b, b @ scaled[i]))
+                squares.append(squared_distances(left[:, i], right[:, i], scaled[i]))
         if self._has_moments:
             left, right = self._moments(self.left), self._moments(self.right)
             for i in range(left.shape[1]):
-                a, b = left[:, i], right[:, i]
-                squares[self.scalars + i] += _expand_square(a, a, b, b)
+                squares[self.scalars + i] += squared_distances(left[:, i], right[:, i])
         if self.residual is None:
             return squares
         lost = self._lost()
@@ -108,7 +122,7 @@ class Pairs:
             return [jnp.concatenate([part, moments], axis=1) for part in plain_and_mapped]
 
         left = both(self.left)
-        total = _expand_square(*left, *(left if self.right is self.left else both(self.right)))
+        total = expanded_square(*left, *(left if self.right is self.left else both(self.right)))
         return total if self.residual is None else total + self._lost().sum(axis=1)[:, None]
 
     def inner(self, factors: Float[Array, "inputs"]) -> Float[Array, "left right"]:
@@ -135,13 +149,20 @@ class Pairs:
         return self.moment_weights is not None and len(self.moment_weights) > 0
 
     def _moments(self, x: Array) -> Float[Array, "runs curves 3"]:
-        assert self.moment_weights is not None
-        moments = [
-            curve_moments(group.basis, covariance, group.blocks(x))
-            for group, covariance in zip(self.groups, self.covariances, strict=True)
-            if group.basis is not None
-        ]
-        return jnp.concatenate(moments, axis=1) * jnp.sqrt(self.moment_weights)[None, :, None]
+        weights = self.moment_weights
+        assert weights is not None
+        if self.seen is not None:
+            weights = weights * self.seen[self.scalars :]
+
+        def weighted() -> Array:
+            moments = [
+                curve_moments(group.basis, covariance, group.blocks(x))
+                for group, covariance in zip(self.groups, self.covariances, strict=True)
+                if group.basis is not None
+            ]
+            return jnp.concatenate(moments, axis=1) * safe_sqrt(weights)[None, :, None]
+
+        return unless_absent(weights, (len(x), len(weights), 3), weighted)
 
     def _lost(self) -> Array:
         assert self.residual is not None
@@ -155,20 +176,13 @@ def fixed_distances(
     blocks = []
     for group, metric in zip(groups, metrics, strict=True):
         a, b = (group.blocks(x).swapaxes(0, 1) for x in (left, right))
-        if group.basis is None:
+        if group.basis is None:  # the root of the same square, without its cost
             blocks.append(jnp.abs(a - b.swapaxes(1, 2)) * safe_sqrt(metric))
         else:
-            blocks.append(safe_sqrt(jax.vmap(_expand_square)(a, a @ metric, b, b @ metric)))
+            blocks.append(safe_sqrt(jax.vmap(squared_distances)(a, b, metric)))
     return jnp.concatenate(blocks)
 
 
 def unit_squares(metrics: tuple[Array, ...]) -> Float[Array, "inputs"]:
     """For each input, the squared distance between the constants 0 and 1."""
     return jnp.concatenate([metric.sum(axis=(1, 2)) for metric in metrics])
-
-
-def _expand_square(a: Array, mapped_a: Array, b: Array, mapped_b: Array) -> Array:
-    """a'Ma − 2a'Mb + b'Mb as one matrix product: XLA's sums of rows are far slower on a CPU."""
-    own, theirs = (jnp.sum(x * y, axis=1, keepdims=True) for x, y in ((a, mapped_a), (b, mapped_b)))
-    left = jnp.concatenate([-2 * mapped_a, own, jnp.ones_like(own)], axis=1)
-    return left @ jnp.concatenate([b, jnp.ones_like(theirs), theirs], axis=1).T

@@ -1,32 +1,38 @@
 """What to fit: a choice of parts, and of how their parameters are estimated."""
 
 import dataclasses
+import functools
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Literal
 
 import jax
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
-from fgp_jax.gp.parts.kernels import Kernel, Product
+from fgp_jax.gp.parts.kernels import Kernel, OnInputs, Product
 from fgp_jax.gp.parts.means import ConstantMean, Mean
-from fgp_jax.gp.parts.norms import L2, Norm
+from fgp_jax.gp.parts.norms import L2, ByCurve, Norm
+from fgp_jax.gp.parts.parameters import Parameter, merged_parameters
 from fgp_jax.gp.parts.profiles import Gaussian, Matern32, Matern52
 from fgp_jax.gp.parts.variants import Variant
 from fgp_jax.gp.parts.weightings import BetaWeights, Weighting
+from fgp_jax.settings import BySettings, nested_parts
 
 OBJECTIVES = ("likelihood", "restricted", "leave_one_out")
 PROFILES = {"gaussian": Gaussian(), "matern52": Matern52(), "matern32": Matern32()}
+# σ² over the outputs' variance, where it has no closed form.
+VARIANCE = Parameter(1.0, 3.0, 1e-8, 1e8)
 
 
 @jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class ModelSpec:
     """A model before it has seen data. The defaults are the paper's unweighted model.
 
     Attributes:
         kernel: the covariance, up to σ².
-        norm: how each curve's differences are measured.
+        norm: how each curve's differences are measured: one norm, or a dict of them by curve.
         weighting: weights over each curve's domain, or None.
         mean: the regressors of the mean.
         nugget: the noise variance as a share of σ²: None, a number, or "estimate".
@@ -61,6 +67,8 @@ class ModelSpec:
     tolerance: float = 1e-5
 
     def __post_init__(self) -> None:
+        if isinstance(self.norm, Mapping):
+            object.__setattr__(self, "norm", ByCurve(tuple(self.norm.items())))
         kinds = {"kernel": Kernel, "norm": Norm, "mean": Mean, "weighting": Weighting}
         for name, kind in kinds.items():
             part = getattr(self, name)
@@ -80,6 +88,52 @@ class ModelSpec:
         whole_number("starts", self.starts, 1)
         whole_number("presamples", self.presamples, 1)
         whole_number("max_evaluations", self.max_evaluations, 1)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ModelSpec) and self._settings() == other._settings()
+
+    def __hash__(self) -> int:
+        return hash(self._settings())
+
+    def __getstate__(self) -> dict[str, object]:
+        # What is cached holds hashes, which differ between processes.
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _curve_parameters(self) -> dict[str, Parameter]:
+        """The parameters of the norm and the weighting."""
+        parts = [part for part in (self.norm, self.weighting) if part is not None]
+        merged = merged_parameters(*(part.parameters() for part in parts))
+        return {name: dataclasses.replace(each, per="curve") for name, each in merged.items()}
+
+    def _parameters(self, with_variance: bool) -> dict[str, Parameter]:
+        own = {"ranges": Parameter(0.7, 1.5, 1e-3, 1e3, per="input", is_range=True)}
+        if self.nugget == "estimate":
+            # A tiny nugget has no gradient, so searches come down from a large one.
+            own["nugget"] = Parameter(1e-5, 5.0, 1e-11, 1e3, start=1e-2)
+        if with_variance:
+            own["variance"] = VARIANCE
+        return merged_parameters(own, self._curve_parameters(), self.kernel.parameters())
+
+    # Built-in parts cannot change, so what is read from them is kept. Users' parts can.
+
+    def _settings(self) -> "BySettings[ModelSpec]":
+        return self._first_reading[0] if self._is_built_in else BySettings(self)
+
+    def _named_inputs(self) -> tuple[str, ...]:
+        return self._first_reading[1] if self._is_built_in else self._read_names()
+
+    @functools.cached_property
+    def _first_reading(self) -> "tuple[BySettings[ModelSpec], tuple[str, ...]]":
+        return BySettings(self), self._read_names()
+
+    @functools.cached_property
+    def _is_built_in(self) -> bool:
+        return all(type(part).__module__.startswith("fgp_jax.") for part in nested_parts(self))
+
+    def _read_names(self) -> tuple[str, ...]:
+        named = [part.names for part in nested_parts(self) if isinstance(part, OnInputs | ByCurve)]
+        named += [each.inputs or () for each in self._parameters(False).values()]
+        return tuple(sorted({name for names in named for name in names}))
 
 
 def paper_model(

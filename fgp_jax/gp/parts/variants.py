@@ -12,7 +12,8 @@ class Prior:
     Attributes:
         parameter: its name, as in `Model.parameters`.
         center: the prior's median. For "ranges", in units of the square root of the input count.
-        spread: the prior's standard deviation. 0 holds the parameter at `center`.
+        spread: the prior's standard deviation. 0 holds the parameter at `center`, and with a
+            `center` of 0 leaves an optional part out.
         start: where the first search starts, in the units of `center`.
     """
 

@@ -1,0 +1,83 @@
+"""y ~ N(Fβ, σ²K): the estimates of β and σ², and the one likelihood that every solver computes."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from fgp_jax.gp.core.linalg import add_diagonal, whitener
+from fgp_jax.gp.core.structure import Matrices
+from fgp_jax.gp.parts.parameters import Values
+
+# Keeps a constant output's likelihood finite.
+LEAST_RESIDUAL = 1e-30
+
+
+class Conditioned(NamedTuple):
+    """A Gaussian process that has seen its runs: all that prediction needs, on the model's scale.
+
+    `regress` fills in the first five fields, which are all that a likelihood needs.
+    """
+
+    beta: Float[Array, "terms"]
+    alpha: Float[Array, "padded"]  # K⁻¹(y − Fβ)
+    residual: Float[Array, ""]  # (y − Fβ)'K⁻¹(y − Fβ)
+    term_whitener: Float[Array, "terms terms"]  # V with V'V = (F'K⁻¹F)⁻¹; 0 if β is given
+    term_weights: Float[Array, "padded terms"]  # K⁻¹FV'
+    whitener: Float[Array, "padded padded"] = None  # type: ignore[assignment]
+    variance: Float[Array, ""] = None  # type: ignore[assignment]
+    jitter: Float[Array, ""] = None  # type: ignore[assignment]
+    values: Values = None  # type: ignore[assignment]
+    metrics: Matrices = ()
+    covariances: Matrices = ()
+
+    def precision_diagonal(self, mask: Array) -> Float[Array, "padded"]:
+        """One over each run's leave-one-out variance in units of σ², with the mean re-estimated."""
+        diagonal = jnp.sum(self.whitener**2, axis=0) - jnp.sum(self.term_weights**2, axis=1)
+        return jnp.where(mask > 0, diagonal, 1.0)
+
+
+def regress(inverse: Array, terms: Array, y: Array, beta: Array | None) -> Conditioned:
+    """Generalised least squares for β, unless it is given, from the whitener W of K."""
+    fit = regress_by(lambda b: inverse @ b, lambda b: (b.T @ inverse).T, terms, y, beta)
+    return fit._replace(whitener=inverse)
+
+
+def regress_by(
+    times: Callable, times_transpose: Callable, terms: Array, y: Array, beta: Array | None
+) -> Conditioned:
+    """The same from products with W and W', where W itself is not formed."""
+    if beta is None:
+        white_terms, white_y = times(terms), times(y)
+        information = white_terms.T @ white_terms
+        if len(information) > 1:  # a constant or repeated input makes the regressors dependent
+            diagonal = jnp.diagonal(information)
+            information = add_diagonal(information, jnp.where(diagonal > 0, 1e-12 * diagonal, 1.0))
+        term_whitener = whitener(information)
+        orthonormal = white_terms @ term_whitener.T
+        projection = white_y @ orthonormal
+        beta, white = projection @ term_whitener, white_y - orthonormal @ projection
+        term_weights = times_transpose(orthonormal)
+    else:
+        white = times(y - terms @ beta)
+        term_whitener, term_weights = jnp.zeros((len(beta),) * 2), jnp.zeros_like(terms)
+    residual = white @ white + LEAST_RESIDUAL
+    return Conditioned(beta, times_transpose(white), residual, term_whitener, term_weights)
+
+
+def log_volume(inverse: Array) -> Array:
+    """½ log det K, from K's whitener."""
+    return -jnp.sum(jnp.log(jnp.diagonal(inverse)))
+
+
+def gaussian_loss(
+    restricted: bool, volume: Array, fit: Conditioned, n: Array, variance: Array | None
+) -> tuple[Array, Array, Array]:
+    """Minus the log-likelihood; σ², which is the best unless given; and the derivative in σ²."""
+    if restricted:
+        volume, n = volume + log_volume(fit.term_whitener), n - len(fit.beta)
+    variance = fit.residual / n if variance is None else variance
+    value = volume + 0.5 * (n * jnp.log(2 * math.pi * variance) + fit.residual / variance)
+    return value, variance, 0.5 * (n - fit.residual / variance) / variance

@@ -1,0 +1,48 @@
+"""The public Gram matrix, with or without weights."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.gp.core.named import searched_value
+from fgp_jax.gp.parts.curve_grid import CurveGrid
+from fgp_jax.gp.parts.weightings import Weighting
+from fgp_jax.runtime import require_float64
+from fgp_jax.splines import Basis
+from fgp_jax.tracing import as_floats
+
+
+def gram(
+    basis: Basis,
+    weighting: Weighting | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
+    *,
+    derivative: int = 0,
+) -> Float[Array, "size size"]:
+    """The paper's J = ∫ B(t) B(t)' dt over [0, 1]; with a weighting, its WJW.
+
+    Args:
+        basis: such as `space.curve(name).basis`.
+        weighting: a part such as `parts.BetaWeights()`.
+        parameters: the weighting's, for this one curve: `{"omega": (2.0, 5.0)}`.
+        derivative: 1 for the slopes of the basis functions, and so on.
+    """
+    require_float64()
+    if not isinstance(basis, Basis):
+        raise InputError(f"basis must be a fgp.Basis, such as a curve's .basis, got {basis!r}")
+    if weighting is not None and not isinstance(weighting, Weighting):
+        raise InputError(f"weighting must be an instance of parts.Weighting, got {weighting!r}")
+    declared, given = {} if weighting is None else weighting.parameters(), parameters or {}
+    for name in given:
+        if name not in declared:
+            raise unknown_name("parameter", name, declared)
+    for name, each in declared.items():
+        if name not in given:
+            raise InputError(f"the weighting needs a value for {name!r}, of shape {each.shape}")
+        searched_value(name, given[name], each)
+    values = {name: as_floats(name, given[name]) for name in declared}
+    matrix = CurveGrid(basis, np.eye(basis.size), weighting, values).gram(derivative)  # type: ignore[arg-type]
+    return jnp.asarray((matrix + matrix.T) / 2)
