@@ -52,7 +52,7 @@ def test_the_uses_of_a_model_share_their_code(compilations):
         ranges = {"ranges": dict.fromkeys(space.names, 0.8)}
         model = fgp.fit(KEY, runs, runs.unit.sum(axis=1), fgp.paper_model(), fixed=ranges)
         narrow = fgp.Space({f"x{step}": (0, 1 + step / 7)}, space.curves)
-        run = fgp.suggest(KEY, model, 1 + step, space=narrow, pending=runs[:step], failed=runs[1:])
+        run = fgp.suggest(KEY, model, 2 + step, space=narrow, pending=runs[:step], failed=runs[1:])
         assert run[f"x{step}"].max() <= 1 + step / 7
         np.testing.assert_allclose(run[name][:, 0], 1 + step / 3)
         fgp.expected_improvement(model, runs)
