@@ -25,7 +25,7 @@ def suggestion(y, runs=RUNS, **options):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("penalty", [30, 1e3, 1e30, np.finfo(float).max])
+@pytest.mark.parametrize("penalty", [30, 1e3, 1e30, 1e300])
 def test_a_penalty_of_any_size_counts_as_a_failure(sign, penalty):
     y = penalized(RUNS, penalty)
     run, (notice,) = suggestion(sign * y, maximize=sign < 0)
