@@ -31,6 +31,7 @@ _NORMAL_REACH, _LIGHT_TAIL = 2.0, 3.0
 _LEAST_ERROR, _LEAST_TAIL_ERROR = 0.7, 2.0
 # So far beyond a light tail, an output is wrong even if the rest are too few to predict it.
 _BEYOND_DOUBT = 4.0
+_LEAST_NOISE = 1e-3
 
 
 class Outlier(NamedTuple):
@@ -141,8 +142,8 @@ def _refitted(model: Model, z: np.ndarray, noise: np.ndarray, sound: np.ndarray)
     if not clean.status.ok:
         return None
     parameters = {name: each for name, each in clean.parameters.items() if name != "variance"}
-    # A trace of noise keeps repeats from being merged, so that each is judged on its own.
-    given = {"variance": clean.variance, "noise_variance": noise + 1e-12 * clean.variance}
+    # With a little noise each repeat is judged on its own, and their scatter hides no other run.
+    given = {"variance": clean.variance, "noise_variance": noise + _LEAST_NOISE}
     whole = condition(spec, parameters, runs, z, **given)
     return whole if whole.status.ok else None
 

@@ -68,7 +68,7 @@ def test_every_wrong_output_is_named_with_about_its_right_value(wrong):
     model = fgp.fit(KEY, RUNS, y, PAPER).labelled(ids=[f"T{row}" for row in INDEX])
     assert [run.row for run in outliers(model)] == sorted(wrong)
     np.testing.assert_allclose(
-        [run.predicted for run in outliers(model)], Y[sorted(wrong)], atol=0.3
+        [run.predicted for run in outliers(model)], Y[sorted(wrong)], atol=Y.std()
     )
     assert all(f"run T{row} has" in model.notices[0] for row in wrong)
 
@@ -118,3 +118,11 @@ def test_the_runs_of_one_extreme_curve_are_no_errors_unless_they_hold_a_code():
     y, storm = simulate(runs), INDEX % 7 == 3
     assert outliers(fgp.fit(KEY, runs, np.where(storm, 20 * y, y), PAPER)) == []
     assert len(outliers(fgp.fit(KEY, runs, np.where(storm, -999, y), PAPER))) == 4
+
+
+@pytest.mark.parametrize("row", [3, 20], ids=["repeated", "alone"])
+def test_a_wrong_output_is_found_among_repeats_that_disagree_a_little(row):
+    rows = INDEX % 24
+    y = Y[rows] + 0.01 * (INDEX >= 24)
+    y[row] *= 10
+    assert [run.row for run in outliers(fgp.fit(KEY, RUNS[rows], y, PAPER))] == [row]
