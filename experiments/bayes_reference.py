@@ -12,8 +12,6 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 import fgp_jax as fgp
-from fgp_jax.gp.parts.weightings import weight_sites
-from fgp_jax.splines import gram
 
 JITTER = 1e-12
 
@@ -25,7 +23,9 @@ class Reference:
         space, unit = runs.space, np.asarray(runs.unit)
         self.scalars = unit[:, : len(space.scalars)].T
         self.curves = np.stack([unit[:, space.columns(name)] for name in space.curves])
-        self.sites, self.gram = weight_sites(space.bases[-1]), np.asarray(gram(space.bases[-1]))
+        basis = space.bases[-1]
+        self.sites = np.r_[basis.centroids[0], basis.peaks[1:-1], basis.centroids[-1]]
+        self.gram = np.asarray(fgp.gram(basis))
 
     def squared_distances(self, omega: Float[Array, "curves 2"]) -> Float[Array, "inputs n n"]:
         """(x − x̃)² for each scalar, and δ'WJWδ for each curve."""

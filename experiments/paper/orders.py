@@ -14,7 +14,6 @@ from jaxtyping import Float, PRNGKeyArray
 import fgp_jax as fgp
 from experiments.paper.protocol import MAX_RANGE, WEIGHTINGS, Size, keys_of
 from fgp_jax.simulators import example2, example2_space
-from fgp_jax.splines import quadrature
 
 RUNS, TEST_RUNS = 20, 600
 
@@ -44,7 +43,10 @@ def common_curve(curves: Sequence[fgp.Curve]) -> fgp.Curve:
 
 def rewritten(runs: fgp.Runs, common: fgp.Curve) -> fgp.Runs:
     """The same curves in the basis of `common`."""
-    t, _ = quadrature(common.basis)
+    # As many points in each span as its polynomials have coefficients.
+    breaks = np.unique(common.basis.knot_vector)
+    nodes = (np.polynomial.legendre.leggauss(common.order)[0] + 1) / 2
+    t = (breaks[:-1, None] + np.diff(breaks)[:, None] * nodes).ravel()
     names = runs.space.curves
     values = {name: runs[name] for name in runs.space.scalars}
     values |= {name: runs.curve(name, t) for name in names}
