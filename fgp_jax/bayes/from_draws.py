@@ -1,6 +1,7 @@
 """Draws of the parameters, from any sampler, as a model."""
 
 import functools
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -52,7 +53,8 @@ def model_from_draws(
         y: one output for each run.
         mean: draws of μ, or with a second axis of all β, in the output's units; or one number.
             By default the mean is integrated out.
-        variance: the same for σ².
+        variance: the same for σ². Known noise needs it, or else the parameter `variance`, which
+            is σ² over the variance of `y`.
         noise_variance: as in `fit`.
         keep: how many evenly spaced draws predict.
     """
@@ -63,6 +65,13 @@ def model_from_draws(
     structure = structure_of(spec, runs.space, noise is not None, given_names(mean, variance))
     sites = [(name, owner) for name, owner, _ in sites_of(structure, runs.space)]
     found = {site: _drawn(draws, *site, structure.parameters[site[0]].shape) for site in sites}
+    if noise is not None and variance is None and not isinstance(draws.get("ranges"), Mapping):
+        warnings.warn(
+            "the site 'variance' is read as numpyro_model's: σ² over the variance of y. If it is "
+            "σ² itself, as numpyro_process takes it, pass variance=draws['variance']; else "
+            "variance=draws['variance'] * y.var() ends this warning",
+            stacklevel=2,
+        )
     for name, given in (("mean", mean), ("variance", variance)):
         if given is not None:
             shape = np.shape(given)[1:] if name == "mean" else ()

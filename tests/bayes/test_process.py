@@ -51,6 +51,14 @@ def test_draws_become_the_mixture_of_their_processes(tmp_path):
         fgp.model_from_draws(SPEC, {}, RUNS, Y)
 
 
+def test_with_known_noise_a_site_named_variance_is_not_read_in_silence():
+    draws, data = {"ranges[a]": np.array([0.2, 0.3, 0.5]), "variance": np.full(3, 3.0)}, (RUNS, Y)
+    with pytest.warns(UserWarning, match="over the variance of y"):
+        relative = fgp.model_from_draws(SPEC, draws, *data, noise_variance=0.5)
+    told = fgp.model_from_draws(SPEC, draws, *data, variance=draws["variance"], noise_variance=0.5)
+    np.testing.assert_allclose([relative.variance, told.variance], [3 * Y.var(), 3])
+
+
 def test_outputs_may_depend_on_a_site_at_any_size():
     x = np.linspace(0, 1, 501)
     runs = fgp.Runs(RUNS.space, {"a": x})

@@ -116,6 +116,7 @@ def test_second_derivatives_in_everything_agree_with_differences(objective):
         (lambda: fgp.sample_prior(KEY, PAPER, RANGES | {"variance": 2}, RUNS), "output's units"),
         (lambda: fgp.initial_parameters(PAPER, RUNS, variant="x"), "unknown variant"),
         (lambda: fgp.gram(fgp.Basis(), parts.BetaWeights()), "needs a value for 'omega'"),
+        (lambda: fgp.gram(fgp.Basis(), parts.BetaWeights(), np.ones(2)), "must be a dict"),
         (lambda: fgp.to_unconstrained(PAPER, {"range": {}}), "did you mean 'ranges'"),
         (lambda: fgp.fit(KEY, RUNS, Y, optimizer="adam"), "optimizer must be"),
     ],

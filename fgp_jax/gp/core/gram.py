@@ -35,7 +35,10 @@ def gram(
         raise InputError(f"basis must be a fgp.Basis, such as a curve's .basis, got {basis!r}")
     if weighting is not None and not isinstance(weighting, Weighting):
         raise InputError(f"weighting must be an instance of parts.Weighting, got {weighting!r}")
-    declared, given = {} if weighting is None else weighting.parameters(), parameters or {}
+    declared = {} if weighting is None else weighting.parameters()
+    given = {} if parameters is None else parameters
+    if not isinstance(given, Mapping):
+        raise InputError(f"parameters must be a dict such as {{'omega': (2, 5)}}, got {given!r}")
     for name in given:
         if name not in declared:
             raise unknown_name("parameter", name, declared)
