@@ -39,6 +39,7 @@ nav:
       - optimization.md
       - studies.md
       - scikit-learn.md
+      - pure-core.md
       - own-parts.md
       - coming-from-r.md
       - troubleshooting.md
