@@ -22,7 +22,7 @@ from fgp_jax.inspection.importance import Method, component_importance
 from fgp_jax.inspection.notices import fit_notices
 from fgp_jax.inspection.summary import Outline, outline
 from fgp_jax.inspection.weight_curves import component_weight_curves
-from fgp_jax.tracing import array_module, is_concrete
+from fgp_jax.tracing import AnyArray, array_module, is_concrete
 
 
 class SamplingStatus(Status):
@@ -59,21 +59,21 @@ class Posterior(Model):
 
     def importance_intervals(
         self, level: float = 0.9, *, method: Method | None = None
-    ) -> dict[str, tuple[Float[Array, ""], Float[Array, ""]]]:
+    ) -> dict[str, tuple[Float[AnyArray, ""], Float[AnyArray, ""]]]:
         """The central credible interval of each input's `fgp.importance`."""
         lower, upper = central_interval(component_importance(self, method), level)
         return dict(zip(self.space.names, zip(lower, upper, strict=True), strict=True))
 
     def rank_probabilities(
         self, *, method: Method | None = None
-    ) -> dict[str, Float[Array, "ranks"]]:
+    ) -> dict[str, Float[AnyArray, "ranks"]]:
         """For each input, the probability that it is the most important, the second, and so on."""
         probabilities = rank_probabilities(component_importance(self, method))
         return dict(zip(self.space.names, probabilities, strict=True))
 
     def weight_band(
         self, name: str, t: ArrayLike, level: float = 0.9
-    ) -> tuple[Float[Array, "*points"], Float[Array, "*points"]]:
+    ) -> tuple[Float[AnyArray, "*points"], Float[AnyArray, "*points"]]:
         """The central credible interval of `fgp.weight_curve` at each `t`."""
         return central_interval(component_weight_curves(self, name, t), level)
 

@@ -22,7 +22,7 @@ from fgp_jax.inputs.constraints import Constraints, constrained, constraints_of,
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.shapes import TOLERANCE
 from fgp_jax.inputs.space import Curve, Space
-from fgp_jax.tracing import array_module, is_concrete
+from fgp_jax.tracing import AnyArray, array_module, is_concrete
 
 # Up to this many runs, annealing keeps its whole length beside a lattice search.
 ANNEALED_RUNS = 25
@@ -99,7 +99,7 @@ def candidate_set(
     norm_parameters: NormParameters = None,
     effort: float = 1.0,
     chains: int = 1,
-) -> Float[Array, "runs size"]:
+) -> Float[AnyArray, "runs size"]:
     """The first stage: n curves far apart in their norm, as a Latin hypercube of coefficients.
 
     The result is in the curve's units. The options are those of `design`.

@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.space import Space
 from fgp_jax.runtime import require_float64
 from fgp_jax.splines import project
-from fgp_jax.tracing import array_module, as_floats, require_finite
+from fgp_jax.tracing import AnyArray, array_module, as_floats, require_finite
 
 
 @jax.tree_util.register_pytree_node_class
@@ -27,7 +27,7 @@ class Runs:
     """
 
     space: Space
-    matrix: Float[Array, "runs width"]
+    matrix: Float[AnyArray, "runs width"]
 
     def __init__(self, space: Space, values: Mapping[str, ArrayLike]) -> None:
         require_float64()
@@ -78,13 +78,15 @@ class Runs:
         return cls(space, projected)
 
     @property
-    def unit(self) -> Float[Array, "runs width"]:
+    def unit(self) -> Float[AnyArray, "runs width"]:
         """The matrix with each column's bounds mapped to 0 and 1."""
         shape = (1,) * (self.matrix.ndim - 1) + (-1,)
         lower, upper = self.space.lower.reshape(shape), self.space.upper.reshape(shape)
         return (self.matrix - lower) / (upper - lower)
 
-    def curve(self, name: str, t: ArrayLike, derivative: int = 0) -> Float[Array, "runs *points"]:
+    def curve(
+        self, name: str, t: ArrayLike, derivative: int = 0
+    ) -> Float[AnyArray, "runs *points"]:
         """One curve of every run, or its derivative, at `t` in the curve's domain."""
         curve = self.space.curve(name)
         basis = curve.basis.evaluate(curve.unit_time(t, repr(name)), derivative)

@@ -8,13 +8,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.shapes import TOLERANCE, Shape
 from fgp_jax.splines import Basis
-from fgp_jax.tracing import as_floats, is_concrete, require_finite
+from fgp_jax.tracing import AnyArray, as_floats, is_concrete, require_finite
 
 # A scalar is a constant curve: one coefficient, and a Gram matrix of 1.
 SCALAR_BASIS = Basis(size=1, order=1)
@@ -83,7 +83,7 @@ class Curve:
         slope = self.max_slope and self.max_slope * (self.domain[1] - self.domain[0]) / width
         return Shape(self.basis, DIRECTIONS.get(self.monotone or "", 0), start, end, slope)
 
-    def unit_time(self, t: ArrayLike, name: str = "the curve") -> Float[Array, "*points"]:
+    def unit_time(self, t: ArrayLike, name: str = "the curve") -> Float[AnyArray, "*points"]:
         """`t` mapped from the domain to [0, 1]. Concrete points outside it are refused."""
         start, end = self.domain
         unit = (as_floats("t", t) - start) / (end - start)

@@ -16,7 +16,7 @@ from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.parts.kernels import Product, Radial
 from fgp_jax.gp.parts.norms import L2
 from fgp_jax.gp.parts.pairs import unit_squares
-from fgp_jax.tracing import array_module
+from fgp_jax.tracing import AnyArray, array_module
 
 Method = Literal["range", "literal", "variance"]
 # Below this share of the variance, an input's fitted parameters are noise.
@@ -24,7 +24,7 @@ IDLE_SHARE = 0.005
 _SWAPPED_RUNS = 512
 
 
-def importance(model: Model, *, method: Method | None = None) -> dict[str, Float[Array, ""]]:
+def importance(model: Model, *, method: Method | None = None) -> dict[str, Float[AnyArray, ""]]:
     """How much each input matters, from 0 to 1.
 
     Args:

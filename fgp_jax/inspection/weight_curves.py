@@ -64,7 +64,7 @@ def _weight_curves(structure: Structure, index: int, vectors: Array, t: Array) -
 
     def one(vector: Array) -> Array:
         if weighting is None or not weighting.continuous:
-            return basis.evaluate(t) @ _basis_weights(structure, index, vector)
+            return jnp.dot(basis.evaluate(t), _basis_weights(structure, index, vector))
         values = _own_values(structure, index, vector)
         return jnp.exp(
             weighting.log_weight(t, values) - log_weight_integral(basis, weighting, values)

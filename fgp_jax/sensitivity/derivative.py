@@ -19,7 +19,7 @@ from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of
 from fgp_jax.splines import gram
-from fgp_jax.tracing import array_module, as_floats, sequential_on_cpu
+from fgp_jax.tracing import AnyArray, array_module, as_floats, sequential_on_cpu
 
 _COVARIANCE_POINTS = 256
 # For `varied`: the share of the effect's variance that smoothing may cost, the penalties that are
@@ -40,13 +40,15 @@ class MeanDerivative:
         distribution: what was assumed of the inputs, in words.
     """
 
-    t: Float[Array, "points"]
+    t: Float[AnyArray, "points"]
     mean: Float[Array, "points"]
     std: Float[Array, "points"]
     name: str = dataclasses.field(metadata={"static": True})
     distribution: str = dataclasses.field(metadata={"static": True})
 
-    def interval(self, level: float = 0.9) -> tuple[Float[Array, "points"], Float[Array, "points"]]:
+    def interval(
+        self, level: float = 0.9
+    ) -> tuple[Float[AnyArray, "points"], Float[AnyArray, "points"]]:
         """The central interval at each t."""
         return Prediction(self.mean, self.std).interval(level)
 

@@ -18,7 +18,7 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.inspection.summary import aligned
 from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of
 from fgp_jax.sensitivity.surface import LEAST_VARIANCE, predicted_mean
-from fgp_jax.tracing import array_module, is_concrete
+from fgp_jax.tracing import AnyArray, array_module, is_concrete
 
 _PATHS = 500
 # A joint draw costs the cube of this, so paths only correct what the mean gives on all points.
@@ -39,10 +39,10 @@ class SobolIndices:
         distribution: what was assumed of the inputs, in words.
     """
 
-    first: dict[str, Float[Array, ""]]
-    total: dict[str, Float[Array, ""]]
-    first_interval: dict[str, Float[Array, "2"]]
-    total_interval: dict[str, Float[Array, "2"]]
+    first: dict[str, Float[AnyArray, ""]]
+    total: dict[str, Float[AnyArray, ""]]
+    first_interval: dict[str, Float[AnyArray, "2"]]
+    total_interval: dict[str, Float[AnyArray, "2"]]
     level: float = dataclasses.field(metadata={"static": True})
     distribution: str = dataclasses.field(metadata={"static": True})
 
@@ -57,7 +57,7 @@ class SobolIndices:
         return "\n".join([*lines, f"Intervals hold {100 * self.level:g}%. {self.distribution}"])
 
 
-def _cell(value: Array, lower: Array, upper: Array) -> str:
+def _cell(value: AnyArray, lower: AnyArray, upper: AnyArray) -> str:
     return f"{value:.3f} [{lower:.3f}, {upper:.3f}]"
 
 

@@ -18,7 +18,7 @@ from fgp_jax.inputs.space import Curve
 from fgp_jax.sensitivity.distribution import distribution_of
 from fgp_jax.sensitivity.surface import LEAST_VARIANCE, predicted_mean
 from fgp_jax.splines import Basis, gram, quadrature
-from fgp_jax.tracing import array_module, as_floats, is_concrete
+from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete
 
 # Gauss-Legendre nodes on the line from the mean run to each run.
 _NODES = 6
@@ -37,8 +37,8 @@ class VarianceShares:
         distribution: what was assumed of the inputs, in words.
     """
 
-    edges: Float[Array, "stretches+1"]
-    shares: Float[Array, "stretches"]
+    edges: Float[AnyArray, "stretches+1"]
+    shares: Float[AnyArray, "stretches"]
     name: str = dataclasses.field(metadata={"static": True})
     distribution: str = dataclasses.field(metadata={"static": True})
 

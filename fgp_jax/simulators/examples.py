@@ -3,13 +3,13 @@
 import math
 from typing import Literal
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from fgp_jax.errors import unknown_name
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Curve, Space
 from fgp_jax.simulators.arguments import require_inputs
-from fgp_jax.tracing import array_module
+from fgp_jax.tracing import AnyArray, array_module
 
 
 def example1_space(*, size: int = 7, order: int = 4) -> Space:
@@ -17,7 +17,7 @@ def example1_space(*, size: int = 7, order: int = 4) -> Space:
     return _space((0.0, 1.0), (0.0, 1.0), Curve(size, order))
 
 
-def example1(runs: Runs) -> Float[Array, "runs"]:
+def example1(runs: Runs) -> Float[AnyArray, "runs"]:
     """The paper's first example: x1 + 2 x2 + 4 ∫t f1(t) dt + ∫f2(t) dt.
 
     x3 and f3 have no effect. The curves may have any basis; t runs from 0 to 1 over their domain.
@@ -32,7 +32,9 @@ def example2_space(*, size: int = 7, order: int = 4) -> Space:
     return _space((-5.0, 10.0), (0.0, 15.0), Curve(size, order))
 
 
-def example2(runs: Runs, *, variant: Literal["paper", "fungp"] = "paper") -> Float[Array, "runs"]:
+def example2(
+    runs: Runs, *, variant: Literal["paper", "fungp"] = "paper"
+) -> Float[AnyArray, "runs"]:
     """The paper's second example: Branin(x1, x2) + 4π/3 (42 A + π ((x1 + 5)/5 + 15) B).
 
     x3 and f3 have no effect. The curves may have any basis; t runs from 0 to 1 over their domain.
@@ -60,7 +62,7 @@ def _space(x1: tuple[float, float], x2: tuple[float, float], curve: Curve) -> Sp
     return Space({"x1": x1, "x2": x2, "x3": (0.0, 1.0)}, dict.fromkeys(("f1", "f2", "f3"), curve))
 
 
-def _moments(runs: Runs, name: str) -> tuple[Float[Array, "runs"], Float[Array, "runs"]]:
+def _moments(runs: Runs, name: str) -> tuple[Float[AnyArray, "runs"], Float[AnyArray, "runs"]]:
     """∫f(t) dt and ∫t f(t) dt."""
     basis = runs.space.curve(name).basis
     return runs[name] @ basis.integrals, runs[name] @ (basis.integrals * basis.centroids)

@@ -15,7 +15,7 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Curve, Space
 from fgp_jax.simulators.arguments import require_inputs
 from fgp_jax.simulators.strip import Strip
-from fgp_jax.tracing import is_concrete
+from fgp_jax.tracing import AnyArray, is_concrete
 
 # In mm. The punch and the die have the same radius.
 WIDTH, TOOL_RADIUS, STROKE = 35.0, 5.0, 70.0
@@ -44,7 +44,7 @@ def springback_space(*, size: int = 6, order: int = 4) -> Space:
     return Space(curves={name: Curve(size, order, b, (0.0, STROKE)) for name, b in bounds.items()})
 
 
-def springback(runs: Runs, *, fibres: int = 24, steps: int = 24) -> Float[Array, "runs"]:
+def springback(runs: Runs, *, fibres: int = 24, steps: int = 24) -> Float[AnyArray, "runs"]:
     """The angle, in degrees, by which a drawn U-channel's flange turns when the tools open.
 
     A strip of DP600 steel is bent and unbent over the die radius, under the tension that friction

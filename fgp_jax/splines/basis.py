@@ -5,10 +5,10 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from fgp_jax.errors import InputError, whole_number
-from fgp_jax.tracing import array_module, as_floats
+from fgp_jax.tracing import AnyArray, array_module, as_floats
 
 MAX_BASIS_SIZE = 1000
 MAX_ORDER = 20
@@ -72,7 +72,7 @@ class Basis:
             low, high = np.where(rising, middle, low), np.where(rising, high, middle)
         return (low + high) / 2
 
-    def evaluate(self, t: ArrayLike, derivative: int = 0) -> Float[Array, "*points size"]:
+    def evaluate(self, t: ArrayLike, derivative: int = 0) -> Float[AnyArray, "*points size"]:
         """Every basis function, or a derivative of it, at `t`, by the Cox-de Boor recursion.
 
         Outside [0, 1] the end polynomials continue.

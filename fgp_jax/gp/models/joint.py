@@ -20,7 +20,7 @@ from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.new_runs import warn_if_outside
 from fgp_jax.gp.models.predict import observation_noise
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.tracing import require_key, sequential_on_cpu
+from fgp_jax.tracing import AnyArray, require_key, sequential_on_cpu
 
 
 def covariance(model: Model, new: Runs, *, observation: bool = False) -> Float[Array, "runs runs"]:
@@ -42,7 +42,7 @@ def sample_paths(
     return draw_paths(structure, bool(observation), whole_number("n", n, 1), key, mixture, matrix)
 
 
-def _checked(model: Model, new: Runs) -> Array:
+def _checked(model: Model, new: Runs) -> AnyArray:
     require_runs(new)
     if len(new) > MAX_RUNS:
         raise InputError(f"a joint distribution is limited to {MAX_RUNS:,} runs, got {len(new):,}")

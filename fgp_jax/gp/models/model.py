@@ -74,8 +74,8 @@ class Model:
 
     spec: ModelSpec = dataclasses.field(metadata={"static": True})
     runs: Runs
-    y: Float[Array, "runs"]
-    noise_variance: Float[Array, "runs"] | None
+    y: Float[AnyArray, "runs"]
+    noise_variance: Float[AnyArray, "runs"] | None
     log_likelihood: Float[Array, ""]
     status: Status
     _mixture: Mixture

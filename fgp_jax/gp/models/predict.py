@@ -22,7 +22,7 @@ from fgp_jax.gp.models.new_runs import in_model_space, warn_if_outside
 from fgp_jax.gp.models.quantiles import mixture_quantile
 from fgp_jax.inputs.distances import safe_sqrt
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.tracing import array_module, as_floats, is_concrete
+from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete
 
 _CHUNK = 1024
 
@@ -42,7 +42,9 @@ class Prediction:
     std: Float[Array, "runs"]
     quantiles: Float[Array, "probabilities runs"] | None = None
 
-    def interval(self, level: float = 0.9) -> tuple[Float[Array, "runs"], Float[Array, "runs"]]:
+    def interval(
+        self, level: float = 0.9
+    ) -> tuple[Float[AnyArray, "runs"], Float[AnyArray, "runs"]]:
         """The central interval of a normal with this mean and standard deviation.
 
         A posterior's distribution is not quite normal; for its exact one, ask for `quantiles`.

@@ -42,7 +42,7 @@ def update(
     every_run = model.runs.append(runs)
     every_y, _ = checked_data(every_run, xp.concatenate([model.y, y]), None)
     known, places = xp.zeros(len(y)) if noise is None else noise, len(model.y) + xp.arange(len(y))
-    more = Table(runs.matrix, y, known, xp.ones(len(y)), places)
+    more = Table(xp.asarray(runs.matrix), y, known, xp.ones(len(y)), places)
     mixture, value = _update(structure, padded_size(len(every_y)), mixture, more)
     noise = None if noise is None else xp.concatenate([model.noise_variance, noise])
     changes = {"runs": every_run, "y": every_y, "noise_variance": noise, "log_likelihood": value}

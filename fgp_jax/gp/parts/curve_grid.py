@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from fgp_jax.gp.parts.parameters import Values
 from fgp_jax.gp.parts.weightings import Weighting
 from fgp_jax.splines import Basis, inner_products, quadrature
+from fgp_jax.tracing import AnyArray
 
 # Enough points for a continuous weight or a smoothing kernel on a coarse basis.
 _LEAST_POINTS = 24
@@ -57,7 +58,7 @@ class CurveGrid:
         """The quadrature weights."""
         return grid_points(self.basis)[1]
 
-    def functions(self, derivative: int = 0) -> Float[Array, "points size"]:
+    def functions(self, derivative: int = 0) -> Float[AnyArray, "points size"]:
         """The weighted basis functions, or a derivative of them, at the points."""
         plain = self.basis.evaluate(self.t, derivative)
         if self.weighting is None:
@@ -67,11 +68,11 @@ class CurveGrid:
         log_weight = self.weighting.log_weight(jnp.asarray(self.t), self.values)
         return plain * (jax.nn.softmax(log_weight + np.log(self.widths)) / self.widths)[:, None]
 
-    def gram(self, derivative: int = 0) -> Float[Array, "size size"]:
+    def gram(self, derivative: int = 0) -> Float[AnyArray, "size size"]:
         """∫ B(t) B(t)' dt for the weighted functions; with a coupling, ∬ B(s) Ψ(s, t) B(t)'."""
         functions = self.functions(derivative)
         return inner_products(functions, functions, self.widths, self.coupling)
 
-    def variation(self, matrix: Float[Array, "size size"]) -> Float[Array, ""]:
+    def variation(self, matrix: Float[AnyArray, "size size"]) -> Float[Array, ""]:
         """The mean squared distance of the training curves from their mean, under `matrix`."""
         return jnp.sum(matrix * self.covariance)

@@ -3,19 +3,20 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from fgp_jax.errors import InputError
 from fgp_jax.gp.parts.curve_grid import CurveGrid
 from fgp_jax.gp.parts.parameters import Parameter, Part, Values
 from fgp_jax.inputs.space import Space
+from fgp_jax.tracing import AnyArray
 
 
 @dataclasses.dataclass(frozen=True)
 class Norm(Part):
     """A way to measure the difference of two curves. A subclass defines `matrix`."""
 
-    def matrix(self, grid: CurveGrid, values: Values) -> Float[Array, "size size"]:
+    def matrix(self, grid: CurveGrid, values: Values) -> Float[AnyArray, "size size"]:
         """The symmetric, positive semi-definite M for one curve."""
         raise NotImplementedError
 
@@ -24,7 +25,7 @@ class Norm(Part):
 class L2(Norm):
     """The paper's norm, ∫ f(t)² dt."""
 
-    def matrix(self, grid: CurveGrid, values: Values) -> Array:
+    def matrix(self, grid: CurveGrid, values: Values) -> AnyArray:
         return grid.gram()
 
 
@@ -39,7 +40,7 @@ class Sobolev(Norm):
     def parameters(self) -> dict[str, Parameter]:
         return {"derivative_mix": Parameter(0.1, 3.0, 1e-8, 1e6, shape=(2,), optional=True)}
 
-    def matrix(self, grid: CurveGrid, values: Values) -> Array:
+    def matrix(self, grid: CurveGrid, values: Values) -> AnyArray:
         level = matrix = grid.gram()
         variation = grid.variation(level)
         for derivative in range(1, min(3, grid.basis.order)):
@@ -64,7 +65,7 @@ class Smoothed(Norm):
     def parameters(self) -> dict[str, Parameter]:
         return {"time_scale": Parameter(0.3, 2.0, 2e-3, 300.0)} | self.base.parameters()
 
-    def matrix(self, grid: CurveGrid, values: Values) -> Array:
+    def matrix(self, grid: CurveGrid, values: Values) -> AnyArray:
         gaps = grid.t[:, None] - grid.t[None]
         coupling = jnp.exp(-0.5 * gaps**2 / values["time_scale"] ** 2)
         coupling /= grid.widths @ coupling @ grid.widths
@@ -115,5 +116,5 @@ class ByCurve(Norm):
                 shared[name] = dataclasses.replace(each, inputs=(*(earlier.inputs or ()), curve))
         return shared
 
-    def matrix(self, grid: CurveGrid, values: Values) -> Array:
+    def matrix(self, grid: CurveGrid, values: Values) -> AnyArray:
         raise InputError("norms by curve cannot stand inside another norm; wrap each of them")
