@@ -61,7 +61,7 @@ PROBLEMS: dict[str, tuple[fgp.Space, Simulator]] = {
 
 def errors(space: fgp.Space, simulator: Simulator) -> dict[str, dict[str, list[float]]]:
     """RMSE/sd for each model, kind of design and seed."""
-    models = {"automatic": None, "paper": fgp.paper_model()}
+    models = {"automatic": fgp.auto_model(quick=True), "paper": fgp.paper_model()}
     test = fgp.random_runs(jax.random.key(SEEDS), space, TEST_RUNS)
     truth = np.asarray(simulator(test))
     found: dict[str, dict[str, list[float]]] = {m: {kind: [] for kind in DESIGNS} for m in models}

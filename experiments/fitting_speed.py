@@ -116,7 +116,7 @@ def gradient() -> None:
 def automatic() -> None:
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-    own = theirs = 0.0
+    own, theirs, quick = 0.0, 0.0, fgp.auto_model(quick=True)
     for replicate in range(5):
         train, _ = draw(CASES["branin"], replicate)
         runs = as_runs(train)
@@ -126,11 +126,13 @@ def automatic() -> None:
         peer = GaussianProcessRegressor(
             kernel, normalize_y=True, n_restarts_optimizer=2, random_state=0
         )
-        own += best_seconds(lambda r=runs, t=train: fgp.fit(jax.random.key(0), r, t.y), 1) / 5
+        own += (
+            best_seconds(lambda r=runs, t=train: fgp.fit(jax.random.key(0), r, t.y, quick), 1) / 5
+        )
         with warnings.catch_warnings(action="ignore"):
             theirs += best_seconds(lambda p=peer, r=runs, t=train: p.fit(r.matrix, t.y), 1) / 5
     print(
-        f"automatic fit of 40 runs, 3 + 3 inputs: {1e3 * own:.0f} ms, scikit-learn "
+        f"quick automatic fit of 40 runs, 3 + 3 inputs: {1e3 * own:.0f} ms, scikit-learn "
         f"{1e3 * theirs:.0f} ms: {theirs / own:.2f} times faster"
     )
 

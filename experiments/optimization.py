@@ -86,7 +86,9 @@ def time_step() -> None:
     key, problem = jax.random.key(0), problems()["tracking"]
     runs = fgp.random_runs(key, problem.space, BUDGET)
     y = np.asarray(problem.simulator(runs))
-    seconds = best_seconds(lambda: fgp.suggest(key, fgp.fit(key, runs, y)))
+    seconds = best_seconds(
+        lambda: fgp.suggest(key, fgp.fit(key, runs, y, fgp.auto_model(quick=True)))
+    )
     print(f"fit and suggest at {BUDGET} runs: {seconds:.3f} s")
 
 

@@ -1,6 +1,6 @@
 """How long whole processes take, and how much memory the largest jobs need.
 
-Name sections (startup, growth, curves, large_fit, many_predictions) to run only those. Each runs
+Name sections, the functions in `main`, to run only those. Each runs
 in a process of its own, with an empty compilation cache.
 """
 
@@ -16,9 +16,12 @@ import jax
 import numpy as np
 
 import fgp_jax as fgp
+from experiments.accuracy import cases, dynamics
+from experiments.accuracy.table import as_runs
 from experiments.timing import print_machine, seconds_in_turn
 
-FIT = ["-m", "fgp_jax", "fit", "data.csv", "--output", "y", "-o", "model.fgp"]
+FIT = ["-m", "fgp_jax", "fit", "data.csv", "--output", "y", "-o", "model.fgp", "--model", "quick"]
+QUICK = fgp.auto_model(quick=True)
 PREDICT = ["-m", "fgp_jax", "predict", "model.fgp", "data.csv"]
 
 
@@ -57,6 +60,21 @@ def startup() -> None:
         print(f"{label}: {taken:.2f} s, {taken / times[0]:.2f} times the import")
 
 
+def automatic() -> None:
+    """The default model, on 60 runs of 2 scalars and 2 curves."""
+    (unit,) = seconds_in_turn(lambda: python("-c", "import jax, optax"), rounds=5)
+    times = []
+    for name in ("catchment", "seawall", "reservoir") * 2:
+        train = cases.draw(dynamics.CASES[name], len(times))[0]
+        start = time.perf_counter()
+        jax.block_until_ready(fgp.fit(jax.random.key(0), as_runs(train), train.y))
+        times.append(time.perf_counter() - start)
+    print(
+        f"automatic fit of 60 runs: {np.median(times[1:]):.2f} s; the first {times[0]:.0f} s, "
+        f"{times[0] / unit:.1f} times the import's {unit:.2f} s"
+    )
+
+
 def growth() -> None:
     compiled = []
 
@@ -85,16 +103,14 @@ def curves() -> None:
 
 def large_fit() -> None:
     start = time.perf_counter()
-    model = jax.block_until_ready(fgp.fit(jax.random.key(0), *example(5000)))
+    model = jax.block_until_ready(fgp.fit(jax.random.key(0), *example(5000), QUICK))
     taken, (new, truth) = time.perf_counter() - start, example(500, 1)
     error = np.std(fgp.predict(model, new).mean - truth) / truth.std()
-    print(
-        f"automatic fit of 5,000 runs: {peak_gigabytes():.2f} GB, {taken:.0f} s, error {error:.1e}"
-    )
+    print(f"quick fit of 5,000 runs: {peak_gigabytes():.2f} GB, {taken:.0f} s, error {error:.1e}")
 
 
 def many_predictions() -> None:
-    model, (new, _) = fgp.fit(jax.random.key(0), *example(200)), example(10**6, 1)
+    model, (new, _) = fgp.fit(jax.random.key(0), *example(200), QUICK), example(10**6, 1)
     start = time.perf_counter()
     jax.block_until_ready(fgp.predict(model, new))
     taken = time.perf_counter() - start
@@ -102,7 +118,9 @@ def many_predictions() -> None:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (startup, growth, curves, large_fit, many_predictions)}
+    sections = {
+        f.__name__: f for f in (startup, automatic, growth, curves, large_fit, many_predictions)
+    }
     if sys.argv[1:2] == ["--here"]:
         with tempfile.TemporaryDirectory() as folder:
             os.chdir(folder)

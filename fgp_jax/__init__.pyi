@@ -35,8 +35,8 @@ from .gp.models.joint import sample_paths as sample_paths
 from .gp.models.labels import Labels as Labels
 from .gp.models.model import Model as Model
 from .gp.models.model import Status as Status
-from .gp.models.predict import Prediction as Prediction
 from .gp.models.predict import predict as predict
+from .gp.models.prediction import Prediction as Prediction
 from .gp.models.update import update as update
 from .gp.models.validation import leave_one_out as leave_one_out
 from .gp.parts.automatic import auto_model as auto_model
@@ -47,6 +47,7 @@ from .inputs.runs import Runs as Runs
 from .inputs.space import Curve as Curve
 from .inputs.space import Space as Space
 from .inspection.importance import importance as importance
+from .inspection.learned import learned as learned
 from .inspection.notices import notices as notices
 from .inspection.summary import describe as describe
 from .inspection.weight_curves import basis_weights as basis_weights

@@ -12,13 +12,17 @@ from fgp_jax.gp.parts.kernels import (
     Product,
     Radial,
     Scaled,
+    Separable,
     WithMoments,
 )
 from fgp_jax.gp.parts.means import ConstantMean, LinearMean, Mean
+from fgp_jax.gp.parts.memory import Memory
 from fgp_jax.gp.parts.norms import L2, ByCurve, Norm, Smoothed, Sobolev
+from fgp_jax.gp.parts.output import OutputScale
 from fgp_jax.gp.parts.pairs import Pairs
 from fgp_jax.gp.parts.parameters import Parameter
 from fgp_jax.gp.parts.profiles import Gaussian, Matern32, Matern52, Profile
+from fgp_jax.gp.parts.time_kernels import Integral, WithPeaks
 from fgp_jax.gp.parts.variants import Prior, Variant
 from fgp_jax.gp.parts.weightings import BetaWeights, FreeWeights, MultipliedWeights, Weighting
 
@@ -32,16 +36,19 @@ __all__ = [
     "CurveGrid",
     "FreeWeights",
     "Gaussian",
+    "Integral",
     "Kernel",
     "Linear",
     "LinearMean",
     "Matern32",
     "Matern52",
     "Mean",
+    "Memory",
     "Multiplied",
     "MultipliedWeights",
     "Norm",
     "OnInputs",
+    "OutputScale",
     "OwnRanges",
     "Pairs",
     "Parameter",
@@ -50,9 +57,11 @@ __all__ = [
     "Profile",
     "Radial",
     "Scaled",
+    "Separable",
     "Smoothed",
     "Sobolev",
     "Variant",
     "Weighting",
     "WithMoments",
+    "WithPeaks",
 ]

@@ -103,7 +103,7 @@ def test_a_pickle_and_parallel_workers_need_no_setup():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fgp_jax.TableWarning")
-@estimator_checks.parametrize_with_checks([FunctionalGPRegressor()])
+@estimator_checks.parametrize_with_checks([FunctionalGPRegressor(fgp.auto_model(quick=True))])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

@@ -63,7 +63,18 @@ def main(afresh: bool, refine: bool, jobs: int, work: Path) -> None:
     if refine or afresh:
         fgp.write_table(data.runs[extremes], work / "extremes.csv")
         solve(work / "extremes.csv", "refined.csv", jobs, "--refinement 2")
-    command("fit", table, "--output", "y", "--space", SPACE, "-o", work / "model.fgp")
+    command(
+        "fit",
+        table,
+        "--output",
+        "y",
+        "--space",
+        SPACE,
+        "--model",
+        "quick",
+        "-o",
+        work / "model.fgp",
+    )
     command("report", work / "model.fgp", "-o", work / "report.html")
 
     models, summary = compare(data.runs, data.y, fgp.load(work / "model.fgp"))

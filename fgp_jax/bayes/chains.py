@@ -34,6 +34,7 @@ class Target(NamedTuple):
     data: Table
     box: Box
     priors: Priors
+    reach: Any = _WIDEST_START  # how far from the box's start the chains begin
 
 
 class Sampler(NamedTuple):
@@ -154,7 +155,7 @@ def _start(sampler: Sampler, chains: int, key: Array, target: Target) -> Any:
     def one(key: Array) -> Any:
         place_key, chain_key = jax.random.split(key)
         offset = jax.random.uniform(place_key, center.shape, float, -1, 1)
-        position = center + offset * jnp.minimum(reach, _WIDEST_START)
+        position = center + offset * jnp.minimum(reach, target.reach)
         # NumPyro's plain keys can pass through NumPy on their way to the devices.
         return _nuts(sampler, target)[0](jax.random.bits(chain_key, (2,), jnp.uint32), position)
 

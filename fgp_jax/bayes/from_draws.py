@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from fgp_jax.bayes.problem import sampled_spec
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.core.functions import at_parameters
-from fgp_jax.gp.core.mixture import Mixture
+from fgp_jax.gp.core.mixture import Mixture, condition_all
 from fgp_jax.gp.core.named import given_names, site_label, sites_of
 from fgp_jax.gp.core.structure import Structure, structure_of
 from fgp_jax.gp.core.training import Frame, Table, checked_data
@@ -126,7 +126,8 @@ def mixture_of_draws(
     """The mixture with equal weights, and its first component's log-likelihood and status."""
     weights = jnp.ones(keep := len(vectors)) / keep
     stored = keep if 8 * keep * len(data.y) ** 2 <= MOST_DRAW_BYTES else 1
-    mixture, value, status = assemble(structure, frame, data, vectors[:stored], weights[:stored])
+    states = condition_all(structure, frame, data, vectors[:stored])
+    mixture, value, status = assemble(frame, data, vectors[:stored], weights[:stored], states)
     freedom = jnp.inf if structure.has_variance else data.mask.sum() - structure.estimated_terms
     mixture = mixture._replace(
         vectors=vectors,

@@ -1,6 +1,7 @@
 """The model as a NumPyro function, for other inference methods and for larger models."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxtyping import ArrayLike
 from fgp_jax.bayes.optional import import_optional
 from fgp_jax.bayes.priors import default_distribution, sampled_sites
 from fgp_jax.bayes.problem import checked_problem
+from fgp_jax.errors import InputError
 from fgp_jax.gp.core.functions import objective
 from fgp_jax.gp.core.named import site_label
 from fgp_jax.gp.core.training import checked_data
@@ -37,8 +39,13 @@ def numpyro_model(
         The parameters, in the form of `Model.parameters`.
     """
     y, noise = checked_data(runs, y, noise_variance)
-    structure, (_, _, box, known) = checked_problem(runs, y, noise, spec, priors, fixed)
+    structure, (_, _, box, known, _) = checked_problem(runs, y, noise, spec, priors, fixed)
     numpyro = import_optional("numpyro")
+    if any(
+        0 < sum(i in known.defaults for i in range(s.start, s.entries.stop)) < math.prod(s.shape)
+        for *_, s in sampled_sites(structure, runs.space)
+    ):
+        raise InputError("this variant holds a part of a parameter; use sample_posterior for it")
     own = dict(zip(known.sites, known.distributions, strict=True))
     parameters = dict[str, Any]()
     for name, owner, site in sampled_sites(structure, runs.space):

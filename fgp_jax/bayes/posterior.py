@@ -16,7 +16,7 @@ from fgp_jax.bayes.reweighting import reweighted_leave_one_out
 from fgp_jax.bayes.summary import posterior_outline
 from fgp_jax.gp.core.named import by_name
 from fgp_jax.gp.models.model import Model, Status, arrays_of
-from fgp_jax.gp.models.predict import Prediction
+from fgp_jax.gp.models.prediction import Prediction
 from fgp_jax.gp.models.validation import padded_leave_one_out
 from fgp_jax.inspection.importance import Method, component_importance
 from fgp_jax.inspection.notices import fit_notices

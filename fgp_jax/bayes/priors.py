@@ -12,11 +12,11 @@ from jaxtyping import Array, Float
 
 from fgp_jax.bayes.optional import import_optional
 from fgp_jax.errors import InputError, unknown_name
-from fgp_jax.gp.core.box import Box
+from fgp_jax.gp.core.box import Box, free_entries
 from fgp_jax.gp.core.named import fixed_entries, owners_of, site_label, sites_of
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.inputs.space import Space
-from fgp_jax.tracing import is_concrete
+from fgp_jax.tracing import array_module, is_concrete
 
 
 class Site(NamedTuple):
@@ -115,11 +115,14 @@ def default_distribution(box: Box, site: Site) -> Any:
 def checked_priors(
     structure: Structure,
     space: Space,
+    box: Box,
     priors: Mapping[str, Any] | None,
     fixed: Mapping[str, Any] | None,
 ) -> Priors:
-    """The user's `priors` and `fixed` values, with defaults for the rest."""
+    """The user's `priors` and `fixed` values, what a variant holds, and else the defaults."""
     vector, is_fixed = fixed_entries(structure, space, fixed)
+    free = free_entries(structure, *structure.spec.variants)
+    vector = array_module(vector, box).where(is_fixed | free, vector, box.center)
     priors = {} if priors is None else priors
     _check_names(structure, space, priors)
     defaults: list[int] = []
@@ -133,7 +136,7 @@ def checked_priors(
             if given is not None and (by_input or owner is None):
                 raise InputError(f"{label} is both fixed and given a prior")
         elif given is None:
-            defaults += range(site.entries.start, site.entries.stop)
+            defaults += [i for i in range(site.entries.start, site.entries.stop) if free[i]]
         else:
             own[site] = _checked_distribution(label, site, given)
     return Priors(tuple(defaults), tuple(own), tuple(own.values()), vector)

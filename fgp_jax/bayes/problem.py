@@ -1,6 +1,7 @@
 """The checked arguments that the sampler and the NumPyro model share."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,9 +11,9 @@ from jaxtyping import Array
 from fgp_jax.bayes.chains import Target
 from fgp_jax.bayes.optional import import_optional
 from fgp_jax.bayes.priors import checked_priors
-from fgp_jax.gp.core.box import box_of
+from fgp_jax.gp.core.box import Box, variant_boxes
 from fgp_jax.gp.core.structure import Structure, structure_of
-from fgp_jax.gp.core.training import require_enough_runs, training_data
+from fgp_jax.gp.core.training import Frame, require_enough_runs, training_data
 from fgp_jax.gp.parts.automatic import checked_spec
 from fgp_jax.gp.parts.kernels import Radial
 from fgp_jax.gp.parts.norms import Smoothed
@@ -31,10 +32,12 @@ def sampled_spec(spec: ModelSpec | None) -> ModelSpec:
 
     Up to a constant, that is the likelihood with the mean and σ² integrated out under the prior
     1/σ² (Berger, De Oliveira and Sansó, 2001). Variants and inflation stand in for the
-    uncertainty of the parameters, which a posterior holds itself, so they are dropped.
+    uncertainty of the parameters, which a posterior holds itself, so they are dropped. A lone
+    variant is a choice of parts and priors, and stays.
     """
     spec = _DEFAULT if spec is None else checked_spec(spec)
-    return dataclasses.replace(spec, objective="restricted", variants=(), inflate=False)
+    variants = spec.variants if len(spec.variants) == 1 else ()
+    return dataclasses.replace(spec, objective="restricted", variants=variants, inflate=False)
 
 
 def checked_problem(
@@ -49,9 +52,13 @@ def checked_problem(
     import_optional("numpyro")
     structure = structure_of(sampled_spec(spec), runs.space, noise is not None)
     require_enough_runs(structure, len(runs))
-    known = checked_priors(structure, runs.space, priors, fixed)
     frame, data = training_data(structure, runs, y, noise)
-    return structure, Target(frame, data, _box_of(structure, frame), known)
+    box = _box_of(structure, frame)
+    return structure, Target(
+        frame, data, box, checked_priors(structure, runs.space, box, priors, fixed)
+    )
 
 
-_box_of = jax.jit(box_of, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+def _box_of(structure: Structure, frame: Frame) -> Box:
+    return Box(*(field[0] for field in variant_boxes(structure, frame, structure.spec.variants)))

@@ -13,6 +13,7 @@ from fgp_jax.bayes.optional import import_optional
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.functions import log_likelihood, sample_prior
 from fgp_jax.gp.core.training import checked_noise
+from fgp_jax.gp.parts.automatic import checked_spec
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
 
@@ -34,6 +35,11 @@ def numpyro_process(
     if mean is None or variance is None:
         raise InputError(
             "a distribution needs a mean and a variance; numpyro_model integrates both"
+        )
+    if checked_spec(spec).output is not None:
+        raise InputError(
+            "an output scale is set by the outputs, so it gives no distribution of them; use "
+            "dataclasses.replace(spec, output=None), or numpyro_model"
         )
     noise = checked_noise(runs, noise_variance)
     return _process_class()(spec, parameters, runs, mean, variance, noise)

@@ -1,5 +1,6 @@
 """Drawing a posterior."""
 
+import dataclasses
 import functools
 import numbers
 import warnings
@@ -17,11 +18,15 @@ from fgp_jax.bayes.posterior import Posterior, SamplingStatus
 from fgp_jax.bayes.problem import checked_problem
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.core.mixture import Mixture
+from fgp_jax.gp.core.named import fixed_entries
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import checked_data
+from fgp_jax.gp.models.model import Model, arrays_of, leading_variant
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.tracing import is_concrete, require_key
+
+_NEAR_THE_OPTIMUM = 0.05
 
 
 def sample_posterior(
@@ -39,6 +44,7 @@ def sample_posterior(
     keep: int = 256,
     target_acceptance: float = 0.9,
     progress: bool = True,
+    like: Model | None = None,
 ) -> Posterior:
     """Draw a model's parameters by NUTS, with its mean and σ² integrated out.
 
@@ -49,8 +55,8 @@ def sample_posterior(
         key: places the starts and drives the chains.
         runs: the inputs.
         y: one output for each run.
-        spec: the model, whose variants are dropped. By default, a radial Matérn 5/2 kernel in a
-            smoothed norm, with Beta weights and a nugget.
+        spec: the model, whose variants, if several, are dropped. By default, a radial Matérn 5/2
+            kernel in a smoothed norm, with Beta weights and a nugget.
         priors: NumPyro distributions in place of the default priors and their bounds, by
             parameter or by parameter and input: `{"omega": Gamma(2, 1), "ranges": {"force": ...}}`.
         fixed: parameters that are not sampled, as in `fit`.
@@ -61,10 +67,20 @@ def sample_posterior(
         keep: how many evenly spaced draws predict. Each costs as much as one fitted model.
         target_acceptance: a higher value gives shorter steps and fewer divergences.
         progress: whether to show a bar on a terminal or in a notebook.
+        like: a fitted model of the same inputs, in place of `spec`. Its leading variant is sampled,
+            from close to its optimum, so the diagnostics tell of that mode alone.
     """
     require_key(key)
     y, noise = checked_data(runs, y, noise_variance)
+    if like is not None:
+        spec = _winning_spec(like, spec)
     structure, target = checked_problem(runs, y, noise, spec, priors, fixed)
+    if like is not None:
+        start, given = fixed_entries(
+            structure, runs.space, like.parameters, "the parameters of like"
+        )
+        box = target.box._replace(start=jnp.where(given, start, target.box.start))
+        target = target._replace(box=box, reach=_NEAR_THE_OPTIMUM)
     chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 8)
     keep = min(whole_number("keep", keep, 1), chains * draws)
     if not isinstance(target_acceptance, numbers.Real) or not 0 < target_acceptance < 1:
@@ -82,6 +98,14 @@ def sample_posterior(
         problems = posterior.diagnostics.problems if status.ok else [f"Sampling {status}."]
         warnings.warn(" ".join(problems), SamplingWarning, stacklevel=2)
     return posterior
+
+
+def _winning_spec(model: Model, spec: ModelSpec | None) -> ModelSpec:
+    arrays_of(model)
+    if spec is not None or not is_concrete(model):
+        raise InputError("like needs a model that was fitted outside jit, and no spec beside it")
+    leader = leading_variant(model)
+    return dataclasses.replace(model.spec, variants=(leader,)) if leader else model.spec
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -13,7 +13,9 @@ from fgp_jax.cli.options import (
     counts_by_name,
     model_options,
     reading_options,
+    scale_options,
     seed_option,
+    with_scale,
 )
 from fgp_jax.cli.terminal import show
 from fgp_jax.progress import progress_bar
@@ -25,7 +27,11 @@ from fgp_jax.progress import progress_bar
 @click.option("--ignore", metavar="COLUMN", multiple=True, help="Not an input. May be repeated.")
 @click.option("--space", "space_file", type=FILE, help="The inputs.  [default: from the data]")
 @model_options
+@scale_options
 @click.option("--bayes", is_flag=True, help="Sample the posterior of the model's parameters.")
+@click.option(
+    "--like-fit", is_flag=True, help="With --bayes: fit first, and sample the parts that won."
+)
 @click.option("--noise-variance", metavar="COLUMN", help="Each output's known noise variance.")
 @click.option(
     "--size",
@@ -45,7 +51,11 @@ def fit(
     kernel: str | None,
     weighted: bool,
     nugget: str | None,
+    scale: str | None,
+    floor: str | None,
+    ceiling: str | None,
     bayes: bool,
+    like_fit: bool,
     seed: int,
     out: Path,
     **reading: Any,
@@ -57,23 +67,38 @@ def fit(
     """
     import jax
 
+    from fgp_jax.tables.curves.inference import LARGEST_SMOOTH_SIZE
+
+    if like_fit and not bayes:
+        raise click.UsageError("--like-fit needs --bayes")
     check_destination(out, table, space_file, reading["curves"])
     fgp.setup()
     space = fgp.read_space(space_file) if space_file else None
     data = fgp.read_table(table, space=space, **reading)
     check_destination(out, *data.files)
     key, spec = jax.random.key(seed), chosen_spec(kind, kernel, weighted, nugget)
+    spec = with_scale(spec, scale, floor=floor, ceiling=ceiling)
     choices: list[str] = []
-    if free := [name for name in data.sampled if space is None and name not in reading["sizes"]]:
+    # Curves in bursts keep every sample: the quick trial fits cannot see what a peak needs.
+    smooth = [
+        name for name in data.sampled if data.runs.space.curve(name).size <= LARGEST_SMOOTH_SIZE
+    ]
+    if free := [name for name in smooth if space is None and name not in reading["sizes"]]:
         data, choices = _with_best_sizes(key, data, spec, free)
     for notice in (*data.notices, *choices):
         show(notice)
     assert data.y is not None
-    with progress_bar(None if bayes else f"Fitting {len(data.runs)} runs"):
-        estimate = fgp.sample_posterior if bayes else fgp.fit
-        model = estimate(key, data.runs, data.y, spec, noise_variance=data.noise_variance)
-        model = data.label(model)
-        summary = str(model)
+    problem, noise, model = (key, data.runs, data.y), data.noise_variance, None
+    # With all of the automatic model's parts free at once, sampling would take hours.
+    if like_fit or not bayes or (spec is not None and spec.averaging == "held_out"):
+        with progress_bar(f"Fitting {len(data.runs)} runs"):
+            model = fgp.fit(*problem, spec, noise_variance=noise)
+    if bayes or model is None:
+        model = fgp.sample_posterior(
+            *problem, None if model else spec, like=model, noise_variance=noise
+        )
+    with progress_bar("Checking the fit"):
+        summary = str(model := data.label(model))
     fgp.save(model, out)
     show(f"\n{summary}\n\nWrote the model to {out}.")
 

@@ -65,10 +65,10 @@ model_options = together(
     click.option(
         "--model",
         "kind",
-        type=click.Choice(["auto", "paper"]),
+        type=click.Choice(["auto", "quick", "paper"]),
         default="auto",
         show_default=True,
-        help="The automatic model, or the paper's.",
+        help="The automatic model, its quick form without time and scale, or the paper's.",
     ),
     click.option(
         "--kernel",
@@ -88,7 +88,7 @@ model_options = together(
 def chosen_spec(
     kind: str, kernel: str | None, weighted: bool, nugget: str | None
 ) -> "fgp.ModelSpec | None":
-    """The model that `model_options` ask for; None for the automatic one as it is."""
+    """The model that `model_options` ask for; None for the command's default."""
     share = None if nugget is None else _nugget(nugget)
     if kind == "paper":
         return fgp.paper_model(kernel or "matern52", weighted, nugget=share)
@@ -96,15 +96,49 @@ def chosen_spec(
         raise InputError(
             "--kernel and --weighted need --model paper; the automatic model has its own"
         )
-    if nugget is None or share == "estimate":
+    if kind == "auto" and (nugget is None or share == "estimate"):
         return None
-    spec = fgp.auto_model()
-    # A nugget that is not estimated can have no prior.
-    variants = tuple(
-        dataclasses.replace(each, priors=tuple(p for p in each.priors if p.parameter != "nugget"))
-        for each in spec.variants
-    )
-    return dataclasses.replace(spec, nugget=share, variants=variants)
+    spec = fgp.auto_model(quick=kind == "quick")
+    return spec if nugget is None else dataclasses.replace(spec, nugget=share)
+
+
+scale_options = together(
+    click.option(
+        "--scale",
+        type=click.Choice(["learn", "linear", "log"]),
+        help="The scale on which the output is modelled.  [default: learn, for --model auto]",
+    ),
+    *(
+        click.option(
+            f"--{name}",
+            metavar="VALUE|detect|none",
+            help=f"The {end} possible output.  [default: detect, for --model auto]",
+        )
+        for name, end in (("floor", "least"), ("ceiling", "greatest"))
+    ),
+)
+
+
+def with_scale(
+    spec: "fgp.ModelSpec | None", scale: str | None, **limits: str | None
+) -> "fgp.ModelSpec | None":
+    """`spec` with what `scale_options` ask for."""
+    changes: dict[str, Any] = {k: _limit(k, text) for k, text in limits.items() if text is not None}
+    if scale is not None:
+        changes["power"] = {"learn": "estimate", "linear": 1.0, "log": 0.0}[scale]
+    if not changes:
+        return spec
+    spec, plain = spec or fgp.auto_model(), fgp.parts.OutputScale(1.0, None, None)
+    output = dataclasses.replace(spec.output or plain, **changes)
+    return dataclasses.replace(spec, output=None if output == plain else output)
+
+
+def _limit(name: str, text: str) -> float | str | None:
+    if text.lower() in ("detect", "none"):
+        return "detect" if text.lower() == "detect" else None
+    with contextlib.suppress(ValueError):
+        return float(text)
+    raise InputError(f"--{name} must be a number, detect or none, got {text!r}")
 
 
 def _nugget(text: str) -> float | Literal["estimate"] | None:

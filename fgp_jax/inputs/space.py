@@ -71,6 +71,10 @@ class Curve:
         """The basis, with the domain mapped to [0, 1]."""
         start, end = self.domain
         knots = None if self.knots is None else [(k - start) / (end - start) for k in self.knots]
+        # Knots at simple binary fractions give one basis, however the domain's ends were rounded.
+        knots = knots and [
+            r if abs((r := round(k * 2**16) / 2**16) - k) < 1e-13 else k for k in knots
+        ]
         return Basis(self.size, self.order, knots)
 
     @functools.cached_property

@@ -9,6 +9,8 @@ from fgp_jax.gp.core.box import box_of
 from fgp_jax.gp.core.named import owners_of
 from fgp_jax.gp.models.families import varying_inputs
 from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.gp.parts.kernels import Constant
+from fgp_jax.gp.parts.time_kernels import Integral, WithPeaks
 from fgp_jax.inspection.importance import IDLE_SHARE, importance
 
 # On the scale of the search, which is mostly logarithmic.
@@ -23,7 +25,8 @@ _MEANINGS = {
     "variance": (_NOISE, None),
     "omega": (None, "the weights cannot gather on as short a stretch as the runs ask for"),
 } | dict.fromkeys(
-    ("amplitude", "derivative_mix", "linear_variance", "moment_weight", "time_scale"), (None, None)
+    ("time_scale", "power", *WithPeaks(Constant()).parameters(), *Integral().parameters()),
+    (None, None),
 )
 
 _box_of = jax.jit(box_of, static_argnums=0)
@@ -38,6 +41,8 @@ def bound_notices(model: Model) -> list[str]:
     shares, found = functools.cache(lambda: importance(model, method="variance")), []
     for name, owners in owners_of(structure, model.space).items():
         meanings = _MEANINGS.get(name.rstrip("_0123456789"), (_UNREACHED, _UNREACHED))
+        if structure.parameters[name].optional:
+            continue
         if is_range := structure.parameters[name].is_range:
             meanings = _MEANINGS["ranges"]
         if is_range and model.spec.max_range is not None:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.gp.core.gaussian import Conditioned
-from fgp_jax.gp.core.latent import latent_mean
+from fgp_jax.gp.core.latent import median_output
 from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.models.model import Model, arrays_of
@@ -88,7 +88,9 @@ def _swap_shares(structure: Structure, mixture: Mixture) -> Array:
 
     def one(state: Conditioned) -> Array:
         def swapped(index: Array) -> Array:
-            return latent_mean(structure, data, state, jnp.where(owner[None] == index, donor, base))
+            return median_output(
+                structure, mixture.frame, data, state, jnp.where(owner[None] == index, donor, base)
+            )
 
         means = jax.lax.map(swapped, jnp.arange(-1, structure.inputs))
         changes = 0.5 * jnp.mean((means[1:] - means[:1]) ** 2, axis=1)

@@ -96,7 +96,8 @@ def _few_values(model: Model) -> list[str]:
 def _repeats(model: Model, factor: Factor) -> list[str]:
     y, groups = np.asarray(model.y), factor.groups
     exact = factor.families == factor.distinct
-    how = "repeat another" if exact else "repeat or almost repeat another"
+    bitwise = len(np.unique(np.asarray(model.runs.matrix), axis=0)) == factor.families
+    how = "repeat another" if bitwise else "repeat or almost repeat another"
     notice = f"{len(y) - factor.families} of {len(y)} runs {how}"
     notice += f", so there are only {factor.families} distinct runs." if factor.is_scarce else "."
     order = np.lexsort((y, groups))
@@ -159,7 +160,8 @@ def _outputs(model: Model) -> list[str]:
         return [f"The output is constant, {y[0]:g}, so that is the prediction everywhere."]
     if counts.max() < max(4, len(y) / 5):
         return []
-    return [
-        f"{counts.max()} of {len(y)} outputs are exactly {values[counts.argmax()]:g}. The model is "
-        "smooth, so it blurs the edge of that plateau and may predict beyond it."
-    ]
+    plateau, limits = values[counts.argmax()], model._mixture.frame.y_limits
+    effect = "The model is smooth, so it blurs the edge of that plateau and may predict beyond it."
+    if limits is not None and plateau in np.asarray(limits):
+        effect = "The model takes that for a limit. If they are failed runs, remove them."
+    return [f"{counts.max()} of {len(y)} outputs are exactly {plateau:g}. {effect}"]

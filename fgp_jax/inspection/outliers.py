@@ -19,7 +19,8 @@ from fgp_jax.gp.fitting.fit import fit
 from fgp_jax.gp.models.condition import condition
 from fgp_jax.gp.models.families import scalar_levels, shared_factors, varying_inputs
 from fgp_jax.gp.models.model import Model
-from fgp_jax.gp.models.validation import precisions
+from fgp_jax.gp.models.validation import concrete_components, precision_block
+from fgp_jax.gp.parts.automatic import screening_spec
 
 _MOST_SHARE = 0.4
 # More runs are judged in random blocks, by the plain process alone.
@@ -81,7 +82,7 @@ def _search(model: Model) -> list[Outlier]:
         rows, *judged = _unexplained(precision, z[block], _SUSPECTED if blocks == 1 else _NAMED)
         if blocks == 1 and 0 < len(rows) <= len(y) - model._structure.least_runs:
             if refitted := _refitted(model, z, noise, np.delete(block, rows)):
-                precision = precisions(refitted)[0].block(slice(None))
+                precision = precision_block(concrete_components(refitted)[1][0], slice(len(y)))
             rows, *judged = _unexplained(precision, z, _NAMED, rows)
         errors, deviations = judged
         predicted = center + spread * np.sinh(middle + z[block[rows]] - errors)
@@ -136,7 +137,7 @@ def _plain_precision(inputs: list[np.ndarray], noise: np.ndarray) -> Float[np.nd
 
 def _refitted(model: Model, z: np.ndarray, noise: np.ndarray, sound: np.ndarray) -> Model | None:
     """A model of all the runs at the parameters that suit the sound ones, unless that fails."""
-    key, runs, spec = jax.random.key(0), model.runs, model.spec
+    key, runs, spec = jax.random.key(0), model.runs, screening_spec(model.spec)
     known = None if model.noise_variance is None else noise[sound]
     clean = fit(key, runs[sound], z[sound], spec, noise_variance=known)
     if not clean.status.ok:

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fgp_jax.gp.models.families import shared_factors, varying_inputs
-from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.gp.models.model import Model, arrays_of, component_variants, leading_variant
 from fgp_jax.gp.models.splits import plan_splits
 from fgp_jax.gp.models.validation import leave_groups_out, leave_one_out
 from fgp_jax.gp.parts.automatic import auto_model
 from fgp_jax.gp.parts.kernels import Added, Constant, Multiplied
+from fgp_jax.gp.parts.memory import Memory
 from fgp_jax.gp.parts.norms import ByCurve
 from fgp_jax.gp.parts.weightings import MultipliedWeights
 from fgp_jax.inspection.importance import default_method, importance
+from fgp_jax.inspection.learned import learned
 from fgp_jax.inspection.notices import new_values, notices
 
 _OBJECTIVES = {
@@ -44,17 +46,19 @@ def describe(model: Model) -> str:
     lines += aligned([list(fact) for fact in facts.items()])
     for rows in tables:
         lines += ["", *aligned(rows)]
+    lines += [f"Learned: {sentence}" for sentence in learned(model)]
     return "\n".join(lines + [f"Notice: {notice}" for notice in notices(model)])
 
 
 @functools.singledispatch
 def outline(model: Model) -> Outline:
     """The parts of a model's summary. A posterior registers its own."""
-    automatic = auto_model()
-    # With another nugget, whose priors the variants hold, it is still the automatic model.
-    usual = dataclasses.replace(model.spec, nugget=automatic.nugget, variants=automatic.variants)
-    names = [[variant.name for variant in spec.variants] for spec in (model.spec, automatic)]
-    same = usual == automatic and names[0] == names[1]
+    # With another nugget or output scale it is still the automatic model.
+    same = any(
+        (model.spec.kernel, model.spec.norm) == (each.kernel, each.norm)
+        and [variant.name for variant in model.spec.variants] == [v.name for v in each.variants]
+        for each in (auto_model(), auto_model(quick=True))
+    )
     tables = [_input_rows(model)] if model.status.ok else []
     return Outline("Automatic model" if same else "Gaussian process", description(model), tables)
 
@@ -67,8 +71,7 @@ def description(model: Model) -> dict[str, str]:
         weights = "" if spec.weighting is None else f" with {_describe(spec.weighting)}"
         facts["norm"] = _describe(spec.norm) + weights
     facts["mean"] = _describe(spec.mean)
-    for name in model._given:
-        facts[f"given {name.replace('_', ' ')}"] = _numbers(getattr(model, name))
+    facts |= {f"given {name}": _numbers(value) for name, value in model._known.items()}
     facts["noise"] = _noise(model)
     facts["fitted by"] = _OBJECTIVES[spec.objective] + (" with priors" if spec.prior else "")
     for name, value in _shown_parameters(model).items():
@@ -82,6 +85,8 @@ def description(model: Model) -> dict[str, str]:
         facts |= _held_out(model)
     facts["importance"] = _IMPORTANCE[default_method(model)]
     facts["status"] = str(model.status)
+    if (count := len(model._mixture.weights)) > 1 and not model.status.evaluations:
+        facts["fitted by"] = f"your own draws, of which {count} predict"
     return facts
 
 
@@ -105,19 +110,19 @@ def _held_out(model: Model) -> dict[str, str]:
 
 def variant_shares(model: Model) -> dict[str, float]:
     """The weight of each variant that counts, largest first; nothing if none were averaged."""
-    weights, variants = np.asarray(model._mixture.weights), model.spec.variants
-    if type(model) is not Model or len(weights) != len(variants):
-        return {}
-    order = np.argsort(-weights, kind="stable")
+    weights, variants = np.asarray(model._mixture.weights), component_variants(model)
+    order = np.argsort(-weights, kind="stable") if variants else ()
     return {variants[i].name: float(weights[i]) for i in order if weights[i] >= 0.005}
 
 
 def _shown_parameters(model: Model) -> dict[str, Any]:
-    """The parameters, without those that the leading variant holds."""
-    leader = next(iter(variant_shares(model)), None)
-    priors = next((v.priors for v in model.spec.variants if v.name == leader), ())
-    spreads = {prior.parameter: prior.spread for prior in priors}
-    return {name: value for name, value in model.parameters.items() if spreads.get(name) != 0}
+    """The parameters, without those that the leading variant holds or that are absent."""
+    leader = leading_variant(model)
+    held = {
+        p.parameter: not np.any(1 if p.spread is None else p.spread)
+        for p in (leader.priors if leader else ())
+    }
+    return {name: value for name, value in model.parameters.items() if not held.get(name)}
 
 
 def _noise(model: Model) -> str:
@@ -140,6 +145,11 @@ def _input_rows(model: Model) -> list[list[str]]:
             columns[heading] = {name: _numbers(value) for name, value in values.items()}
     names = sorted(model.space.names, key=lambda name: -float(columns["importance"][name]))
     columns["importance"] |= dict.fromkeys(set(names) - set(varying_inputs(model.runs)), "unknown")
+    columns = {
+        heading: each
+        for heading, each in columns.items()
+        if "memory" not in heading or "mix" in heading
+    }
     rows = [["input", *columns]]
     return rows + [[name, *(c.get(name, "") for c in columns.values())] for name in names]
 
@@ -171,7 +181,9 @@ def _describe(part: Any) -> str:
     arguments = []
     for field in dataclasses.fields(part):
         value = getattr(part, field.name)
-        if dataclasses.is_dataclass(value):
+        if dataclasses.is_dataclass(value) and not (
+            isinstance(value, Memory) and value == field.default
+        ):
             arguments.append(_describe(value))
         elif value != field.default:
             arguments.append(f"{field.name}={value!r}")

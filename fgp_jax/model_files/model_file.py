@@ -16,6 +16,7 @@ from fgp_jax.bayes.posterior import Posterior, SamplingStatus
 from fgp_jax.compilation import call_once
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.mixture import Mixture, condition_all
+from fgp_jax.gp.core.sizes import EXAMPLES
 from fgp_jax.gp.core.structure import Structure, structure_of
 from fgp_jax.gp.core.training import Frame, checked_data, padded_table, require_enough_runs
 from fgp_jax.gp.models.model import Model, Status, arrays_of
@@ -69,8 +70,20 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     arrays: dict[str, Any] = {"runs": model.runs.matrix, "y": model.y}
     if model.noise_variance is not None:
         arrays["noise_variance"] = model.noise_variance
-    for name in ("x_center", "x_scale", "x_rounding", "y_center", "y_scale"):
-        arrays[f"frame/{name}"] = getattr(frame, name)
+    for name in (
+        "x_center",
+        "x_scale",
+        "x_rounding",
+        "y_center",
+        "y_scale",
+        "examples",
+        "y_shape",
+        "y_limits",
+    ):
+        if getattr(frame, name) is not None:
+            arrays[f"frame/{name}"] = getattr(frame, name)
+    if mixture.sources is not None:
+        arrays["sources"] = mixture.sources
     arrays |= {f"frame/covariance_{i}": each for i, each in enumerate(frame.covariances)}
     for name in ("weights", "degrees_of_freedom", "inflation"):
         arrays[name] = getattr(mixture, name)
@@ -134,14 +147,24 @@ def _read_model(archive: Archive, document: dict[str, Any], parts: Iterable[type
     ]
     vectors: Any = np.concatenate(blocks, axis=1)
     inflation = archive.array("inflation", ())
-    if not all(np.isfinite(a).all() for a in jax.tree.leaves((frame, vectors, weights, inflation))):
+    if not all(
+        np.isfinite(a).all()
+        for a in jax.tree.leaves((frame._replace(y_limits=None), vectors, weights, inflation))
+    ):
         raise ValueError("it holds values that are not finite")
     data = frame.scaled(padded_table(runs.matrix, y, noise, _read_rows(archive, len(runs))))
     entries, states = len(weights) * len(data.y) ** 2, None
     if len(weights) == 1 or 8 * entries <= _MOST_FACTOR_BYTES[kind]:
         states = call_once(_condition_all, entries, 1, structure, frame, data, vectors)
+    sources: Any = archive.array("sources", weights.shape) if "sources" in archive else None
+    if sources is not None:
+        if not np.isin(sources, range(max(len(spec.variants), 1))).all():
+            raise ValueError("it has a component of no variant")
+        sources = sources.astype(int)
     freedom = archive.array("degrees_of_freedom", ())
-    mixture = jax.device_put(Mixture(frame, data, vectors, weights, states, freedom, inflation))
+    mixture = jax.device_put(
+        Mixture(frame, data, vectors, weights, states, freedom, inflation, sources)
+    )
     stored = document["status"]
     status = Status(
         *jax.device_put(
@@ -182,6 +205,14 @@ def _read_chains(archive: Archive, structure: Structure) -> tuple[Chains, Mixing
 def _read_frame(archive: Archive, structure: Structure, width: int) -> Frame:
     shapes = {"x_center": (width,), "x_scale": (width,), "y_center": (), "y_scale": ()}
     fields: dict[str, Any] = {key: archive.array(f"frame/{key}", shapes[key]) for key in shapes}
+    has_examples = (name := "frame/examples") in archive
+    fields["examples"] = (
+        archive.array(name, (EXAMPLES, width)) if has_examples else np.zeros((EXAMPLES, width))
+    )
+    for name in ("y_shape", "y_limits"):
+        fields[name] = structure.spec.output and archive.array(f"frame/{name}", (2,))
+    if structure.spec.output and not fields["y_limits"][0] < fields["y_limits"][1]:
+        raise ValueError("its floor is not below its ceiling")
     has_rounding = (name := "frame/x_rounding") in archive
     fields["x_rounding"] = archive.array(name, (width,)) if has_rounding else np.zeros(width)
     covariances: Any = tuple(

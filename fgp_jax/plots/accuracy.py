@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from fgp_jax.errors import InputError
 from fgp_jax.gp.models import validation
 from fgp_jax.gp.models.model import Model
-from fgp_jax.gp.models.predict import Prediction
+from fgp_jax.gp.models.prediction import Prediction
 from fgp_jax.plots.style import Colour, label_axes, styled_axes
 from fgp_jax.tracing import as_floats, require_finite
 

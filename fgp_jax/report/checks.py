@@ -9,7 +9,7 @@ from fgp_jax.gp.fitting.cross_validation import refitted_predictions
 from fgp_jax.gp.fitting.fit import fit
 from fgp_jax.gp.models.families import Factor
 from fgp_jax.gp.models.model import Model
-from fgp_jax.gp.models.predict import Prediction
+from fgp_jax.gp.models.prediction import Prediction
 from fgp_jax.gp.models.splits import Plan, splits_of
 from fgp_jax.gp.models.validation import leave_groups_out, leave_one_out
 from fgp_jax.inspection.notices import new_values

@@ -15,6 +15,7 @@ from fgp_jax.gp.models.families import varying_inputs
 from fgp_jax.gp.models.labels import curve_values
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inspection.importance import IDLE_SHARE, importance
+from fgp_jax.inspection.learned import learned
 from fgp_jax.progress import progress_bar
 from fgp_jax.report.assessment import assess
 from fgp_jax.report.checks import LEVELS, suspects
@@ -90,6 +91,7 @@ def _page(model: Model, title: str, progress: bool) -> str:
         assessment=assessment,
         levels=LEVELS,
         notices=model.notices,
+        learned=learned(model),
         checks=checks,
         inputs=inputs,
         curves=curves,

@@ -14,7 +14,7 @@ from fgp_jax.designs.uniform import random_runs
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.structure import structure_of
 from fgp_jax.gp.fitting.fit import fit
-from fgp_jax.gp.parts.automatic import checked_spec
+from fgp_jax.gp.parts.automatic import QUICK, checked_spec
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
@@ -128,7 +128,7 @@ def _next_run(search: Search, found: Results, tell: Callable[[str], None]) -> Ru
         return random_runs(search_key, search.space, 1)
     return suggest(
         search_key,
-        fit(fit_key, found.runs[succeeded], found.y[succeeded], search.spec),
+        fit(fit_key, found.runs[succeeded], found.y[succeeded], checked_spec(search.spec, QUICK)),
         maximize=search.maximize,
         pending=found.runs[pending],
         failed=found.runs[~succeeded & ~pending],

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fgp_jax.gp.core.gaussian import Conditioned
-from fgp_jax.gp.core.latent import latent_covariance, latent_mean
+from fgp_jax.gp.core.latent import as_output, latent_covariance, latent_mean, median_output
 from fgp_jax.gp.core.mixture import Mixture, map_components, tail_factor
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.models.model import Model, arrays_of
-from fgp_jax.gp.models.predict import Prediction
+from fgp_jax.gp.models.prediction import Prediction
 from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of
@@ -138,11 +138,15 @@ def _derivative(
 
     def one(state: Conditioned) -> tuple[Array, Array]:
         def mean(shift: Array, block: Array) -> Array:
-            return latent_mean(structure, data, state, shifted(block, shift)).mean()
+            return median_output(structure, frame, data, state, shifted(block, shift)).mean()
+
+        # Each point counts by how fast its output changes with its latent value.
+        latent = latent_mean(structure, data, state, few)
+        shares = jax.grad(lambda z: as_output(structure, frame, state, z).mean())(latent)
 
         def covariance(left: Array, right: Array) -> Array:
             pairs = shifted(few, left), shifted(few, right)
-            return latent_covariance(structure, data, state, *pairs).mean()
+            return shares @ latent_covariance(structure, data, state, *pairs) @ shares
 
         slopes = jax.lax.map(functools.partial(jax.grad(mean), zero), x)
         # The gradient of the mean output is normal, with this mixed derivative as its covariance.

@@ -3,7 +3,7 @@
 import jax
 from jaxtyping import Array, Float
 
-from fgp_jax.gp.core.latent import latent_mean
+from fgp_jax.gp.core.latent import median_output
 from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.structure import Structure
 
@@ -14,7 +14,9 @@ LEAST_VARIANCE = 1e-20
 def predicted_mean(
     structure: Structure, mixture: Mixture, x: Float[Array, "runs width"]
 ) -> Float[Array, "runs"]:
-    """The mean over the components, on the model's scale."""
+    """The mean over the components of their medians, as a standardised output."""
     # Checkpointing keeps the memory of a gradient to that of one component.
-    mean = jax.checkpoint(lambda state: latent_mean(structure, mixture.data, state, x))
+    mean = jax.checkpoint(
+        lambda state: median_output(structure, mixture.frame, mixture.data, state, x)
+    )
     return mixture.weights @ map_components(structure, mixture, mean)

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 
 from fgp_jax.compilation import in_batches
 from fgp_jax.gp.core.gaussian import Conditioned
-from fgp_jax.gp.core.latent import latent_covariance, latent_mean, latent_variance
-from fgp_jax.gp.core.mixture import Mixture, map_components, tail_factor
+from fgp_jax.gp.core.latent import latent_covariance, latent_mean, latent_variance, output_slopes
+from fgp_jax.gp.core.mixture import Mixture, component_powers, map_components, tail_factor
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import require_runs
+from fgp_jax.gp.core.warping import Warp
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.new_runs import warn_if_outside
 from fgp_jax.gp.models.predict import component_predictions, observation_noise
@@ -29,6 +30,7 @@ Score = Callable[[Float[Array, "runs width"]], Float[Array, "runs"]]
 _LEAST_VARIANCE = 1e-24
 # Below this z, φ(z) + zΦ(z) cancels and then underflows, and its series is good to 1e-9.
 _TAIL = -20.0
+_NODES = 24
 
 
 def expected_improvement(
@@ -80,6 +82,25 @@ def log_improvement(gain: Array, variance: Array) -> Array:
     return jnp.log(std) + jnp.where(z < _TAIL, tail, direct)
 
 
+def _log_stretch(
+    warp: Warp, sign: Array, power: Array, best: Array, loss: Array, variance: Array
+) -> Array:
+    """The log of the expected improvement of the output over that of its latent value.
+
+    It is the transformation's slope between the best and a better value, averaged over the latter
+    by their share of the latent improvement.
+    """
+    std = jnp.sqrt(variance + _LEAST_VARIANCE)[:, None]
+    z = jnp.clip((best - loss)[:, None] / std, -1e6, 1e6)
+    start, stop = jnp.maximum(z - 5, 0), jnp.where(z > 0, z + 5, 25 / (5 + 2 * jnp.abs(z)))
+    gains = start + (stop - start) * (np.arange(_NODES)[None] + 0.5) / _NODES
+    shares = jax.nn.softmax(jnp.log(gains) - (gains - z) ** 2 / 2, axis=1)
+    steps = gains * std + 1e-9
+    before, after = (warp.output(power, sign * each) for each in (best[None], best[None] - steps))
+    # Where the best run is on a limit nothing can improve, and the latent gain breaks the tie.
+    return jnp.log(jnp.sum(shares * jnp.abs(before - after) / steps, axis=1) + 1e-30)
+
+
 def fitted_losses(
     structure: Structure, mixture: Mixture, sign: Array
 ) -> Float[Array, "components padded"]:
@@ -104,6 +125,9 @@ def improvement_score(
         means, squared_scales = component_predictions(structure, mixture, x)
         variances = squared_scales * tail_factor(mixture)
         values = log_improvement(best - sign * means, variances)
+        if (warp := mixture.frame.warp) is not None:
+            each = (component_powers(structure, mixture), best, sign * means, variances)
+            values += jax.vmap(functools.partial(_log_stretch, warp, sign))(*each)
         if discount_noise:
             own = variances + _LEAST_VARIANCE
             total = own + noise[:, None]
@@ -125,6 +149,8 @@ def variance_score(
             own = latent_variance(structure, data, state, x) * mixture.inflation
             # At a run already made both are rounding errors, whose ratio could be anything.
             own += observation_noise(structure, mixture, state) + 1e-12 * state.variance
+            latent = latent_mean(structure, data, state, reference)
+            shared *= output_slopes(structure, mixture.frame, state, latent)[None]
             return jnp.mean(shared**2, axis=1) / own
 
         return jnp.log(mixture.weights @ map_components(structure, mixture, reduction) + 1e-100)

@@ -15,7 +15,7 @@ from fgp_jax.gp.core.structure import structure_of
 from fgp_jax.gp.core.training import require_runs
 from fgp_jax.gp.fitting.fit import fit
 from fgp_jax.gp.models.model import Model
-from fgp_jax.gp.parts.automatic import checked_spec
+from fgp_jax.gp.parts.automatic import QUICK, checked_spec
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.constraints import feasible
 from fgp_jax.inputs.runs import Runs
@@ -57,7 +57,7 @@ def minimize(
         initial: the size of the space-filling design that comes first, or runs to make in its
             place, or an earlier history to go on from. By default, a third of the budget.
         maximize: whether to seek the greatest output instead.
-        spec: the model to fit after each run; `auto_model()` by default.
+        spec: the model to fit after each run; `auto_model(quick=True)` by default.
         callback: called with the history after each run. If it returns True, the loop stops.
         robust: whether to guard the search against penalty values and heavy tails, as `suggest`
             does. The history keeps the outputs as they came, and its `notice` says what was done.
@@ -71,7 +71,7 @@ def minimize(
         if not callable(function):
             raise InputError(f"{name} must be a function, got {type(function).__name__}")
     check_budget(budget)
-    spec = checked_spec(spec)
+    spec = checked_spec(spec, QUICK)
     needed = structure_of(spec, space).least_runs
     history, planned = _start(jax.random.fold_in(key, 0), space, budget, initial, needed)
     if isinstance(initial, History) and initial.maximize != bool(maximize):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from fgp_jax.compilation import roomy_size
 from fgp_jax.errors import InputError, unknown_name, whole_number
-from fgp_jax.gp.core.latent import latent_mean
+from fgp_jax.gp.core.latent import median_output
 from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.sizes import MAX_RUNS, pad_rows, padded_size
 from fgp_jax.gp.core.structure import Structure
@@ -166,7 +166,9 @@ def _believe(structure: Structure, mixture: Mixture, row: Float[Array, "width"])
     """The mixture as if this run had come out as predicted: the kriging believer."""
     assert mixture.states is not None
     data, x = mixture.data, mixture.frame.inputs(row[None])
-    means = map_components(structure, mixture, lambda s: latent_mean(structure, data, s, x)[0])
+    means = map_components(
+        structure, mixture, lambda s: median_output(structure, mixture.frame, data, s, x)[0]
+    )
     noise = data.noise @ data.mask / data.mask.sum()
     grown = add_run(structure, mixture, x[0], mixture.weights @ means, noise)
     assert grown.states is not None

@@ -13,7 +13,7 @@ import numpy as np
 
 from fgp_jax.atomic import atomic_path
 from fgp_jax.errors import InputError, whole_number
-from fgp_jax.gp.models.predict import Prediction
+from fgp_jax.gp.models.prediction import Prediction
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables import limits

@@ -20,9 +20,9 @@ def changed(columns, values, runs=RUNS):
     return fgp.Runs.from_matrix(SPACE, matrix)
 
 
-def usable(runs, y, notice):
+def usable(runs, y, notice, new=NEW):
     model = fgp.fit(KEY, runs, y)
-    prediction = fgp.predict(model, NEW)
+    prediction = fgp.predict(model, new)
     shown = [prediction, fgp.leave_one_out(model), fgp.importance(model), model.log_likelihood]
     assert model.status.ok and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(shown))
     assert notice in str(model) and "nan" not in str(model)
@@ -79,8 +79,9 @@ def test_repeats_whose_outputs_disagree():
 @pytest.mark.parametrize(("name", "value"), [("b", 0.1), ("g", [0.1, 0.7, 0.3, 0.2, 0.9])])
 def test_a_constant_scalar_or_curve(name, value):
     runs = changed(SPACE.columns(name), value)
-    model = usable(runs, simulate(runs), f"{name!r} is constant")
-    assert score(model, changed(SPACE.columns(name), value, NEW)) < 0.1
+    new = changed(SPACE.columns(name), value, NEW)
+    model = usable(runs, simulate(runs), f"{name!r} is constant", new)
+    assert score(model, new) < 0.1
     assert fgp.importance(model)[name] == 0
 
 

@@ -124,3 +124,15 @@ def test_second_derivatives_in_everything_agree_with_differences(objective):
 def test_bad_input_names_the_cause(call, message):
     with pytest.raises(fgp.InputError, match=message):
         call()
+
+
+def test_cross_validation_keeps_what_was_given():
+    model = fgp.fit(KEY, RUNS, Y, PAPER, mean=1.0, variance=0.5)
+    seen = []
+
+    def refit(*data, **options):
+        seen.append([*options["mean"], options["variance"]])
+        return model
+
+    fgp.cross_validate(KEY, model, 2, refit=refit)
+    np.testing.assert_allclose(seen, [[1, 0.5]] * 2)

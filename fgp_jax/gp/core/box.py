@@ -1,6 +1,6 @@
 """The priors, bounds and starts of the search vector."""
 
-import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.gp.core.structure import UNIFORM_VARIANCE, Structure
 from fgp_jax.gp.core.training import Frame
-from fgp_jax.gp.parts.parameters import ABSENT, Parameter
-from fgp_jax.gp.parts.variants import Variant
+from fgp_jax.gp.parts.parameters import ABSENT
+from fgp_jax.gp.parts.variants import Prior, Variant
 from fgp_jax.tracing import AnyArray
 
 
@@ -78,42 +78,50 @@ def variant_boxes(structure: Structure, frame: Frame, variants: tuple[Variant, .
     )
 
 
+def free_entries(structure: Structure, variant: Variant | None = None) -> Bool[np.ndarray, "size"]:
+    """Which entries a variant does not hold. Unlike a box's, they are known before any data."""
+    return np.asarray(_declared(structure, variant or Variant("")).free)
+
+
+def most_free(structure: Structure) -> int:
+    """The most entries that any variant searches, and at least 1."""
+    variants = structure.spec.variants or (None,)
+    return max(1, *(int(free_entries(structure, each).sum()) for each in variants))
+
+
 def _declared(structure: Structure, variant: Variant) -> Box:
-    declared = dict(structure.parameters)
+    fields = {name: _entries(structure, name, Prior(name)) for name in structure.parameters}
+    every = structure.spec._parameters(structure.has_variance)
     for prior in variant.priors:
-        if prior.parameter not in declared:
-            raise unknown_name("parameter", prior.parameter, declared)
-        own = structure.parameters[prior.parameter]
-        center: Any = own.center if prior.center is None else prior.center
-        start = own.start if prior.start is None else prior.start
-        if own.log and prior.center == 0 and not (own.optional and prior.spread == 0):
-            raise InputError(
-                f"the prior of {prior.parameter!r} cannot have a center of 0; only an optional "
-                "part can be left out, with a spread of 0 too"
-            )
-        if prior.spread == 0:
-            changed = dataclasses.replace(
-                own, center=center, lower=center, upper=center, start=None
-            )
-        else:
-            spread = prior.spread or own.spread
-            changed = dataclasses.replace(own, center=center, spread=spread, start=start)
-        declared[prior.parameter] = changed
-
-    def packed(field: str) -> Array:
-        values = {name: _field(structure, name, each, field) for name, each in declared.items()}
-        return structure.pack(values)
-
-    spreads = [np.broadcast_to(declared[k].spread, shape) for k, shape in structure.shapes.items()]
-    widths: Any = np.concatenate([each.ravel() for each in spreads])
-    return Box(packed("center"), widths, packed("lower"), packed("upper"), packed("start"))
+        if (name := prior.parameter) in fields:
+            chosen = np.ones(structure.shapes[name], dtype=bool)
+            if prior.only and (owners := structure.owners[name]) is not None:
+                chosen[np.less(owners, structure.scalars) != (prior.only == "scalars")] = False
+            fields[name] = np.where(chosen.ravel(), _entries(structure, name, prior), fields[name])
+        elif name not in every and not prior.if_present:
+            raise unknown_name("parameter", name, fields)
+    return Box(*np.concatenate(list(fields.values()), axis=1))
 
 
-def _field(structure: Structure, name: str, parameter: Parameter, field: str) -> Any:
-    value: Any = getattr(parameter, field)
-    value = np.asarray(parameter.center if value is None else value)
-    # Distances add up over the inputs, so with more of them each range is expected to be longer.
-    is_held = parameter.lower == parameter.upper
-    if parameter.is_range and (is_held or field in ("center", "start")):
-        return math.sqrt(len(structure.owners[name] or ())) * value
-    return value
+@functools.lru_cache(maxsize=1024)  # variants share most of their priors
+def _entries(structure: Structure, name: str, prior: Prior) -> Float[np.ndarray, "5 entries"]:
+    """The fields of one parameter's box, on the scale of the search."""
+    own, shape = structure.parameters[name], structure.shapes[name]
+    center: Any = own.center if prior.center is None else prior.center
+    start: Any = next(each for each in (prior.start, own.start, center) if each is not None)
+    spread: Any = own.spread if prior.spread is None else prior.spread
+    try:
+        center, start, spread = (np.broadcast_to(v, shape) for v in (center, start, spread))
+    except ValueError:
+        raise InputError(f"the prior of {name!r} must fit its shape, {own.shape}") from None
+    held = spread == 0
+    if own.log and ((center == 0) & ~(held & own.optional)).any():
+        raise InputError(
+            f"the prior of {name!r} cannot have a center of 0; only an optional part can be left "
+            "out, with a spread of 0 too"
+        )
+    if own.is_range:  # distances add up over the inputs, so with more each range is longer
+        center, start = (math.sqrt(shape[0]) * each for each in (center, start))
+    ends = [np.where(held, center, each) for each in (center, own.lower, own.upper, start)]
+    center, lower, upper, start = (own._searched(1.0 * each) for each in ends)
+    return np.stack([center, np.where(held, 1.0, spread), lower, upper, start]).reshape(5, -1)

@@ -18,7 +18,6 @@ from fgp_jax.gp.core.conditioning import (
     condition,
     in_strips,
     kernel_at,
-    log_likelihood_of,
     output_covariance,
 )
 from fgp_jax.gp.core.linalg import stable_whitener
@@ -152,6 +151,8 @@ def sample_prior(
 ) -> Float[Array, "n runs"]:
     """`n` joint draws of the output at `runs`, from the process before it has seen any.
 
+    For a spec that transforms the output, they are on the latent scale.
+
     Args:
         key: a JAX random key.
         spec: the model.
@@ -207,6 +208,13 @@ def with_fixed(
     given = given_names(mean, variance)
     structure = structure_of(checked_spec(spec), runs.space, noise is not None, given)
     require_enough_runs(structure, len(runs))
+    if (
+        given
+        and label == "fixed"
+        and "power" in structure.parameters
+        and isinstance(fixed or {}, Mapping)
+    ):
+        fixed = {"power": 1.0} | dict(fixed or {})  # or they would not be in the output's units
     entries = fixed_entries(structure, runs.space, fixed, label)
     frame, data = training_data(structure, runs, y, noise)
     return structure, frame, data, *with_given(structure, frame, entries, mean, variance)
@@ -250,7 +258,7 @@ def _kernel_matrix(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _log_likelihood(structure: Structure, frame: Frame, data: Table, vector: Array) -> Array:
-    return log_likelihood_of(structure, frame, data, condition(structure, frame, data, vector))
+    return condition(structure, frame, data, vector).log_likelihood
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

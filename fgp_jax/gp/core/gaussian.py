@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from fgp_jax.gp.core.linalg import add_diagonal, whitener
 from fgp_jax.gp.core.structure import Matrices
+from fgp_jax.gp.parts.pairs import Background
 from fgp_jax.gp.parts.parameters import Values
 
 # Keeps a constant output's likelihood finite.
@@ -31,12 +32,22 @@ class Conditioned(NamedTuple):
     jitter: Float[Array, ""] = None  # type: ignore[assignment]
     values: Values = None  # type: ignore[assignment]
     metrics: Matrices = ()
-    covariances: Matrices = ()
+    background: Background = None  # type: ignore[assignment]
+    outputs: Float[Array, "padded"] = None  # type: ignore[assignment]  # on the latent scale
+    # The noise variance of what stands for a censored run in `outputs`, over σ².
+    stand_in_noise: Float[Array, "padded"] = None  # type: ignore[assignment]
+    log_likelihood: Float[Array, ""] = None  # type: ignore[assignment]
 
     def precision_diagonal(self, mask: Array) -> Float[Array, "padded"]:
         """One over each run's leave-one-out variance in units of σ², with the mean re-estimated."""
         diagonal = jnp.sum(self.whitener**2, axis=0) - jnp.sum(self.term_weights**2, axis=1)
         return jnp.where(mask > 0, diagonal, 1.0)
+
+    def left_out(self, mask: Array) -> tuple[Float[Array, "padded"], Float[Array, "padded"]]:
+        """Each run's latent mean and variance given the others, with the mean re-estimated."""
+        precision = self.precision_diagonal(mask)
+        share = jnp.maximum(1 / precision - self.stand_in_noise, 1e-9 / precision)
+        return self.outputs - self.alpha / precision, self.variance * share
 
 
 def regress(inverse: Array, terms: Array, y: Array, beta: Array | None) -> Conditioned:

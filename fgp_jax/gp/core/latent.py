@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from fgp_jax.gp.core.conditioning import kernel_of
 from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.core.training import Table
+from fgp_jax.gp.core.training import Frame, Table
 
 
 def latent_mean(
@@ -45,3 +45,23 @@ def _projections(
     cross *= data.mask[None]
     added = structure.regressors(x) @ state.term_whitener.T - cross @ state.term_weights
     return cross @ state.whitener.T, added
+
+
+def as_output(structure: Structure, frame: Frame, state: Conditioned, z: Array) -> Array:
+    """Latent values as standardised outputs, within any floor and ceiling."""
+    return z if frame.warp is None else frame.warp.output(structure.power(state.values), z)
+
+
+def output_slopes(structure: Structure, frame: Frame, state: Conditioned, z: Array) -> Array:
+    """How fast the output changes with each latent value, were there no floor or ceiling."""
+    if frame.warp is None:
+        return jnp.ones_like(z)
+    power = structure.power(state.values)
+    return jnp.exp(-frame.warp.latent(power, frame.warp.output(power, z, limited=False))[1])
+
+
+def median_output(
+    structure: Structure, frame: Frame, data: Table, state: Conditioned, x: Array
+) -> Float[Array, "runs"]:
+    """The kriging mean as a standardised output."""
+    return as_output(structure, frame, state, latent_mean(structure, data, state, x))

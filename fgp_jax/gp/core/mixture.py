@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from fgp_jax.gp.core.conditioning import condition
 from fgp_jax.gp.core.gaussian import Conditioned
@@ -29,6 +29,8 @@ class Mixture(NamedTuple):
     degrees_of_freedom: Float[Array, ""]
     # A factor on every predictive variance, for the uncertainty of estimated parameters.
     inflation: Float[Array, ""]
+    # Each component's place among the spec's variants, unless there is one for each in order.
+    sources: Int[Array, "components"] | None = None
 
 
 def condition_all(structure: Structure, frame: Frame, data: Table, vectors: Array) -> Conditioned:
@@ -46,6 +48,11 @@ def map_components(
     return map_stacked(
         lambda vector: function(condition(structure, frame, data, vector)), mixture.vectors
     )
+
+
+def component_powers(structure: Structure, mixture: Mixture) -> Float[Array, "components"]:
+    """The power of each component of a model that transforms its output."""
+    return structure.power(structure.unpack(mixture.vectors)) * jnp.ones(len(mixture.vectors))
 
 
 def moments(

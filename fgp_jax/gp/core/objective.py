@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from fgp_jax.gp.core.box import Box
-from fgp_jax.gp.core.conditioning import is_restricted
+from fgp_jax.gp.core.conditioning import censored_sides, is_restricted
 from fgp_jax.gp.core.solvers import loss_function
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import Frame, Table
@@ -23,7 +23,9 @@ def objective_function(
 
 def units_of_loss(structure: Structure, frame: Frame, data: Table) -> Float[Array, ""]:
     """What a loss on the model's scale lacks of that of the outputs in the user's units."""
-    return (data.mask.sum() - is_restricted(structure) * structure.terms) * jnp.log(frame.y_scale)
+    sides = censored_sides(structure, frame, data)
+    exact = data.mask.sum() - (0 if sides is None else jnp.abs(sides).sum())
+    return (exact - is_restricted(structure) * structure.terms) * jnp.log(frame.y_scale)
 
 
 def nearest_variant(boxes: Box, vector: Float[Array, "parameters"]) -> Int[Array, ""]:

@@ -6,6 +6,8 @@ from typing import Any
 from fgp_jax.tracing import array_module
 
 MAX_RUNS = 10_000
+# So many training runs set the scale of what a kernel reads off the curves.
+EXAMPLES = 24
 # Beyond so many runs a kernel matrix is built in pieces, and searches begin on a subset.
 _FEW_RUNS, SUBSET_RUNS = 500, 250
 # Up to each number of runs, the step between the padded sizes.

@@ -18,11 +18,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.gp.core.sizes import padded_size
 from fgp_jax.gp.parts.curve_grid import CurveGrid
 from fgp_jax.gp.parts.norms import ByCurve, Norm
-from fgp_jax.gp.parts.pairs import Group, Pairs
+from fgp_jax.gp.parts.pairs import Background, Group, Pairs
 from fgp_jax.gp.parts.parameters import Parameter, Values, merged_parameters
 from fgp_jax.gp.parts.spec import ModelSpec
+from fgp_jax.gp.parts.variants import Variant
 from fgp_jax.inputs.space import Space
 from fgp_jax.settings import BySettings
 from fgp_jax.splines import Basis
@@ -104,6 +106,7 @@ class Structure:
     def parameters(self) -> dict[str, Parameter]:
         """Each declaration, in the order of the search vector. The ranges come first."""
         declared = self.spec._parameters(self.has_variance)
+        declared = {k: each for k, each in declared.items() if self.bases or not each.needs_curves}
         if "mean_coefficients" in self.given:
             free = Parameter(0.0, 1.0, -math.inf, math.inf, (self.terms,), log=False)
             declared = merged_parameters(declared, {"mean_coefficients": free})
@@ -147,11 +150,16 @@ class Structure:
 
     def unpack(self, vector: Float[Array, "*draws parameters"]) -> Values:
         """The parameters' values, from a search vector."""
-        vector, values = array_module(vector).asarray(vector), {}
-        for name, each in self.parameters.items():
-            searched = vector[..., self.entries[name]]
-            values[name] = each._value(searched.reshape(vector.shape[:-1] + self.shapes[name]))
-        return values
+        xp, sizes = array_module(vector), [math.prod(shape) for shape in self.shapes.values()]
+        logs = np.repeat([each.log for each in self.parameters.values()], sizes)
+        logs = np.broadcast_to(logs, np.shape(vector))
+        # One exponential and one split compile far more quickly than one of each for every name.
+        values = xp.where(logs, xp.exp(xp.where(logs, vector, 0.0)), vector)
+        pieces = xp.split(values, np.cumsum(sizes)[:-1], axis=-1)
+        return {
+            name: piece.reshape(values.shape[:-1] + shape)
+            for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)
+        }
 
     def pack(self, values: Mapping[str, Any]) -> Float[Array, "parameters"]:
         """The search vector of these values, each of which is broadcast to its shape."""
@@ -177,16 +185,24 @@ class Structure:
         return tuple(metrics)
 
     def kernel(
-        self, values: Values, metrics: Matrices, covariances: Matrices
+        self, values: Values, metrics: Matrices, background: Background
     ) -> Callable[..., Array]:
         """The kernel as a function of `Pairs`' `left`, `right`, `residual` and `distances`."""
         values = self._for_every_input(values)
-        layout = (self.groups, metrics, covariances, values["ranges"])
+        layout = (self.groups, metrics, background.covariances, values["ranges"])
 
         def between(
             left: Array, right: Array | None, residual: Any = None, distances: Any = None
         ) -> Array:
-            pairs = Pairs(*layout, left, right, residual, distances, positions=self.positions)
+            pairs = Pairs(
+                *layout,
+                left,
+                right,
+                residual,
+                distances,
+                positions=self.positions,
+                background=background,
+            )
             return self.spec.kernel(pairs, values)
 
         return between
@@ -202,6 +218,22 @@ class Structure:
     def nugget(self, values: Values) -> Array:
         """The noise variance that all runs share, over σ²."""
         return values["nugget"] if "nugget" in values else jnp.asarray(self.spec.nugget or 0.0)
+
+    def power(self, values: Values) -> Array:
+        """The power of a spec that transforms the output."""
+        assert self.spec.output is not None
+        given = self.spec.output.power
+        return values["power"] if given == "estimate" else jnp.asarray(float(given))
+
+    def variants(self, size: int) -> tuple[Variant, ...]:
+        """The variants that are tried on a table of this padded size; all, if that leaves none."""
+        tried = tuple(
+            each
+            for each in self.spec.variants
+            if size <= padded_size(each.most_runs or size)
+            and (each.needs is None or 0 not in self.shapes.get(each.needs, [0]))
+        )
+        return tried or self.spec.variants
 
     def known(self, values: Values) -> tuple[Array | None, Array | None]:
         """The mean's coefficients and σ², each None where it is estimated in closed form."""

@@ -8,8 +8,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.repeats import distinct_rows, resolutions, sums_by
-from fgp_jax.gp.core.sizes import MAX_RUNS, pad_rows, padded_size
+from fgp_jax.gp.core.sizes import EXAMPLES, MAX_RUNS, pad_rows, padded_size
 from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.core.warping import Warp, warp_of
+from fgp_jax.gp.parts.pairs import Background
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.runtime import require_float64
 from fgp_jax.tracing import array_module, as_floats, is_concrete, require_finite
@@ -35,6 +37,30 @@ class Frame(NamedTuple):
     y_center: Float[Array, ""]
     y_scale: Float[Array, ""]
     covariances: tuple[Float[Array, "members size size"], ...]
+    examples: Float[Array, "examples width"]  # a few training runs, on the model's scale
+    # If the spec transforms the output: the warp's bend and reach, and the floor and the ceiling.
+    y_shape: Float[Array, "2"] | None
+    y_limits: Float[Array, "2"] | None
+
+    @property
+    def warp(self) -> Warp | None:
+        """The transformation of the standardised outputs, if any."""
+        if self.y_shape is None or self.y_limits is None:
+            return None
+        xp = array_module(self.y_limits, self.y_center, self.y_scale)
+        finite = xp.isfinite(self.y_limits)  # an infinity would spoil derivatives
+        limits = (xp.where(finite, self.y_limits, 0.0) - self.y_center) / self.y_scale
+        return Warp(*self.y_shape, *xp.where(finite, limits, self.y_limits))
+
+    def in_output_units(self, y: Array) -> Array:
+        """Standardised outputs in the user's units, where no rounding takes them past a limit."""
+        y = self.y_center + self.y_scale * y
+        return y if self.y_limits is None else array_module(y).clip(y, *self.y_limits)
+
+    @property
+    def background(self) -> Background:
+        """What kernels may know of the training runs."""
+        return Background(self.covariances, self.x_center / self.x_scale, self.examples)
 
     def inputs(self, x: Float[Array, "runs width"]) -> Float[Array, "runs width"]:
         """Runs in the user's units, on the model's scale."""
@@ -76,7 +102,13 @@ def _training_data(
     y_scale = largest * xp.sqrt(xp.where(variance > 0, variance, 1.0))
     blocks = [g.blocks(x * (varies / x_scale)[None]).swapaxes(0, 1) for g in structure.groups]
     covariances = tuple(block.swapaxes(1, 2) @ block / n for block in blocks)
-    frame = Frame(x_center, x_scale, resolution * ~varies, y_center, y_scale, covariances)
+    examples = (x * (varies / x_scale)[None])[
+        ((np.arange(EXAMPLES) + 0.5) / EXAMPLES * n).astype(int)
+    ]
+    scale = None if y is None else structure.spec.output
+    warp = (None, None) if scale is None else warp_of(scale, table.y, table.mask, y_center, y_scale)
+    scales = (x_center, x_scale, resolution * ~varies, y_center, y_scale)
+    frame = Frame(*scales, covariances, examples, *warp)
     return frame, frame.scaled(table)
 
 

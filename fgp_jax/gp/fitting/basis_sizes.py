@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from fgp_jax.gp.core.training import checked_data
 from fgp_jax.gp.fitting.fit import fit
 from fgp_jax.gp.models.validation import leave_one_out
+from fgp_jax.gp.parts.automatic import screening_spec
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.splines import Basis, cross_gram, gram
@@ -35,7 +36,7 @@ def choose_basis_sizes(
         key: starts the fits.
         runs: the training runs.
         y: their outputs.
-        spec: the model that is to be fitted; the automatic one by default.
+        spec: the model that is to be fitted. For the automatic one its quick form is tried.
         curves: the curves whose sizes may change; all by default.
         noise_variance: as in `fit`.
     """
@@ -49,7 +50,7 @@ def choose_basis_sizes(
         # Coarse curves are written in the fine basis, so that the fits share compiled code.
         coarse = {name: runs[name] @ _coarsening(bases[name], sizes[name]) for name in sizes}
         coarsened = Runs(space, {name: runs[name] for name in space.names} | coarse)
-        model = fit(key, coarsened, y, spec, noise_variance=noise)
+        model = fit(key, coarsened, y, screening_spec(spec), noise_variance=noise)
         return float(np.sqrt(np.mean((y - np.asarray(leave_one_out(model).mean)) ** 2)))
 
     best, least = {name: basis.size for name, basis in bases.items()}, None

@@ -12,7 +12,8 @@ from fgp_jax.errors import ExtrapolationWarning, InputError, whole_number
 from fgp_jax.gp.fitting.fit import fit
 from fgp_jax.gp.models.families import Factor, shared_factors
 from fgp_jax.gp.models.model import Model, arrays_of
-from fgp_jax.gp.models.predict import Prediction, predict
+from fgp_jax.gp.models.predict import predict
+from fgp_jax.gp.models.prediction import Prediction
 from fgp_jax.gp.models.splits import Plan, dealt, plan_splits, splits_of
 from fgp_jax.tracing import array_module, is_concrete, require_key
 
@@ -27,7 +28,7 @@ def cross_validate(
 ) -> Prediction:
     """Predict each training output from a fit of the model's spec to the other folds.
 
-    Every parameter is estimated afresh. `std` includes any noise.
+    Every parameter is estimated afresh, but for a given mean or σ². `std` includes any noise.
 
     Args:
         key: deals the runs into folds, and starts the fits.
@@ -64,7 +65,7 @@ def refitted_predictions(
     for split in plan.splits:
         kept, held = order[np.delete(np.arange(n), split.unseen)], order[split.held]
         y, noise = jax.tree.map(lambda v, i=kept: xp.asarray(v)[i], (model.y, model.noise_variance))
-        fitted = refit(key, model.runs[kept], y, model.spec, noise_variance=noise)
+        fitted = refit(key, model.runs[kept], y, model.spec, noise_variance=noise, **model._known)
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
             pieces.append(predict(fitted, model.runs[held], observation=True))
         rows.append(held)

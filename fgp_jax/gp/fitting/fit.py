@@ -5,17 +5,23 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from fgp_jax.errors import InputError
-from fgp_jax.gp.core.box import variant_boxes
+from fgp_jax.gp.core.box import Box, most_free, variant_boxes
 from fgp_jax.gp.core.functions import with_fixed
-from fgp_jax.gp.core.mixture import Mixture, map_stacked
+from fgp_jax.gp.core.gaussian import Conditioned
+from fgp_jax.gp.core.mixture import Mixture, component_powers, condition_all, map_stacked
+from fgp_jax.gp.core.sizes import is_large
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import Frame, Table, checked_data
+from fgp_jax.gp.fitting.averaging import by_held_out_runs, by_objective
+from fgp_jax.gp.fitting.held_out import record_of
 from fgp_jax.gp.fitting.implicit import differentiable_optimum
-from fgp_jax.gp.fitting.search import scores, search
+from fgp_jax.gp.fitting.search import search
 from fgp_jax.gp.models.condition import assemble, conditioned
 from fgp_jax.gp.models.model import Model, Status
 from fgp_jax.gp.parts.spec import ModelSpec
@@ -23,8 +29,9 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.settings import BySettings
 from fgp_jax.tracing import is_concrete, require_key, sequential_on_cpu
 
-# Each variant's fit is itself too sure of its parameters, so their weights are flattened.
-_TEMPERATURE = 6.0
+# Held-out averaging keeps the variants with most weight, since each costs at every prediction.
+_MOST_COMPONENTS = 6
+_FLATTENING_POWER = 0.8
 
 
 def fit(
@@ -88,24 +95,70 @@ def _estimate(
     is_fixed: Array,
 ) -> tuple[Mixture, Array, Status, Array]:
     """The mixture, its log-likelihood, its status, and whether its derivatives are known."""
-    boxes = variant_boxes(structure, frame, structure.spec.variants).fix(fixed, is_fixed)
-    searches = sequential_on_cpu(
-        functools.partial(search, structure, optimizer and optimizer.value)
-    )
-    ends, kept = searches(key, *jax.lax.stop_gradient((frame, data, boxes)))
-    if len(kept) < len(boxes.start):
-        boxes = jax.tree.map(lambda field: field[kept], boxes)
+    variants = structure.variants(len(data.y))
+    boxes = variant_boxes(structure, frame, variants).fix(fixed, is_fixed)
+    method = optimizer and optimizer.value
+    searches = sequential_on_cpu(functools.partial(search, structure, method))
+    ends, tried = searches(key, *jax.lax.stop_gradient((frame, data, boxes)))
+    if len(tried) < len(boxes.start):
+        boxes = jax.tree.map(lambda field: field[tried], boxes)
     optimum = functools.partial(differentiable_optimum, structure, frame, data)
     points, values, known = map_stacked(lambda each: optimum(*each), (boxes, *ends[:2]))
-    weights = jax.nn.softmax(-scores(ends._replace(value=values), boxes) / _TEMPERATURE)
-    mixture, value, status = assemble(structure, frame, data, points, weights)
+    states = condition_all(structure, frame, data, points)
+    weights, inflations = _weighed(structure, frame, data, boxes, points, values, states)
+    kept: Any = np.arange(len(points))
+    if structure.spec.averaging == "held_out" and len(points) > _MOST_COMPONENTS:
+        kept = jax.lax.top_k(weights, _MOST_COMPONENTS)[1]
+        points, weights, inflations, states = jax.tree.map(
+            lambda leaf: leaf[kept], (points, weights, inflations, states)
+        )
+        weights /= weights.sum()
+    mixture, value, status = assemble(frame, data, points, weights, states)
     if structure.spec.inflate:
-        estimated = weights @ boxes.free.sum(axis=1)
-        mixture = mixture._replace(inflation=1 + 2 * estimated / data.mask.sum())
-    converged, evaluations = ends.converged[weights.argmax()], ends.evaluations.sum()
+        mixture = mixture._replace(
+            inflation=jnp.sum(jnp.where(weights > 0, weights * inflations, 0.0))
+        )
+    if frame.warp is not None:
+        mixture = _with_zero_as_limit(structure, mixture)
+    if variants:
+        places = jnp.array([structure.spec.variants.index(each) for each in variants])
+        mixture = mixture._replace(sources=places[tried][kept])
+    converged, evaluations = ends.converged[kept][weights.argmax()], ends.evaluations.sum()
     return (
         mixture,
         value,
         status._replace(converged=converged, evaluations=evaluations),
         known.all(),
     )
+
+
+def _with_zero_as_limit(structure: Structure, mixture: Mixture) -> Mixture:
+    """Outputs of one sign that flatten towards 0, as a low power shows, do not pass it."""
+    frame, scale = mixture.frame, structure.spec.output
+    assert scale is not None and frame.y_limits is not None and frame.y_shape is not None
+    flattens = mixture.weights @ component_powers(structure, mixture) < _FLATTENING_POWER
+    sides = jnp.sign(frame.y_shape[0]) == jnp.array([1, -1])
+    sides &= np.array([scale.floor == "detect", scale.ceiling == "detect"])
+    limits = jnp.where(flattens & sides & jnp.isinf(frame.y_limits), 0.0, frame.y_limits)
+    return mixture._replace(frame=frame._replace(y_limits=limits))
+
+
+def _weighed(
+    structure: Structure,
+    frame: Frame,
+    data: Table,
+    boxes: Box,
+    points: Array,
+    values: Array,
+    states: Conditioned,
+) -> tuple[Array, Array]:
+    """Each variant's weight, and how much its variances grow for its estimated parameters."""
+    if structure.spec.averaging == "objective" or is_large(len(data.y)):
+        # Akaike's final prediction error, to first order, which is close with many runs.
+        return by_objective(values, boxes), 1 + 2 * boxes.free.sum(axis=1) / data.mask.sum()
+    record = functools.partial(record_of, structure, most_free(structure), frame, data)
+    records = map_stacked(lambda each: record(*each), (boxes, points, states))
+    exact = data.mask if frame.warp is None else data.mask * (frame.warp.sides(data.y) == 0)
+    inflations = jnp.maximum(records.surprises.sum(axis=1) / exact.sum(), 1.0)
+    baselines = np.array([each.baseline for each in structure.variants(len(exact))] or [False])
+    return by_held_out_runs(values, records, exact, baselines), inflations

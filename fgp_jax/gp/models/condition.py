@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from fgp_jax.gp.core.conditioning import log_likelihood_of
 from fgp_jax.gp.core.functions import at_parameters
+from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.mixture import Mixture, condition_all
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import Frame, Table, checked_data
@@ -46,15 +46,14 @@ def conditioned(
 def _alone(
     structure: Structure, frame: Frame, data: Table, vector: Array
 ) -> tuple[Mixture, Array, Status]:
-    return assemble(structure, frame, data, vector[None], jnp.ones(1))
+    states = condition_all(structure, frame, data, vector[None])
+    return assemble(frame, data, vector[None], jnp.ones(1), states)
 
 
 def assemble(
-    structure: Structure, frame: Frame, data: Table, vectors: Array, weights: Array
+    frame: Frame, data: Table, vectors: Array, weights: Array, states: Conditioned
 ) -> tuple[Mixture, Array, Status]:
     """The mixture at given parameters, its heaviest component's log-likelihood, and a status."""
-    states = condition_all(structure, frame, data, vectors)
-    best = jax.tree.map(lambda leaf: leaf[weights.argmax()], states)
-    value = log_likelihood_of(structure, frame, data, best)
+    value, jitter = (each[weights.argmax()] for each in (states.log_likelihood, states.jitter))
     mixture = Mixture(frame, data, vectors, weights, states, jnp.float64(jnp.inf), jnp.float64(1))
-    return mixture, value, Status(jnp.isfinite(value), jnp.bool(True), best.jitter, jnp.int64(0))
+    return mixture, value, Status(jnp.isfinite(value), jnp.bool(True), jitter, jnp.int64(0))

@@ -11,20 +11,27 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.core.conditioning import condition
 from fgp_jax.gp.core.gaussian import Conditioned
-from fgp_jax.gp.core.latent import latent_covariance, latent_mean
-from fgp_jax.gp.core.mixture import Mixture, map_components, tail_factor
+from fgp_jax.gp.core.latent import as_output, latent_covariance, latent_mean
+from fgp_jax.gp.core.mixture import Mixture, tail_factor
 from fgp_jax.gp.core.sizes import MAX_RUNS
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import require_runs
+from fgp_jax.gp.core.warping import output_moments
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.new_runs import warn_if_outside
-from fgp_jax.gp.models.predict import observation_noise
+from fgp_jax.gp.models.predict import component_predictions, observation_noise
+from fgp_jax.gp.models.prediction import in_user_units
+from fgp_jax.inputs.distances import safe_sqrt
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.tracing import AnyArray, require_key, sequential_on_cpu
 
 
 def covariance(model: Model, new: Runs, *, observation: bool = False) -> Float[Array, "runs runs"]:
-    """The predictive covariance between the runs of `new`. Its diagonal is `predict`'s `std`²."""
+    """The predictive covariance between the runs of `new`. Its diagonal is `predict`'s `std`².
+
+    For a transformed output it keeps each component's latent correlations, which is close unless
+    the predictions are very skewed. `sample_paths` is exact.
+    """
     structure, mixture = arrays_of(model)
     matrix = _checked(model, new)
     warn_if_outside(model, new)
@@ -53,8 +60,9 @@ def _component_covariance(
     structure: Structure, observation: bool, mixture: Mixture, state: Conditioned, x: Array
 ) -> Array:
     matrix = latent_covariance(structure, mixture.data, state, x, x) * mixture.inflation
-    noise = observation_noise(structure, mixture, state) if observation else 0.0
-    return (matrix + matrix.T) / 2 + noise * jnp.eye(len(x))
+    mean = latent_mean(structure, mixture.data, state, x)
+    noise = observation_noise(structure, mixture, state, mean) if observation else 0.0
+    return (matrix + matrix.T) / 2 + jnp.diag(noise * jnp.ones(len(x)))
 
 
 def _sum_components(
@@ -84,13 +92,25 @@ def _covariance(structure: Structure, observation: bool, mixture: Mixture, matri
     x, weights = mixture.frame.inputs(matrix), mixture.weights
 
     def within(index: Array, state: Conditioned) -> Array:
-        return weights[index] * _component_covariance(structure, observation, mixture, state, x)
+        """The second moment about the mixture's mean."""
+        mean = latent_mean(structure, mixture.data, state, x)
+        own = _component_covariance(structure, observation, mixture, state, x) * tail_factor(
+            mixture
+        )
+        if (warp := mixture.frame.warp) is not None:
+            latent = jnp.diagonal(own)
+            mean, variances = output_moments(
+                warp, structure.power(state.values), mean, safe_sqrt(latent)
+            )
+            factors = safe_sqrt(variances / jnp.where(latent > 0, latent, 1.0))
+            own *= jnp.outer(factors, factors)
+        return weights[index] * (own + jnp.outer(mean - center, mean - center))
 
+    means, scales = component_predictions(structure, mixture, x, None, observation)
+    center = in_user_units(structure, mixture, means, scales, None).mean
+    center = (center - mixture.frame.y_center) / mixture.frame.y_scale
     total = _sum_components(structure, mixture, within, weights > 0, (len(x), len(x)))
-    means = map_components(structure, mixture, lambda s: latent_mean(structure, mixture.data, s, x))
-    offsets = means - (weights @ means)[None]
-    between = offsets.T @ (weights[:, None] * offsets)
-    return mixture.frame.y_scale**2 * (total * tail_factor(mixture) + between)
+    return mixture.frame.y_scale**2 * total
 
 
 @sequential_on_cpu
@@ -115,8 +135,10 @@ def draw_paths(
     def paths(index: Array, state: Conditioned) -> Array:
         root = _square_root(_component_covariance(structure, observation, mixture, state, x))
         values = latent_mean(structure, mixture.data, state, x)[None] + draws @ root.T
-        return jnp.where(chosen[:, None] == index, values, 0.0)
+        return jnp.where(
+            chosen[:, None] == index, as_output(structure, mixture.frame, state, values), 0.0
+        )
 
     needed = jnp.bincount(chosen, length=components) > 0
     total = _sum_components(structure, mixture, paths, needed, draws.shape)
-    return mixture.frame.y_center + mixture.frame.y_scale * total
+    return mixture.frame.in_output_units(total)

@@ -18,6 +18,7 @@ from fgp_jax.gp.core.named import by_name
 from fgp_jax.gp.core.structure import Structure, structure_of
 from fgp_jax.gp.models.labels import Labels, checked_labels
 from fgp_jax.gp.parts.spec import ModelSpec
+from fgp_jax.gp.parts.variants import Variant
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.runtime import require_float64
@@ -106,6 +107,7 @@ class Model:
         """β in the output's units: the paper's μ, then any slopes, at the same `parameters`.
 
         A slope is for an input less its mean over the training runs, over its bounds' width.
+        A transformed output's are those of its latent scale, which has the slope 1 at the mean.
         """
         return self._in_output_units("mean_coefficients")
 
@@ -151,6 +153,13 @@ class Model:
         best = weights.argmax(axis=-1)[..., None, None]
         return xp.take_along_axis(vectors, best, axis=-2)[..., 0, :]
 
+    @property
+    def _known(self) -> dict[str, Any]:
+        """The arguments `mean` and `variance` that the model was made with, but for draws."""
+        drawn = len(self._mixture.weights) > 1 and self._mixture.sources is None
+        names = () if drawn else self._given
+        return {name.removesuffix("_coefficients"): getattr(self, name) for name in names}
+
     def _in_output_units(self, name: str) -> Any:
         return self._typical(_mean_and_variance(*arrays_of(self))[name])
 
@@ -174,6 +183,22 @@ def _mean_and_variance(structure: Structure, mixture: Mixture) -> dict[str, Arra
         return {"mean_coefficients": beta, "variance": scale**2 * state.variance}
 
     return map_components(structure, mixture, one)
+
+
+def component_variants(model: Model) -> list[Variant]:
+    """The variant that each component of a concrete model is a fit of; none if they are not."""
+    variants, sources = model.spec.variants, model._mixture.sources
+    if sources is not None:
+        return [variants[i] for i in np.asarray(sources)]
+    # Files of format version 1 have a component for each variant, or one whose variant is lost.
+    in_order = type(model) is Model and len(model._mixture.weights) == len(variants)
+    return list(variants) if in_order else []
+
+
+def leading_variant(model: Model) -> Variant | None:
+    """The variant with most weight, whose `parameters` the model shows."""
+    variants = component_variants(model)
+    return variants[int(np.argmax(np.asarray(model._mixture.weights)))] if variants else None
 
 
 def arrays_of(model: Model) -> tuple[Structure, Mixture]:

@@ -1,8 +1,6 @@
 """Prediction at new runs, in bounded memory."""
 
-import dataclasses
 import functools
-import statistics
 from collections.abc import Callable, Sequence
 
 import jax
@@ -11,47 +9,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fgp_jax.compilation import call_once
-from fgp_jax.errors import InputError, checked_level
+from fgp_jax.errors import InputError
 from fgp_jax.gp.core.gaussian import Conditioned
-from fgp_jax.gp.core.latent import latent_mean, latent_variance
-from fgp_jax.gp.core.mixture import Mixture, map_components, moments
+from fgp_jax.gp.core.latent import latent_mean, latent_variance, output_slopes
+from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.sizes import pad_rows
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.new_runs import in_model_space, warn_if_outside
-from fgp_jax.gp.models.quantiles import mixture_quantile
-from fgp_jax.inputs.distances import safe_sqrt
+from fgp_jax.gp.models.prediction import Prediction, in_user_units
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete
+from fgp_jax.tracing import as_floats, is_concrete
 
 _CHUNK = 1024
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Prediction:
-    """The predictive distribution at each run, in the output's units.
-
-    Attributes:
-        mean: the prediction.
-        std: its standard deviation.
-        quantiles: one row for each probability that was asked for, or None.
-    """
-
-    mean: Float[Array, "runs"]
-    std: Float[Array, "runs"]
-    quantiles: Float[Array, "probabilities runs"] | None = None
-
-    def interval(
-        self, level: float = 0.9
-    ) -> tuple[Float[AnyArray, "runs"], Float[AnyArray, "runs"]]:
-        """The central interval of a normal with this mean and standard deviation.
-
-        A posterior's distribution is not quite normal; for its exact one, ask for `quantiles`.
-        """
-        mean, std = map(array_module(self).asarray, (self.mean, self.std))
-        reach = statistics.NormalDist().inv_cdf(0.5 + checked_level(level) / 2) * std
-        return mean - reach, mean + reach
 
 
 def predict(
@@ -127,37 +97,28 @@ def component_predictions(
     residual: Array | None = None,
     observation: bool = False,
 ) -> tuple[Float[Array, "components runs"], Float[Array, "components runs"]]:
-    """Each component's location and squared scale, with `x` and the result on the model's scale."""
+    """Each component's latent location and squared scale, for `x` on the model's scale."""
     data = mixture.data
 
     def one(state: Conditioned) -> tuple[Array, Array]:
         variance = latent_variance(structure, data, state, x, residual) * mixture.inflation
+        mean = latent_mean(structure, data, state, x, residual)
         if observation:
-            variance += observation_noise(structure, mixture, state)
-        return latent_mean(structure, data, state, x, residual), variance
+            variance += observation_noise(structure, mixture, state, mean)
+        return mean, variance
 
     return map_components(structure, mixture, one)
 
 
-def observation_noise(structure: Structure, mixture: Mixture, state: Conditioned) -> Array:
-    """The noise variance of a new observation, on the model's scale."""
+def observation_noise(
+    structure: Structure, mixture: Mixture, state: Conditioned, at: Array | None = None
+) -> Array:
+    """The latent noise variance of a new observation, `at` these latent values or a typical one."""
     estimated = state.variance * structure.nugget(state.values) * mixture.inflation
-    return estimated + mixture.data.noise @ mixture.data.mask / mixture.data.mask.sum()
-
-
-def in_user_units(
-    mixture: Mixture, means: Array, squared_scales: Array, probabilities: Array | None
-) -> Prediction:
-    """The prediction of a mixture whose components have these locations and squared scales."""
-    center, scale = mixture.frame.y_center, mixture.frame.y_scale
-    mean, variance = moments(mixture, means, squared_scales)
-    quantiles = None
-    if probabilities is not None:
-        parts = (mixture.weights, means, safe_sqrt(squared_scales), mixture.degrees_of_freedom)
-        quantiles = center + scale * jax.lax.map(
-            lambda p: mixture_quantile(p, *parts), probabilities
-        )
-    return Prediction(center + scale * mean, scale * safe_sqrt(variance), quantiles)
+    known = mixture.data.noise @ mixture.data.mask / mixture.data.mask.sum()
+    if at is not None and structure.known_noise:
+        known /= output_slopes(structure, mixture.frame, state, at) ** 2
+    return estimated + known
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -172,7 +133,7 @@ def _predict(
     def chunk(rows: tuple[Array, Array | None]) -> Prediction:
         x = mixture.frame.inputs(rows[0])
         parts = component_predictions(structure, mixture, x, rows[1], observation)
-        return in_user_units(mixture, *parts, probabilities)
+        return in_user_units(structure, mixture, *parts, probabilities)
 
     n = len(matrix)
     if n <= _CHUNK:

@@ -28,4 +28,4 @@ def _thinned(structure: Structure, count: int, mixture: Mixture) -> Mixture:
         chosen = jnp.searchsorted(jnp.cumsum(weights), (jnp.arange(count) + 0.5) / count)
         vectors, weights = vectors[chosen], jnp.full(count, 1 / count)
     states = condition_all(structure, mixture.frame, mixture.data, vectors)
-    return mixture._replace(vectors=vectors, weights=weights, states=states)
+    return mixture._replace(vectors=vectors, weights=weights, states=states, sources=None)

@@ -2,16 +2,17 @@
 
 import dataclasses
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from fgp_jax.errors import InputError
-from fgp_jax.gp.core.conditioning import kernel_of, log_likelihood_of, noise_shares, solved
+from fgp_jax.gp.core.conditioning import kernel_of, noise_shares, on_latent_scale, solved
 from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.linalg import LEAST_JITTER
-from fgp_jax.gp.core.mixture import Mixture, map_components
+from fgp_jax.gp.core.mixture import Mixture, condition_all, map_components
 from fgp_jax.gp.core.repeats import ROUNDING
 from fgp_jax.gp.core.sizes import pad_rows, padded_size
 from fgp_jax.gp.core.structure import Structure
@@ -19,7 +20,7 @@ from fgp_jax.gp.core.training import Table, checked_data, merged_repeats
 from fgp_jax.gp.models.labels import widened
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.tracing import array_module
+from fgp_jax.tracing import array_module, is_concrete
 
 
 def update(
@@ -43,11 +44,42 @@ def update(
     every_y, _ = checked_data(every_run, xp.concatenate([model.y, y]), None)
     known, places = xp.zeros(len(y)) if noise is None else noise, len(model.y) + xp.arange(len(y))
     more = Table(xp.asarray(runs.matrix), y, known, xp.ones(len(y)), places)
+    if mixture.frame.warp is not None:
+        mixture = _open_to(structure, mixture, y)
     mixture, value = _update(structure, padded_size(len(every_y)), mixture, more)
     noise = None if noise is None else xp.concatenate([model.noise_variance, noise])
     changes = {"runs": every_run, "y": every_y, "noise_variance": noise, "log_likelihood": value}
     updated = dataclasses.replace(model, _mixture=mixture, **changes)
     return updated.labelled(*widened(model.labels, runs))
+
+
+def _open_to(structure: Structure, mixture: Mixture, y: Array) -> Mixture:
+    """The mixture, without its guesses at the output's range if `y` contradicts them."""
+    frame, scale = mixture.frame, structure.spec.output
+    assert scale is not None and frame.y_limits is not None and frame.warp is not None
+    xp = array_module(frame, mixture.vectors, y)
+    limits, shape = xp.asarray(frame.y_limits), xp.asarray(frame.y_shape)
+    passed = xp.stack([(y < limits[0]).any(), (y > limits[1]).any()])
+    past_zero = (
+        (1 + shape[0] * (y - frame.y_center) / frame.y_scale < 1e-12)
+        & (y != limits[0])
+        & (y != limits[1])
+    )
+    fails = passed.any() | past_zero.any()
+    if is_concrete(fails):
+        if not fails:
+            return mixture
+        if (passed & [scale.floor != "detect", scale.ceiling != "detect"]).any():
+            raise InputError(f"a new output is outside the declared limits, {limits.tolist()}")
+        if scale.power != "estimate" and scale.power != 1:
+            raise InputError("a new output is outside the range of the declared scale; fit anew")
+        message = "a new output is outside the range that the model had assumed, so it now has no "
+        warnings.warn(message + "transformation; fit anew to learn one", stacklevel=3)
+    frame = frame._replace(y_limits=xp.where(passed, xp.asarray([-xp.inf, xp.inf]), limits))
+    is_power = xp.arange(structure.size) == structure.entries.get("power", slice(-1, 0)).start
+    return mixture._replace(
+        frame=frame, vectors=xp.where(fails & is_power[None], 1.0, mixture.vectors)
+    )
 
 
 def with_capacity(mixture: Mixture, size: int) -> Mixture:
@@ -56,12 +88,13 @@ def with_capacity(mixture: Mixture, size: int) -> Mixture:
     if extra <= 0:
         return mixture
 
+    by_run = ("alpha", "term_weights", "outputs", "stand_in_noise")
+
     def grow(state: Conditioned) -> Conditioned:
         padding = jnp.pad(jnp.ones(extra), (size - extra, 0)) / jnp.sqrt(1 + state.jitter)
         return state._replace(
             whitener=jnp.pad(state.whitener, (0, extra)) + jnp.diag(padding),
-            alpha=pad_rows(state.alpha, size),
-            term_weights=pad_rows(state.term_weights, size),
+            **{name: pad_rows(getattr(state, name), size) for name in by_run},
         )
 
     states = None if mixture.states is None else jax.vmap(grow)(mixture.states)
@@ -92,13 +125,19 @@ def add_run(
     )
 
     def extend(state: Conditioned) -> Conditioned:
+        latent = on_latent_scale(structure, mixture.frame, state.values, data)[0]
+        latent = latent._replace(y=jnp.where(row, latent.y, state.outputs))
         inverse, cross = state.whitener, kernel_of(structure, state)(x[None], data.x)[0]
-        own = (cross @ row + noise_shares(structure, state.values, noise)) * (1 + state.jitter)
+        own = (cross @ row + noise_shares(structure, state.values, latent.noise @ row)) * (
+            1 + state.jitter
+        )
         white = inverse @ (cross * old.mask)
         pivot = jnp.sqrt(jnp.maximum(own - white @ white, LEAST_JITTER * own))
         inverse = jnp.where(new[:, None], ((row - white @ inverse) / pivot)[None], inverse)
-        kept = {name: getattr(state, name) for name in ("jitter", "metrics", "covariances")}
-        return solved(structure, state.values, data, inverse)._replace(**kept)
+        kept = {name: getattr(state, name) for name in ("stand_in_noise", "metrics", "background")}
+        grown = solved(structure, state.values, latent, inverse, state.jitter)
+        units = data.mask.sum() * jnp.log(mixture.frame.y_scale)
+        return grown._replace(log_likelihood=grown.log_likelihood - units, **kept)
 
     states = None if mixture.states is None else map_components(structure, mixture, extend)
     freedom = mixture.degrees_of_freedom + new.sum()
@@ -127,9 +166,15 @@ def _update(
         mean = old.y[row] + (run.y - old.y[row]) / count
         return add_run(structure, mixture, run.x, mean, run.noise, row), None
 
-    mixture, _ = jax.lax.scan(step, with_capacity(mixture, size), mixture.frame.scaled(more))
-    value = functools.partial(log_likelihood_of, structure, mixture.frame, mixture.data)
+    mixture, afresh = with_capacity(mixture, size), mixture.frame.warp is not None
+    if had_states := mixture.states is not None:
+        # What stands for a censored run depends on all runs, so no factor can be extended.
+        mixture = mixture._replace(states=None) if afresh else mixture
+    mixture, _ = jax.lax.scan(step, mixture, mixture.frame.scaled(more))
+    if had_states and afresh:
+        states = condition_all(structure, mixture.frame, mixture.data, mixture.vectors)
+        mixture = mixture._replace(states=states)
     best = mixture.weights.argmax()[None]
     vectors, states = jax.tree.map(lambda leaf: leaf[best], (mixture.vectors, mixture.states))
     alone = mixture._replace(vectors=vectors, states=states)
-    return mixture, map_components(structure, alone, value)[0]
+    return mixture, map_components(structure, alone, lambda state: state.log_likelihood)[0]

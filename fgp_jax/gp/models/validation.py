@@ -1,8 +1,9 @@
 """Predicting runs that the model has not seen."""
 
 import functools
+import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +13,8 @@ from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.models.model import Model, arrays_of
-from fgp_jax.gp.models.predict import Prediction, checked_probabilities, in_user_units
+from fgp_jax.gp.models.predict import checked_probabilities
+from fgp_jax.gp.models.prediction import Prediction, in_user_units
 from fgp_jax.gp.models.splits import Split
 from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.tracing import array_module
@@ -41,53 +43,43 @@ def padded_leave_one_out(model: Model, probabilities: Array | None) -> Predictio
 def _leave_one_out(
     structure: Structure, mixture: Mixture, probabilities: Array | None
 ) -> Prediction:
-    def one(state: Conditioned) -> tuple[Array, Array]:
-        precision = state.precision_diagonal(mixture.data.mask)
-        mean = mixture.data.y - state.alpha / precision
-        return mean, state.variance / precision
-
-    means, squared_scales = map_components(structure, mixture, one)
-    return in_user_units(mixture, means, squared_scales, probabilities)
+    means, scales = map_components(structure, mixture, lambda s: s.left_out(mixture.data.mask))
+    return in_user_units(structure, mixture, means, scales, probabilities)
 
 
-class Precision(NamedTuple):
-    """One component's Q = W'W − TT': the inverse of K, with the mean's coefficients unknown."""
-
-    weight: float
-    whitener: Float[np.ndarray, "runs runs"]
-    terms: Float[np.ndarray, "runs terms"]
-    residuals: Float[np.ndarray, "runs"]  # Qy, in the output's units
-    std: float  # σ, in the output's units
-
-    def block(self, rows: Any) -> Float[np.ndarray, "rows rows"]:
-        """These rows and columns of Q."""
-        columns, terms = self.whitener[:, rows], self.terms[rows]
-        return columns.T @ columns - terms @ terms.T
+def precision_block(state: Conditioned, rows: Any) -> Float[np.ndarray, "rows rows"]:
+    """Some rows and columns of Q = W'W − TT': the inverse of K, with the mean unknown."""
+    columns, terms = np.asarray(state.whitener)[:, rows], np.asarray(state.term_weights)[rows]
+    return columns.T @ columns - terms @ terms.T
 
 
-def precisions(model: Model) -> list[Precision]:
-    """Those of a concrete model's components, or of a few if it has many, by distinct run."""
+def concrete_components(model: Model) -> tuple[Mixture, list[Conditioned]]:
+    """A concrete model's components, or a few if it has many, with their mixture."""
     mixture = jax.device_get(few_components(*arrays_of(model)))
-    fit, scale, n = mixture.states, mixture.frame.y_scale, int(mixture.data.mask.sum())
-    parts = (fit.whitener[:, :n, :n], fit.term_weights[:, :n], scale * fit.alpha[:, :n])
-    return list(map(Precision, mixture.weights, *parts, scale * np.sqrt(mixture.states.variance)))
+    count = range(len(mixture.weights))
+    return mixture, [jax.tree.map(operator.itemgetter(i), mixture.states) for i in count]
 
 
 def leave_groups_out(model: Model, splits: list[Split]) -> Prediction:
     """`leave_one_out` for whole groups of a concrete model's runs. Runs in no split get NaN."""
-    each, (frame, data) = precisions(model), jax.device_get(model._mixture[:2])
-    rows = data.rows[: len(model.y)]
-    errors, variances = np.full((2, len(each), len(model.y)), np.nan)
-    for i, precision in enumerate(each):
+    mixture, states = concrete_components(model)
+    rows = np.asarray(mixture.data.rows)[: len(model.y)]
+    means, variances = np.full((2, len(states), len(mixture.data.y)), np.nan)
+    for i, state in enumerate(states):
         for held, runs in splits:
             unseen = np.unique(rows[runs])
-            values, vectors = np.linalg.eigh(precision.block(unseen))
+            values, vectors = np.linalg.eigh(precision_block(state, unseen))
             # Where the other runs do not fix the mean, Q is singular and the variance is huge.
             values = np.maximum(values, 1e-15 * values.max() + 1e-100)
-            own = vectors[np.searchsorted(unseen, rows[held])]
-            errors[i, held] = own @ (precision.residuals[unseen] @ vectors / values)
-            variances[i, held] = precision.std**2 * (own**2 @ (1 / values))
-    weights = np.array([precision.weight for precision in each])
-    error = weights @ errors
-    std = np.sqrt(weights @ (variances + (errors - error) ** 2))
-    return Prediction(frame.y_center + frame.y_scale * data.y[rows] - error, std)
+            own, found = (
+                vectors[np.searchsorted(unseen, rows[held])],
+                np.asarray(state.alpha)[unseen],
+            )
+            means[i, held] = state.outputs[rows[held]] - own @ (found @ vectors / values)
+            share = own**2 @ (1 / values) - state.stand_in_noise[rows[held]]
+            variances[i, held] = state.variance * np.maximum(share, 0)
+    padded = _in_user_units(model._structure, mixture, means, variances, None)
+    return jax.tree.map(lambda part: np.asarray(part)[..., : len(rows)], padded)
+
+
+_in_user_units = jax.jit(in_user_units, static_argnums=0)

@@ -66,7 +66,7 @@ class Product(Kernel):
     profile: Profile = Matern52()
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
-        if pairs.distances is not None and pairs.moment_weights is None:
+        if pairs.distances is not None and pairs.moment_weights is None and pairs.further is None:
             return self.profile.scaled_product(pairs.distances, 1 / pairs.ranges)
         return self.profile.product(pairs.squared())
 
@@ -113,6 +113,28 @@ class Scaled(Kernel):
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
         return values["amplitude"] * self.kernel(pairs, values)
+
+
+@dataclasses.dataclass(frozen=True)
+class Separable(Kernel):
+    """The paper's product kernel times a learned `separable_amplitude`, as an optional term.
+
+    Attributes:
+        profile: of each factor.
+        most_inputs: with more inputs it is left out, since each factor is compiled on its own.
+    """
+
+    profile: Profile = Matern52()
+    most_inputs: int = 20
+
+    def parameters(self) -> dict[str, Parameter]:
+        return {"separable_amplitude": Parameter(100.0, 3.0, 1e-10, 1e6, optional=True)}
+
+    def __call__(self, pairs: Pairs, values: Values) -> Array:
+        if len(pairs.ranges) > self.most_inputs:
+            return jnp.zeros(pairs.shape)
+        amplitude, product = values["separable_amplitude"], Product(self.profile)
+        return amplitude * unless_absent(amplitude, pairs.shape, lambda: product(pairs, values))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -37,6 +37,14 @@ class Group(NamedTuple):
         return columns.reshape(len(x), self.members, self.size)
 
 
+class Background(NamedTuple):
+    """What a kernel may know of the training runs, on the unit scale."""
+
+    covariances: tuple[Float[Array, "members size size"], ...]
+    center: Float[Array, "width"]  # their mean, which runs have had taken off
+    examples: Float[Array, "examples width"]  # a few of them
+
+
 @dataclasses.dataclass(frozen=True)
 class Pairs:
     """Every run of `left` paired with every run of `right`; or with itself, if `right` is None.
@@ -53,6 +61,8 @@ class Pairs:
         moment_weights: for each curve, how much the moments of its values add to its distance.
         positions: where the inputs that the spec names are.
         seen: 1 for each input that counts and 0 for the others, if not all do.
+        background: more on the training runs.
+        further: a squared distance that counts like that of one more input.
     """
 
     groups: tuple[Group, ...]
@@ -66,6 +76,8 @@ class Pairs:
     moment_weights: Float[Array, "curves"] | None = None
     positions: tuple[tuple[str, int], ...] = ()
     seen: Float[np.ndarray, "inputs"] | None = None
+    background: Background | None = None
+    further: Float[Array, "left right"] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -100,10 +112,10 @@ class Pairs:
             left, right = self._moments(self.left), self._moments(self.right)
             for i in range(left.shape[1]):
                 squares[self.scalars + i] += squared_distances(left[:, i], right[:, i])
-        if self.residual is None:
-            return squares
-        lost = self._lost()
-        return [square + lost[:, i, None] for i, square in enumerate(squares)]
+        if self.residual is not None:
+            lost = self._lost()
+            squares = [square + lost[:, i, None] for i, square in enumerate(squares)]
+        return squares if self.further is None else [*squares, self.further]
 
     def total_squared(self) -> Float[Array, "left right"]:
         """The sum of δ'Mδ / θ² over the inputs, by one matrix product."""
@@ -123,6 +135,7 @@ class Pairs:
 
         left = both(self.left)
         total = expanded_square(*left, *(left if self.right is self.left else both(self.right)))
+        total = total if self.further is None else total + self.further
         return total if self.residual is None else total + self._lost().sum(axis=1)[:, None]
 
     def inner(self, factors: Float[Array, "inputs"]) -> Float[Array, "left right"]:

@@ -35,6 +35,7 @@ class Parameter:
         is_range: whether it is a θ for each input. Its values here are then multiples of the
             training runs' spread, and `max_range` caps it.
         inputs: the names of the only inputs that have a value; by default, all.
+        needs_curves: whether it exists only in a space that has curves.
     """
 
     center: float | tuple[float, ...]
@@ -48,6 +49,7 @@ class Parameter:
     optional: bool = False
     is_range: bool = False
     inputs: tuple[str, ...] | None = None
+    needs_curves: bool = False
 
     def _value(self, searched: Any) -> Any:
         return array_module(searched).exp(searched) if self.log else searched

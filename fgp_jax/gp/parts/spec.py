@@ -13,6 +13,7 @@ from fgp_jax.errors import InputError, unknown_name, whole_number
 from fgp_jax.gp.parts.kernels import Kernel, OnInputs, Product
 from fgp_jax.gp.parts.means import ConstantMean, Mean
 from fgp_jax.gp.parts.norms import L2, ByCurve, Norm
+from fgp_jax.gp.parts.output import OutputScale
 from fgp_jax.gp.parts.parameters import Parameter, merged_parameters
 from fgp_jax.gp.parts.profiles import Gaussian, Matern32, Matern52
 from fgp_jax.gp.parts.variants import Variant
@@ -48,6 +49,9 @@ class ModelSpec:
         max_evaluations: the limit on evaluations of the objective in one search.
         tolerance: a search ends when it expects to gain less than this, in log-likelihood. Beyond
             500 runs it counts for each 250 of them.
+        output: a transformation of the output, and its floor and ceiling; or None.
+        averaging: what weighs the variants: their "objective", or their errors on runs that are
+            "held_out". With the second, `inflate` sizes the variances to those errors too.
     """
 
     kernel: Kernel = Product()
@@ -65,20 +69,32 @@ class ModelSpec:
     presamples: int = 8
     max_evaluations: int = 300
     tolerance: float = 1e-5
+    output: OutputScale | None = None
+    averaging: Literal["objective", "held_out"] = "objective"
 
     def __post_init__(self) -> None:
         if isinstance(self.norm, Mapping):
             object.__setattr__(self, "norm", ByCurve(tuple(self.norm.items())))
-        kinds = {"kernel": Kernel, "norm": Norm, "mean": Mean, "weighting": Weighting}
+        kinds = {
+            "kernel": Kernel,
+            "norm": Norm,
+            "mean": Mean,
+            "weighting": Weighting,
+            "output": OutputScale,
+        }
         for name, kind in kinds.items():
             part = getattr(self, name)
-            if not isinstance(part, kind) and (name, part) != ("weighting", None):
+            if not isinstance(part, kind) and not (
+                part is None and name in ("weighting", "output")
+            ):
                 raise InputError(f"{name} must be an instance of parts.{kind.__name__}: {part!r}")
         object.__setattr__(self, "variants", tuple(self.variants))
         if not all(isinstance(variant, Variant) for variant in self.variants):
             raise InputError(f"variants must be parts.Variant objects, got {self.variants!r}")
         if self.objective not in OBJECTIVES:
             raise unknown_name("objective", self.objective, OBJECTIVES)
+        if self.averaging not in (ways := ("objective", "held_out")):
+            raise unknown_name("averaging", self.averaging, ways)
         if self.nugget not in (None, "estimate", 0) and not _is_positive(self.nugget):
             raise InputError(f"nugget must be None, 'estimate' or at least 0, got {self.nugget!r}")
         if self.max_range is not None and not _is_positive(self.max_range):
@@ -112,7 +128,8 @@ class ModelSpec:
             own["nugget"] = Parameter(1e-5, 5.0, 1e-11, 1e3, start=1e-2)
         if with_variance:
             own["variance"] = VARIANCE
-        return merged_parameters(own, self._curve_parameters(), self.kernel.parameters())
+        scale = {} if self.output is None else self.output.parameters()
+        return merged_parameters(own, self._curve_parameters(), self.kernel.parameters(), scale)
 
     # Built-in parts cannot change, so what is read from them is kept. Users' parts can.
 

@@ -17,7 +17,10 @@ from fgp_jax.tables.notices import Notices, counted, listed, quoted
 Measured = np.ndarray | Samples
 
 _SIZES = (4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64)
+LARGEST_SMOOTH_SIZE = _SIZES[-1]
 _TOLERATED_LOSS = 1e-3
+# A curve of which the largest smooth basis loses this share comes in bursts, and keeps its samples.
+_BURST_LOSS, _MOST_CORNERS = 0.2, 300
 
 
 def infer_space(
@@ -33,7 +36,11 @@ def infer_space(
         if isinstance(given, Samples):
             if len(given.t) < 2:
                 raise InputError(f"curve {quoted(name)} needs samples at two or more values of t")
-            curves[name] = curve_for_samples(given, sizes.get(name) or choose_basis_size(given))
+            curves[name] = (
+                curve_for_samples(given, size)
+                if (size := sizes.get(name))
+                else _chosen_curve(given)
+            )
         elif given.ndim == 2:
             size = given.shape[1]
             curves[name] = _around(Curve(size, min(size, 4)), given, given)
@@ -63,14 +70,33 @@ def choose_basis_size(samples: Samples) -> int:
     """The smallest size that loses under 0.1% of the differences between runs, or the largest."""
     *smaller, largest = candidate_sizes(samples)
     for size in smaller:
-        curve = _basis_for(samples, size)
-        coefficients, residuals, _ = samples.projection(curve)
-        if len(residuals) == 1 < len(coefficients):  # what all runs lose alike tells no two apart
-            residuals = [residuals[0] - residuals[0].mean(axis=0)]
-        loss = np.sqrt(np.mean(np.concatenate([r.ravel() for r in residuals]) ** 2))
-        if loss <= _TOLERATED_LOSS * _variation(curve, coefficients) + _rounding(coefficients):
+        if _loses_less(samples, size, _TOLERATED_LOSS):
             return size
     return largest
+
+
+def _loses_less(samples: Samples, size: int, share: float) -> bool:
+    curve = _basis_for(samples, size)
+    coefficients, residuals, _ = samples.projection(curve)
+    if len(residuals) == 1 < len(coefficients):  # what all runs lose alike tells no two apart
+        residuals = [residuals[0] - residuals[0].mean(axis=0)]
+    loss = np.sqrt(np.mean(np.concatenate([r.ravel() for r in residuals]) ** 2))
+    return loss <= share * _variation(curve, coefficients) + _rounding(coefficients)
+
+
+def _chosen_curve(samples: Samples) -> Curve:
+    size = choose_basis_size(samples)
+    is_cut = size == LARGEST_SMOOTH_SIZE < len(samples.t) and samples.share_a_grid
+    if is_cut and not _loses_less(samples, size, _BURST_LOSS) and _is_bursty(samples, size):
+        curve = _straight_lines(samples.t, min(len(samples.t), _MOST_CORNERS))
+        return _around(curve, samples.projection(curve).coefficients, samples.extremes)
+    return curve_for_samples(samples, size)
+
+
+def _is_bursty(samples: Samples, size: int) -> bool:
+    """Whether what a smooth basis loses has heavier tails than noise, whose kurtosis is 3."""
+    lost = np.concatenate([r.ravel() for r in samples.projection(_basis_for(samples, size))[1]])
+    return bool(np.mean(lost**4) > 4 * np.mean(lost**2) ** 2)
 
 
 def curve_for_samples(samples: Samples, size: int) -> Curve:
@@ -87,12 +113,26 @@ def _basis_for(samples: Samples, size: int) -> Curve:
     if size > order and not (even and np.diff(unit).max() * (size - 3) < 0.76):
         # Uniform knots would leave spans with too few samples. These are the not-a-knot spline's.
         knots = np.quantile(t, np.linspace(0, 1, size))[2:-2].tolist()
+        if not samples.share_a_grid:
+            knots = _on_a_lattice(knots, t[0], t[-1])
     curve = Curve(size, order, domain=(t[0], t[-1]), knots=knots)
     if 2 < size <= len(t) and samples.share_a_grid and not settles(curve.basis, unit):
         # A cubic would swing between samples this uneven. Straight lines cannot.
-        corners = t[np.linspace(0, len(t) - 1, size).round().astype(int)]
-        return Curve(size, 2, domain=curve.domain, knots=corners[1:-1].tolist())
+        return _straight_lines(t, size)
     return curve
+
+
+def _straight_lines(t: np.ndarray, size: int) -> Curve:
+    corners = t[np.linspace(0, len(t) - 1, size).round().astype(int)]
+    return Curve(size, 2, domain=(t[0], t[-1]), knots=corners[1:-1].tolist())
+
+
+def _on_a_lattice(knots: list[float], start: float, end: float) -> list[float]:
+    """Nearby knots that one more run seldom moves: each new basis is compiled anew."""
+    unit = (np.array(knots) - start) / (end - start)
+    spans = np.diff(unit, prepend=0, append=1)
+    steps = 2.0 ** np.ceil(np.log2(2 / np.minimum(spans[1:], spans[:-1]).clip(1e-9)))
+    return (start + (end - start) * np.round(unit * steps) / steps).tolist()
 
 
 def _around(curve: Curve, coefficients: np.ndarray, values: np.ndarray) -> Curve:

@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from fgp_jax.gp.core.censoring import censored_loss
 from fgp_jax.gp.core.conditioning import (
+    censored_sides,
     is_restricted,
     kernel_at,
+    on_latent_scale,
     output_covariance,
     regressors,
     solved,
@@ -21,6 +24,7 @@ from fgp_jax.gp.core.sizes import is_large
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import Frame, Table
 from fgp_jax.gp.parts.pairs import fixed_distances
+from fgp_jax.gp.parts.parameters import Values
 
 
 def dense_solver(
@@ -28,6 +32,7 @@ def dense_solver(
 ) -> Callable[[Array], Array]:
     """The loss. For a search, distances that no parameter changes are computed once."""
     terms, n, distances = regressors(structure, data), data.mask.sum(), None
+    sides = censored_sides(structure, frame, data)
     if searching and structure.has_fixed_metrics and not is_large(len(data.y)):
         metrics = structure.metrics(frame.covariances, {})
         distances = fixed_distances(structure.groups, metrics, data.x, data.x)
@@ -35,11 +40,24 @@ def dense_solver(
     def loss(vector: Array) -> Array:
         values = structure.unpack(vector)
         kernel = kernel_at(structure, frame, values)
-        matrix = output_covariance(structure, values, kernel, data, LEAST_JITTER, distances)
+        latent, log_slopes = on_latent_scale(structure, frame, values, data)
+        matrix = output_covariance(structure, values, kernel, latent, LEAST_JITTER, distances)
+        return of_matrix(values, latent, matrix) - log_slopes.sum()
+
+    def of_matrix(values: Values, latent: Table, matrix: Array) -> Array:
         if structure.spec.objective != "leave_one_out":
-            known = structure.known(values)
-            return matrix_loss(is_restricted(structure), matrix, terms, data.y, n, *known)
-        fit = solved(structure, values, data, whitener(matrix))
+            problem, known = (
+                (is_restricted(structure), matrix, terms, latent.y),
+                structure.known(values),
+            )
+            if sides is None:
+                return matrix_loss(*problem, n, *known)
+            return jax.lax.cond(
+                sides.any(),
+                lambda: censored_loss(*problem, data.mask, sides, *known)[0],
+                lambda: matrix_loss(*problem, n, *known),
+            )
+        fit = solved(structure, values, latent, whitener(matrix))
         precision = fit.precision_diagonal(data.mask)
         variances = fit.variance / precision
         scores = jnp.log(2 * math.pi * variances) + (fit.alpha / precision) ** 2 / variances

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fgp_jax.gp.core.conditioning import diagonal_extra, is_restricted, regressors
+from fgp_jax.gp.core.conditioning import diagonal_extra, is_restricted, on_latent_scale, regressors
 from fgp_jax.gp.core.gaussian import gaussian_loss, regress_by
 from fgp_jax.gp.core.linalg import LEAST_JITTER, add_diagonal, inverse_from_factor
 from fgp_jax.gp.core.sizes import tile_side
@@ -73,13 +73,16 @@ def _evaluate(
     side = tile_side(size)
     corners = jnp.asarray(side * np.argwhere(np.tri(size // side)))
 
-    def prepare(vector: Array) -> tuple[tuple[Values, Matrices], Array]:
+    def prepare(vector: Array) -> tuple[tuple[Values, Matrices], Array, Array, Array]:
         values = structure.unpack(vector)
         metrics = structure.metrics(frame.covariances, values)
-        kernel = structure.kernel(values, metrics, frame.covariances)
-        return (values, metrics), diagonal_extra(structure, values, kernel, data, LEAST_JITTER)
+        kernel = structure.kernel(values, metrics, frame.background)
+        latent, log_slopes = on_latent_scale(structure, frame, values, data)
+        jitter = LEAST_JITTER * kernel(data.x, None) * data.mask
+        extra = diagonal_extra(structure, values, latent) + jitter
+        return (values, metrics), extra, latent.y, log_slopes.sum()
 
-    (parameters, extra), pull_back = jax.vjp(prepare, vector)
+    (parameters, extra, y, stretch), pull_back = jax.vjp(prepare, vector)
 
     def part(array: Array, start: Array) -> Array:
         return jax.lax.dynamic_slice_in_dim(array, start, side)
@@ -90,7 +93,7 @@ def _evaluate(
         if structure.has_fixed_metrics:
             metrics = jax.lax.stop_gradient(parameters[1])
             known = fixed_distances(structure.groups, metrics, left, right)
-        block = structure.kernel(*parameters, frame.covariances)(left, right, None, known)
+        block = structure.kernel(*parameters, frame.background)(left, right, None, known)
         return block * jnp.outer(part(data.mask, corner[0]), part(data.mask, corner[1]))
 
     def place(matrix: Array, corner: Array) -> tuple[Array, None]:
@@ -104,7 +107,7 @@ def _evaluate(
     factor = jax.lax.linalg.cholesky(transposed.T, symmetrize_input=False)
     solve = functools.partial(jax.scipy.linalg.solve_triangular, factor, lower=True)
     (beta, given), terms = structure.known(parameters[0]), regressors(structure, data)
-    fit = regress_by(solve, functools.partial(solve, trans=1), terms, data.y, beta)
+    fit = regress_by(solve, functools.partial(solve, trans=1), terms, y, beta)
     restricted, volume = is_restricted(structure), jnp.log(jnp.diagonal(factor)).sum()
     value, variance, by_variance = gaussian_loss(restricted, volume, fit, data.mask.sum(), given)
 
@@ -129,6 +132,8 @@ def _evaluate(
         if beta is not None:
             by_values["mean_coefficients"] -= fit.alpha @ terms / variance
         by_extra = 0.5 * (jnp.diagonal(inverse) - jnp.sum(removed**2, axis=1))
-        return pull_back(((by_values, by_metrics), by_extra))[0]
+        return pull_back(((by_values, by_metrics), by_extra, fit.alpha / variance, -jnp.ones(())))[
+            0
+        ]
 
-    return value, gradient
+    return value - stretch, gradient
