@@ -43,6 +43,7 @@ from .gp.parts.automatic import auto_model as auto_model
 from .gp.parts.spec import ModelSpec as ModelSpec
 from .gp.parts.spec import paper_model as paper_model
 from .inputs.distances import distances as distances
+from .inputs.output_curve import OutputCurve as OutputCurve
 from .inputs.runs import Runs as Runs
 from .inputs.space import Curve as Curve
 from .inputs.space import Space as Space
