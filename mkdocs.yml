@@ -31,6 +31,7 @@ nav:
       - tutorial.md
       - your-data.md
       - your-simulator.md
+      - inputs.md
       - designs.md
       - models.md
       - trust.md

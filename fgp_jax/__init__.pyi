@@ -43,6 +43,9 @@ from .gp.parts.automatic import auto_model as auto_model
 from .gp.parts.spec import ModelSpec as ModelSpec
 from .gp.parts.spec import paper_model as paper_model
 from .inputs.distances import distances as distances
+from .inputs.kinds import Category as Category
+from .inputs.kinds import Field as Field
+from .inputs.kinds import Scalar as Scalar
 from .inputs.output_curve import OutputCurve as OutputCurve
 from .inputs.runs import Runs as Runs
 from .inputs.space import Curve as Curve
