@@ -105,7 +105,8 @@ def _by_input(matrix: np.ndarray, space: fgp.Space | None) -> dict[str, Any]:
     if not isinstance(space, fgp.Space):
         return {f"x{index}": column for index, column in enumerate(matrix.T)}
     runs = fgp.Runs.from_matrix(space, matrix)
-    return {name: runs[name] for name in space.names}
+    named = [name for name, each in space.scalars.items() if isinstance(each, fgp.Category)]
+    return {name: runs.levels(name) if name in named else runs[name] for name in space.names}
 
 
 def _ensure_setup() -> None:

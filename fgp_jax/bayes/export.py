@@ -25,7 +25,7 @@ def to_arviz(posterior: Model, chains: Chains) -> Any:
     dims, coordinates = {"y": ["run"]}, {"input": list(space.names), "curve": list(space.curves)}
     for name, declared in structure.parameters.items():
         owner: list[str] = [] if declared.per == "model" else [declared.per]
-        if owner and declared.inputs is not None:
+        if owner and (declared.inputs is not None or name in structure.extras):
             owner = [f"{name}_input"]
             coordinates[owner[0]] = list(owners_of(structure, space)[name] or ())
         dims[name] = owner + [f"{name}_dim_{i}" for i in range(len(declared.shape))]

@@ -16,6 +16,7 @@ from fgp_jax.designs.embedding import embed
 from fgp_jax.designs.moves import Swap
 from fgp_jax.designs.own_criteria import OwnTerms, OwnTotal
 from fgp_jax.inputs.constraints import Constraints
+from fgp_jax.inputs.forms import Layout
 
 # Each accepted rise lowers the log of the temperature by this much over the block's length, and
 # each proposal raises it by the wanted share of that.
@@ -57,6 +58,7 @@ class Setting(NamedTuple):
     constraints: Constraints  # their `feasible` map turns the table's rows into runs
     roster: Roster | None = None
     pairs: Int[Any, "2 pairs"] | None = None  # those that count, for an `OwnTotal`
+    layout: Layout = Layout()  # from runs to coordinates, where those differ
 
 
 class Walk(NamedTuple):
@@ -112,7 +114,7 @@ class Annealer:
         runs = setting.constraints.feasible(table)
         if setting.roster is not None:
             runs = jnp.concatenate([runs, setting.roster.existing])
-        return embed(runs, setting.bands).T
+        return embed(setting.layout.coordinates(runs), setting.bands).T
 
     def evaluate(self, points: Array, n: int, setting: Setting) -> tuple[Array, Array]:
         """The criterion in full, and the score by which finished designs are ranked."""
@@ -137,7 +139,8 @@ class Annealer:
         i, j = (self._row(state, place) for place in (proposal.first, proposal.second))
         rows = jnp.stack([_take(state.table, i), _take(state.table, j)])
         moved = self.move(rows, proposal.group, proposal.draw)
-        new_i, new_j = embed(setting.constraints.feasible(moved), setting.bands)
+        runs = setting.constraints.feasible(moved)
+        new_i, new_j = embed(setting.layout.coordinates(runs), setting.bands)
         total, change = self._change(state, i, j, new_i, new_j, setting)
         chill = math.exp(-FEEDBACK / block_length(len(state.table)))
 

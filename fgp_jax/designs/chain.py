@@ -13,11 +13,11 @@ from fgp_jax.designs.annealing import Annealer, Setting, Walk
 from fgp_jax.designs.arguments import checked_key
 from fgp_jax.designs.criteria import CriterionChoice
 from fgp_jax.designs.hypercubes import group_sizes, unit_runs
-from fgp_jax.designs.moves import Swap
+from fgp_jax.designs.moves import swap_in
 from fgp_jax.designs.norms import NormParameters, Norms, norm_factors
 from fgp_jax.designs.search import Search
 from fgp_jax.errors import InputError
-from fgp_jax.inputs.constraints import Constraints, constraints_of
+from fgp_jax.inputs.constraints import constraints_of
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.shapes import TOLERANCE
 from fgp_jax.inputs.space import Space
@@ -61,8 +61,11 @@ class State:
 
     def _as_runs(self, table: Array) -> Runs:
         rows = as_floats("table", table).reshape(-1, self._space.width)
-        if self._setting.constraints.curves:
-            rows = constraints_of(self._space).feasible(rows)
+        if self._setting.constraints.reshapes:
+            own = constraints_of(self._space)
+            rows = (own if self._setting.constraints.curves else own._replace(curves={})).feasible(
+                rows
+            )
         return jax.tree.map(lambda m: m.reshape(table.shape), unit_runs(self._space, rows))
 
 
@@ -107,10 +110,12 @@ def init(
         raise InputError(f"run {met.argmin()} is outside the bounds or breaks a constraint")
     sizes = group_sizes(space)
     annealer = Annealer(
-        search.criterion_for(sizes), Swap(sizes if whole_curves else (1,) * space.width)
+        search.criterion_on(space), swap_in(space, sizes if whole_curves else (1,) * space.width)
     )
     bands = search.bands(space, norm_factors(space, norm, norm_parameters), relative=False)
-    setting = search.setting(bands, Constraints({}) if whole_curves else constraints)
+    setting = search.setting(
+        space, bands, constraints._replace(curves={}) if whole_curves else constraints
+    )
     walk = _start(annealer, setting.constraints.box_coordinates(unit), setting)
     if is_concrete(walk) and np.isnan(np.asarray(walk.total)):
         raise InputError("the criterion is NaN for these runs")

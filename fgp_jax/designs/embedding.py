@@ -7,10 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fgp_jax.inputs.distances import euclidean_factor
+from fgp_jax.inputs.axes import logged
+from fgp_jax.inputs.forms import Form
 from fgp_jax.inputs.space import Space
 
-_l2_factor = functools.lru_cache(maxsize=64)(euclidean_factor)
+
+@functools.lru_cache(maxsize=64)
+def _l2_factor(form: Form) -> np.ndarray:
+    return np.linalg.cholesky(form.metric())
 
 
 def factor_bands(
@@ -26,15 +30,24 @@ def factor_bands(
         relative: whether all distances may be off by a common factor. That changes no design of
             the named criteria, and keeps their high powers within range.
     """
-    factors, inputs = factors or {}, list(zip(space.names, space.bases, strict=True))
-    depths = [basis.size if name in factors else basis.order for name, basis in inputs]
-    bands, gains = np.zeros((max(depths), space.width)), np.ones(space.width)
-    for (name, basis), depth in zip(inputs, depths, strict=True):
-        factor, columns = factors.get(name, _l2_factor(basis)), space.columns(name)
-        gains[columns] = np.linalg.norm(factor) / np.linalg.norm(_l2_factor(basis))
+    factors, layout = factors or {}, space._layout
+    own = [
+        form.metric(factors[name]) if name in factors else _l2_factor(form)
+        for name, form in zip(space.names, layout.forms, strict=True)
+    ]
+    depths = [
+        len(factor) if name in factors else 1 + np.subtract(*np.nonzero(factor)).max()
+        for name, factor in zip(space.names, own, strict=True)
+    ]
+    starts = np.cumsum([0, *layout.sizes])
+    bands, gains = np.zeros((max(depths), starts[-1])), np.ones(starts[-1])
+    for form, factor, depth, start in zip(layout.forms, own, depths, starts, strict=False):
+        gains[start : start + form.size] = np.linalg.norm(factor) / np.linalg.norm(_l2_factor(form))
         for below in range(depth):
-            bands[below, columns.start : columns.stop - below] = np.diagonal(factor, -below)
-    stretch = (space.upper - space.lower) / space.scale
+            bands[below, start : start + form.size - below] = np.diagonal(factor, -below)
+    lower, upper = (logged(ends, space._axes.log) for ends in (space.lower, space.upper))
+    firsts = [space.columns(name).start for name in space.names]
+    stretch = np.repeat(((upper - lower) / space.scale)[firsts], layout.sizes)
     return bands * (stretch / (stretch * gains).max() if relative else stretch)
 
 

@@ -11,8 +11,9 @@ from fgp_jax.compilation import roomy_size
 from fgp_jax.designs.annealing import Annealer, Roster
 from fgp_jax.designs.arguments import checked_key
 from fgp_jax.designs.criteria import CriterionChoice
-from fgp_jax.designs.hypercubes import group_sizes, unit_runs
-from fgp_jax.designs.moves import Swap
+from fgp_jax.designs.hypercubes import unit_runs
+from fgp_jax.designs.levels import checked_design, least_used
+from fgp_jax.designs.moves import Swap, swap_in
 from fgp_jax.designs.norms import NormParameters, Norms, norm_factors
 from fgp_jax.designs.search import Search
 from fgp_jax.errors import InputError
@@ -48,20 +49,27 @@ def extend_design(
     bands = search.bands(space, norm_factors(space, norm, norm_parameters))
     # With only n levels to choose from, a few new runs could hardly move at all.
     pool = max(n, min(4 + made // 4, _LARGEST_POOL))
+    if space._axes.counts is not None and n > 1:  # a free choice would upset the balance
+        pool = n
     columns, reserve = (1,) * space.width, pool > n
-    move = Swap(columns, reach=1.0) if reserve else Swap(columns)
-    annealer = Annealer(search.criterion_for(group_sizes(space)), move, reserve)
+    move = Swap(columns, reach=1.0) if reserve else swap_in(space, columns)
+    annealer = Annealer(search.criterion_on(space), move, reserve)
 
     # Both tables are padded, so that a design that grows run by run keeps its compiled code.
     rows, room = _LARGEST_POOL if reserve else n, roomy_size(made)
     unit, constraints = Runs.from_matrix(space, runs.matrix).unit, constraints_of(space)
     existing = array_module(unit).pad(unit, ((0, room - made), (0, 0)))
-    table = _empty_levels(constraints.box_coordinates(existing), made, pool, rows)
+    taken, stretch = constraints.box_coordinates(space._axes.wrapped(existing)), 1.0
+    if (periodic := space._axes.periodic) is not None:  # a circle has room for one level less
+        stretch = np.where(periodic, 1 + 1 / max(made + pool - 1, 1), 1.0)[None]
+    table = as_floats("levels", _empty_levels(taken * stretch, made, pool, rows)) / stretch
+    table = least_used(space, table, unit, n)
     row = np.arange(rows)
     counts = np.concatenate([(row >= pool - n) & (row < pool), np.arange(room) < made])
     roster = Roster(existing, counts, pool - n, pool)
-    box = as_floats("box", search.anneal(key, annealer, table, bands, constraints, roster))
-    return unit_runs(space, constraints.feasible(box[pool - n : pool]))
+    setting = search.setting(space, bands, constraints, roster)
+    box = as_floats("box", search.anneal(key, annealer, table, setting))
+    return checked_design(unit_runs(space, constraints.feasible(box[pool - n : pool])), runs)
 
 
 @functools.partial(jax.jit, static_argnames="rows")

@@ -9,16 +9,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from fgp_jax.designs.annealing import Annealer
+from fgp_jax.designs.annealing import Annealer, Setting
 from fgp_jax.designs.arguments import check_space, checked_key
 from fgp_jax.designs.criteria import CriterionChoice, named_criterion
 from fgp_jax.designs.lattices import LATTICE_COLUMNS, MAX_LATTICE_RUNS, lattice_if_better
-from fgp_jax.designs.moves import Swap
+from fgp_jax.designs.levels import checked_design, levels, scalar_levels
+from fgp_jax.designs.moves import Swap, swap_in
 from fgp_jax.designs.norms import NormParameters, Norms, norm_factors
 from fgp_jax.designs.search import Search
 from fgp_jax.designs.terms import Projection
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.constraints import Constraints, constrained, constraints_of, feasible
+from fgp_jax.inputs.kinds import Field
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.shapes import TOLERANCE
 from fgp_jax.inputs.space import Curve, Space
@@ -43,8 +45,9 @@ def design(
     """A space-filling design: `candidate_set` for the curves, then `generalized_hypercube`.
 
     Every scalar and every coefficient takes each of n equally spaced levels once, from its lower
-    bound to its upper; a constrained coefficient's levels are shares of the room that it has. The
-    same key gives the same design on any number of devices.
+    bound to its upper; a constrained coefficient's levels are shares of the room that it has. Whole
+    numbers and a category's levels are used equally often, and a log scale's levels have equal
+    ratios. The same key gives the same design on any number of devices.
 
     Args:
         key: a JAX random key.
@@ -69,11 +72,11 @@ def design(
     search = Search(n, criterion, effort, chains)
     factors = norm_factors(space, norm, norm_parameters)
     sets: dict[Any, Any] = {}
-    blocks = [levels(n, len(space.scalars))]
+    blocks = [scalar_levels(space, n)]
     for name, curve in space.curves.items():
         alone = Space(curves={name: curve})
         bands = search.bands(alone, factors)
-        kind = (curve.basis, curve._shape, bands.tobytes()) if shared_candidates else name
+        kind = (curve._form, curve._shape, bands.tobytes()) if shared_candidates else name
         if kind not in sets:
             own_key = jax.random.fold_in(key, len(sets) + 1)
             sets[kind] = _unit_candidates(own_key, alone, bands, search)
@@ -82,16 +85,18 @@ def design(
     if lattices := _lattice_may_win(space, search):
         # The more runs, the more rarely annealing beats a lattice, so it gets less of the work.
         search = dataclasses.replace(search, effort=effort * math.sqrt(min(1, ANNEALED_RUNS / n)))
-    table = _combine(jax.random.fold_in(key, 0), space, table, search.bands(space, factors), search)
+    linear = Constraints({}, space._polytope)
+    setting = search.setting(space, search.bands(space, factors), linear)
+    table = linear.feasible(_combine(jax.random.fold_in(key, 0), space, table, setting, search))
     if lattices:
         restarts = math.ceil(2 * (space.width - 1) * effort**2)
         table = lattice_if_better(jax.random.fold_in(key, 1), table, restarts)
-    return unit_runs(space, table)
+    return checked_design(unit_runs(space, table))
 
 
 def candidate_set(
     key: PRNGKeyArray,
-    curve: Curve,
+    curve: Curve | Field,
     n: int,
     *,
     criterion: CriterionChoice = "phi_q",
@@ -105,7 +110,7 @@ def candidate_set(
     The result is in the curve's units. The options are those of `design`.
     """
     key = checked_key(key)
-    if not isinstance(curve, Curve):
+    if not isinstance(curve, Curve | Field):
         raise InputError(f"curve must be a fgp.Curve, such as space.curve(name), got {curve!r}")
     search, alone = Search(n, criterion, effort, chains), Space(curves={"curve": curve})
     bands = search.bands(alone, norm_factors(alone, norm, norm_parameters))
@@ -138,20 +143,28 @@ def generalized_hypercube(
     for name in space.curves:
         if name not in candidates:
             raise InputError(f"curve {name!r} has no candidates; fgp.candidate_set makes them")
-    equally_spaced = {name: np.linspace(*bounds, n) for name, bounds in space.scalars.items()}
+    if space.constraints:
+        raise InputError(
+            "exchanging given values would break the constraints between scalars; use fgp.design"
+        )
+    equally_spaced = {}
+    if space.scalars:
+        scalars = unit_runs(space._only(list(space.scalars)), scalar_levels(space, n))
+        equally_spaced = {
+            name: scalars[name] if name in space._restricted else np.linspace(*bounds, n)
+            for name, bounds in space.scalars.items()
+        }
     given = Runs(space, {**equally_spaced, **candidates})
     if len(given) != n:
         raise InputError(f"{n} runs need {n} candidates for each curve, got {len(given)}")
     if is_concrete(given):
         _check_candidates(given)
     bands = search.bands(space, norm_factors(space, norm, norm_parameters))
-    bands = bands / (space.upper - space.lower)
-    return Runs.from_matrix(space, _combine(key, space, given.matrix, bands, search))
-
-
-def levels(n: int, columns: int) -> Float[np.ndarray, "runs columns"]:
-    """The n equally spaced levels of [0, 1], in each column."""
-    return np.tile(np.linspace(0, 1, n)[:, None], (1, columns))
+    if space._layout.is_plain and space._axes.log is None:  # the values then stay exactly as given
+        setting = search.setting(space, bands / (space.upper - space.lower), Constraints({}))
+        return Runs.from_matrix(space, _combine(key, space, given.matrix, setting, search))
+    setting = search.setting(space, bands, Constraints({}))
+    return unit_runs(space, _combine(key, space, given.unit, setting, search))
 
 
 def unit_runs(space: Space, unit: Any) -> Runs:
@@ -172,29 +185,31 @@ def _unit_candidates(
     (curve,), sizes = alone.curves.values(), (1,) * alone.width
     criterion = search.criterion_for(sizes)
     if isinstance(criterion, Projection):
-        if curve._shape:  # constraints can force equal coefficients, which have no projection
+        # Constraints can force equal coefficients, and an angle's are not its coordinates.
+        if curve._shape or not curve._form.is_plain:
             criterion = named_criterion("phi_q", sizes)
         else:  # the projections of one curve are its single coefficients
-            bands = np.ones((1, curve.size))
+            bands = np.ones((1, alone.width))
     annealer, table = Annealer(criterion, Swap(sizes)), _candidate_levels(curve, search.n)
-    return feasible(alone, search.anneal(key, annealer, table, bands, constraints_of(alone)))
+    setting = search.setting(alone, bands, constraints_of(alone))
+    return feasible(alone, search.anneal(key, annealer, table, setting))
 
 
-def _candidate_levels(curve: Curve, n: int) -> Float[np.ndarray, "runs size"]:
+def _candidate_levels(curve: Curve | Field, n: int) -> Float[np.ndarray, "runs size"]:
     # At level 0 or 1 a constrained coefficient leaves its neighbours no room, so that different
     # rows could give the same curve. The middles of n equal strata cannot.
-    table = levels(n, curve.size)
-    return (table * (n - 1) + 0.5) / n if curve._shape else table
+    table = levels(n, curve.basis.size)
+    return (table * (n - 1) + 0.5) / n if curve._shape or curve._form.turns else table
 
 
-def _combine(key: PRNGKeyArray, space: Space, table: Any, bands: np.ndarray, search: Search) -> Any:
-    sizes = group_sizes(space)
-    annealer = Annealer(search.criterion_for(sizes), Swap(sizes))
-    return search.anneal(key, annealer, table, bands, Constraints({}))
+def _combine(key: PRNGKeyArray, space: Space, table: Any, setting: Setting, search: Search) -> Any:
+    annealer = Annealer(search.criterion_on(space), swap_in(space, group_sizes(space)))
+    return search.anneal(key, annealer, table, setting)
 
 
 def _lattice_may_win(space: Space, search: Search) -> bool:
     small = not space.curves and space.width in LATTICE_COLUMNS and search.n <= MAX_LATTICE_RUNS
+    small &= space._axes.counts is None and space._layout.is_plain and not space.constraints
     return small and search.criterion == "maximin" and search.effort > 0
 
 

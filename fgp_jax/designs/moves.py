@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from fgp_jax.inputs.space import Space
+
 
 @dataclasses.dataclass(frozen=True)
 class Swap:
@@ -45,3 +47,8 @@ class SwapOrShift(Swap):
         shifted = jnp.stack([jnp.clip(rows[0] + (2 * draw - 1) ** 3, 0.0, 1.0), rows[1]])
         changed = jnp.where(group < self.swapped, rows[::-1], shifted)
         return jnp.where(self._columns(group), changed, rows)
+
+
+def swap_in(space: Space, sizes: tuple[int, ...]) -> Swap:
+    """The exchange that suits a space. Where runs share values, near ones would change nothing."""
+    return Swap(sizes) if space._axes.counts is None else Swap(sizes, reach=1.0)

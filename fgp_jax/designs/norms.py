@@ -11,7 +11,7 @@ from jaxtyping import Float
 from fgp_jax import parts
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.space import Space
-from fgp_jax.splines import Basis
+from fgp_jax.splines import AnyBasis, Basis, factors_of, kronecker
 from fgp_jax.tracing import as_floats, is_concrete, require_finite
 
 Norms = parts.Norm | Mapping[str, parts.Norm] | None
@@ -28,11 +28,11 @@ def norm_factors(space: Space, norm: Norms, values: NormParameters) -> dict[str,
         if name not in known:
             raise unknown_name("parameter of the norm", name, sorted(known))
         for curve in value if isinstance(value, Mapping) else ():
-            space.curve(curve)
+            space._spline(curve)
             if curve not in norms or name not in norms[curve].parameters():
                 raise InputError(f"the norm of curve {curve!r} has no parameter {name!r}")
     return {
-        name: _factor(name, _matrix(part, space.curve(name).basis, _values(part, name, values)))
+        name: _factor(name, _matrix(part, space._spline(name).basis, _values(part, name, values)))
         for name, part in norms.items()
         if type(part) is not parts.L2
     }
@@ -49,7 +49,7 @@ def _by_curve(space: Space, norm: Norms) -> dict[str, parts.Norm]:
             )
     norms = dict(norm) if isinstance(norm, Mapping) else dict.fromkeys(space.curves, norm)
     for name in norms:
-        space.curve(name)
+        space._spline(name)
     return norms
 
 
@@ -72,7 +72,11 @@ def _values(part: parts.Norm, curve: str, given: Mapping[str, Any]) -> dict[str,
     return values
 
 
-def _matrix(part: parts.Norm, basis: Basis, values: dict[str, np.ndarray]) -> np.ndarray:
+def _matrix(part: parts.Norm, basis: AnyBasis, values: dict[str, np.ndarray]) -> np.ndarray:
+    return kronecker([_along(part, factor, values) for factor in factors_of(basis)])
+
+
+def _along(part: parts.Norm, basis: Basis, values: dict[str, np.ndarray]) -> np.ndarray:
     with jax.ensure_compile_time_eval():
         arrays = {name: jnp.asarray(value) for name, value in values.items()}
         # There are no training runs yet, so the curves are taken to vary as a hypercube's do.

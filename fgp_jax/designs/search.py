@@ -18,8 +18,10 @@ from fgp_jax.designs.criteria import Criterion, CriterionChoice, named_criterion
 from fgp_jax.designs.embedding import factor_bands
 from fgp_jax.designs.moves import Swap
 from fgp_jax.designs.own_criteria import OwnTerms, OwnTotal, own_criterion
+from fgp_jax.designs.terms import Projection
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.constraints import Constraints
+from fgp_jax.inputs.forms import Layout
 from fgp_jax.inputs.space import Space
 from fgp_jax.tracing import is_concrete, sequential_on_cpu
 
@@ -67,6 +69,16 @@ class Search:
         """The criterion, for inputs with these numbers of columns."""
         return self.own or named_criterion(str(self.criterion), sizes)
 
+    def criterion_on(self, space: Space) -> Criterion:
+        """The criterion, for the inputs of a space."""
+        found, counts = self.criterion_for(space._layout.sizes), space._axes.counts
+        if counts is None or not isinstance(found, Projection):
+            return found
+        # As Joseph, Gul and Ba (2020) do. Rounding keeps the number of compiled criteria small.
+        own = [counts[space.columns(name).start] for name in space.names]
+        floors = tuple(4.0 ** -round(math.log2(count)) if count else 0.0 for count in own)
+        return dataclasses.replace(found, floors=floors)
+
     def bands(
         self, space: Space, factors: Mapping[str, np.ndarray], relative: bool = True
     ) -> np.ndarray:
@@ -74,14 +86,19 @@ class Search:
         return factor_bands(space, factors, relative and self.own is None)
 
     def setting(
-        self, bands: np.ndarray, constraints: Constraints, roster: Roster | None = None
+        self,
+        space: Space,
+        bands: np.ndarray,
+        constraints: Constraints,
+        roster: Roster | None = None,
     ) -> Setting:
         """What a chain of this search needs beside its table."""
+        layout = Layout() if space._layout.is_plain else space._layout
         if not isinstance(self.own, OwnTotal):
-            return Setting(bands, constraints, roster)
+            return Setting(bands, constraints, roster, None, layout)
         counted = np.arange(self.n) if roster is None else np.flatnonzero(roster.counts)
         pairs = counted[np.stack(np.triu_indices(self.n, 1, len(counted)))]
-        return Setting(bands, constraints, roster, pairs)
+        return Setting(bands, constraints, roster, pairs, layout)
 
     def proposals(self, rows: int, groups: int) -> int:
         """The length of one chain, in whole blocks."""
@@ -93,18 +110,16 @@ class Search:
         key: PRNGKeyArray,
         annealer: Annealer,
         table: Any,
-        bands: np.ndarray,
-        constraints: Constraints,
-        roster: Roster | None = None,
+        setting: Setting,
     ) -> Float[Array, "runs width"]:
         """The best table of all chains, each of which starts from a shuffle of `table`."""
-        sizes = annealer.move.sizes
+        sizes, roster = annealer.move.sizes, setting.roster
         only_reorders = annealer.move == Swap(sizes[:1]) and not annealer.reserve
         if self.effort == 0 or only_reorders:
             return shuffled(key, table, sizes, roster)
         rows = len(table) if roster is None else roster.rows
         blocks = self.proposals(rows, len(sizes)) // block_length(rows)
-        shared = table, self.setting(bands, constraints, roster), COOLING, blocks
+        shared = table, setting, COOLING, blocks
         keys = jax.random.split(key, self.chains)
         # Under the caller's transformation the devices are the caller's to use.
         devices = math.gcd(self.chains, jax.local_device_count())

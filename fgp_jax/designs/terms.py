@@ -48,9 +48,11 @@ class Projection:
 
     Attributes:
         sizes: the number of columns in each input.
+        floors: what is added to each d². Runs must share the values of an input that has few.
     """
 
     sizes: tuple[int, ...]
+    floors: tuple[float, ...] = ()
     by_worst_pair = False
 
     def terms(self, points: Float[Array, "width *runs"], one: Float[Array, "width"]) -> Array:
@@ -60,4 +62,6 @@ class Projection:
             math.e**3 * squared_distances(points[stop - size : stop], one[stop - size : stop])
             for size, stop in zip(self.sizes, itertools.accumulate(self.sizes), strict=True)
         ]
+        if self.floors:
+            squares = [s + math.e**3 * f for s, f in zip(squares, self.floors, strict=True)]
         return 1 / functools.reduce(jnp.multiply, [each + SMALLEST_SQUARE for each in squares])

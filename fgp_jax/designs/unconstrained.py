@@ -5,7 +5,8 @@ from jaxtyping import PRNGKeyArray
 from fgp_jax.designs.annealing import Annealer
 from fgp_jax.designs.arguments import check_space, checked_key
 from fgp_jax.designs.embedding import factor_bands
-from fgp_jax.designs.hypercubes import levels, unit_runs
+from fgp_jax.designs.hypercubes import unit_runs
+from fgp_jax.designs.levels import levels, scalar_levels
 from fgp_jax.designs.moves import SwapOrShift
 from fgp_jax.designs.search import Search
 from fgp_jax.inputs.constraints import constraints_of, feasible
@@ -25,5 +26,8 @@ def unconstrained_design(
     move = SwapOrShift((1,) * space.width, swapped=len(space.scalars))
     search, constraints = Search(n, "phi_q", effort, chains), constraints_of(space)
     annealer, start = Annealer(search.criterion_for(()), move), levels(n, space.width)
-    table = search.anneal(key, annealer, start, factor_bands(space), constraints)
+    start[:, : len(space.scalars)] = scalar_levels(space, n)
+    table = search.anneal(
+        key, annealer, start, search.setting(space, factor_bands(space), constraints)
+    )
     return unit_runs(space, feasible(space, table))

@@ -7,24 +7,23 @@ from fgp_jax.compilation import roomy_size
 from fgp_jax.designs.arguments import check_space, checked_key
 from fgp_jax.designs.hypercubes import unit_runs
 from fgp_jax.errors import whole_number
-from fgp_jax.inputs.constraints import feasible
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
+from fgp_jax.inputs.uniform import uniform_runs
 from fgp_jax.tracing import as_floats, is_concrete
 
 
 def random_runs(key: PRNGKeyArray, space: Space, n: int) -> Runs:
-    """n independent runs, with every scalar and coefficient uniform within its bounds.
+    """n independent runs, uniform over all that meet the bounds and the constraints.
 
-    Each coefficient of a constrained curve is uniform within what the constraints leave open, from
-    the middle of the curve outward.
+    A curve is uniform in its coefficients, and a scalar on a log scale in its logarithm.
     """
     key = checked_key(key)
     check_space(space)
     n = whole_number("n, the number of runs,", n, 1)
     rows = roomy_size(n) if is_concrete(key) and _rows_ignore_the_count(key) else n
-    box = as_floats("box", jax.random.uniform(key, (rows, space.width)))[:n]
-    return unit_runs(space, feasible(space, box))
+    box = as_floats("box", jax.random.uniform(key, (rows, space.width)))
+    return unit_runs(space, uniform_runs(key, space, box)[:n])
 
 
 def _rows_ignore_the_count(key: PRNGKeyArray) -> bool:

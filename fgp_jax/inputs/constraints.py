@@ -1,4 +1,4 @@
-"""The runs whose curves meet their declared constraints."""
+"""The runs that meet the constraints of a space."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, ArrayLike, Float
 
 from fgp_jax.errors import InputError
+from fgp_jax.inputs.axes import Axes
+from fgp_jax.inputs.polytope import Polytope
 from fgp_jax.inputs.shapes import Limits
 from fgp_jax.inputs.space import Space
 from fgp_jax.tracing import array_module, as_floats
@@ -16,16 +18,28 @@ class Constraints(NamedTuple):
 
     Attributes:
         curves: the limits of each curve that has any, by its first column.
+        linear: the constraints between scalars, if there are any.
+        whole: the space's axes, if some columns hold whole numbers.
     """
 
     curves: dict[int, Limits]
+    linear: Polytope | None = None
+    whole: Axes | None = None
+
+    @property
+    def reshapes(self) -> bool:
+        """Whether `feasible` does more than round."""
+        return bool(self.curves) or self.linear is not None
 
     def feasible(self, box: Any) -> Float[Array, "runs width"]:
         """See the function `feasible`."""
+        box = box if self.linear is None else self.linear.from_box(box)
+        box = box if self.whole is None else self.whole.snapped(box)
         return self._each_curve(Limits.from_box, box)
 
     def box_coordinates(self, unit: Any) -> Float[Array, "runs width"]:
         """See the function `box_coordinates`."""
+        unit = unit if self.linear is None else self.linear.to_box(unit)
         return self._each_curve(Limits.to_box, unit)
 
     def excess(self, unit: Any) -> Float[Array, "runs"]:
@@ -33,6 +47,7 @@ class Constraints(NamedTuple):
         xp = array_module(self, unit)
         excesses = [xp.maximum(-unit, unit - 1).max(axis=1)]
         excesses += [own.excess(unit[:, at : at + own.size]) for at, own in self.curves.items()]
+        excesses += [] if self.linear is None else [self.linear.excess(unit)]
         return xp.stack(excesses).max(axis=0)
 
     def _each_curve(self, change: Callable[[Limits, Any], Array], rows: Any) -> Array:
@@ -46,16 +61,17 @@ class Constraints(NamedTuple):
 
 
 def constraints_of(space: Space) -> Constraints:
-    """The constraints of a space's curves."""
-    return Constraints({space.columns(name).start: own for name, own in constrained(space).items()})
+    """The constraints of a space."""
+    curves = {space.columns(name).start: own for name, own in constrained(space).items()}
+    return Constraints(curves, space._polytope, None if space._axes.counts is None else space._axes)
 
 
 def feasible(space: Space, unit: Float[ArrayLike, "runs width"]) -> Float[Array, "runs width"]:
-    """Map the unit box onto the runs that meet every curve's constraints, on the unit scale.
+    """Map the unit box onto the runs that meet every constraint, on the unit scale.
 
-    It is continuous, reaches every feasible run, works under `jit` and `grad`, and leaves inputs
-    without constraints as they are. It is not a projection: it also moves a feasible run, so apply
-    it once. The column of a fixed start or end has no effect.
+    It reaches every feasible run, is continuous but for whole numbers, and works under `jit` and
+    `grad`. It is not a projection: it also moves a feasible run, so apply it once. The column of a
+    fixed start or end has no effect.
     """
     return constraints_of(space).feasible(_rows(space, unit))
 

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from fgp_jax.errors import InputError
+from fgp_jax.inputs.axes import logged
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.splines import Basis, cross_gram, gram
+from fgp_jax.splines import AnyBasis, cross_gram, gram
 from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete
 
 
@@ -46,7 +47,7 @@ def expanded_square(a: Array, mapped_a: Array, b: Array, mapped_b: Array) -> Arr
     return left @ xp.concatenate([b, xp.ones_like(theirs), theirs], axis=1).T
 
 
-def euclidean_factor(basis: Basis) -> Float[np.ndarray, "size size"]:
+def euclidean_factor(basis: AnyBasis) -> Float[np.ndarray, "size size"]:
     """L with LL' = J: the L2 distance of two curves is the plain distance of `coefficients @ L`."""
     return np.linalg.cholesky(gram(basis))
 
@@ -61,7 +62,8 @@ def distances(
     """The paper's combined distance D between all pairs of runs, on the unit scale.
 
     D² sums (x − x')² over the scalars and the squared L2 distance δ'Jδ over the curves. A curve
-    may have different bases in `runs` and `other`; the distance is still exact.
+    may have different bases in `runs` and `other`; the distance is still exact. Two levels of a
+    category are 1 apart, and angles are apart by their chord on a circle of circumference 1.
 
     Args:
         runs: one run for each row of the result.
@@ -72,7 +74,7 @@ def distances(
     other = runs if other is None else other
     weights = weights or {}
     for weighted in weights:
-        runs.space.curve(weighted)
+        runs.space._spline(weighted)
     names = runs.space.names if name is None else (name,)
     squares = [_squared(runs, other, each, weights.get(each)) for each in names]
     total = sum(squares[1:], squares[0])
@@ -81,14 +83,21 @@ def distances(
 
 def _squared(runs: Runs, other: Runs, name: str, weights: ArrayLike | None) -> Array:
     columns = runs.space.columns(name)
-    lower, width = runs.space.lower[columns.start], runs.space.scale[columns.start]
-    xp = array_module(runs, other, weights)
-    blocks = (xp.asarray(r.matrix)[:, r.space.columns(name)] for r in (runs, other))
+    declared, xp = runs.space.inputs[name], array_module(runs, other, weights)
+    if not (declared._form.is_plain and other.space.inputs.get(name, declared)._form.is_plain):
+        if weights is not None:
+            raise InputError(f"{name!r} is an angle, whose coefficients take no weights")
+        alone = runs.space._only([name])
+        points = (declared._form.coordinates(r.in_space(alone).unit) for r in (runs, other))
+        return squared_distances(next(points), next(points), declared._form.metric(), exact=True)
+    log = None if runs.space._axes.log is None else runs.space._axes.log[columns]
+    lower, width = logged(runs.space.lower[columns], log)[0], runs.space.scale[columns.start]
+    blocks = (logged(xp.asarray(r.matrix)[:, r.space.columns(name)], log) for r in (runs, other))
     left, right = ((block - lower) / width for block in blocks)
     first, second = (r.space.bases[r.space.names.index(name)] for r in (runs, other))
     if (
         name in runs.space.curves
-        and runs.space.curve(name).domain != other.space.curve(name).domain
+        and runs.space._spline(name).domain != other.space._spline(name).domain
     ):
         raise InputError(f"curve {name!r} has different domains in the two sets of runs")
     if weights is not None:

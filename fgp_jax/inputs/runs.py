@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.inputs.curve import Curve
+from fgp_jax.inputs.kinds import Category, Field, Scalar
 from fgp_jax.inputs.space import Space
 from fgp_jax.runtime import require_float64
 from fgp_jax.splines import project
-from fgp_jax.tracing import AnyArray, array_module, as_floats, require_finite
+from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, require_finite
 
 
 @jax.tree_util.register_pytree_node_class
@@ -20,6 +22,9 @@ class Runs:
 
     `runs["name"]` gives one input, and `runs[rows]` a selection of runs. It is a pytree whose one
     leaf is `matrix`, so it passes through `jit`, `vmap` and `grad`.
+
+    A category is given by its levels' names, and held as their indices. A field's coefficients may
+    be given as `(n, *size)`, and are held flat, with the last variable's index running fastest.
 
     Attributes:
         space: the inputs.
@@ -53,26 +58,33 @@ class Runs:
         rows = _rows(space, matrix)
         for name in space.names:
             require_finite(f"input {name!r}", rows[:, space.columns(name)])
+        for name, each in space._restricted.items() if is_concrete(rows) else ():
+            each._check(name, rows[:, space.columns(name).start])
         return cls.tree_unflatten(space, (rows,))
 
     @classmethod
     def from_unit(cls, space: Space, unit: ArrayLike) -> "Runs":
-        """Runs from `(n, space.width)` values for which 0 and 1 are each column's bounds."""
-        rows = _rows(space, unit)
-        return cls.from_matrix(space, (1 - rows) * space.lower[None] + rows * space.upper[None])
+        """Runs from `(n, space.width)` values for which 0 and 1 are each column's bounds.
+
+        Equal steps are equal ratios on a log scale, and whole numbers and levels have equal shares.
+        """
+        return cls.from_matrix(space, space._axes.from_unit(_rows(space, unit)))
 
     @classmethod
     def from_samples(
-        cls, space: Space, values: Mapping[str, ArrayLike], grids: Mapping[str, ArrayLike]
+        cls, space: Space, values: Mapping[str, ArrayLike], grids: Mapping[str, Any]
     ) -> "Runs":
-        """Runs in which each curve named in `grids` is given by its samples on that grid."""
+        """Runs in which each curve named in `grids` is given by its samples on that grid.
+
+        A field's grid is a tuple `(u, v)`, and its samples have the shape `(n, len(u), len(v))`.
+        """
         projected = dict(values)
         for name, t in grids.items():
-            curve = space.curve(name)
+            curve = space._spline(name)
             if name not in values:
                 raise InputError(f"curve {name!r} has a grid but no samples")
             try:
-                projected[name] = project(curve.basis, curve.unit_time(t), values[name])
+                projected[name] = _projected(curve, t, values[name])
             except InputError as error:
                 raise InputError(f"curve {name!r}: {error}") from None
         return cls(space, projected)
@@ -80,9 +92,7 @@ class Runs:
     @property
     def unit(self) -> Float[AnyArray, "runs width"]:
         """The matrix with each column's bounds mapped to 0 and 1."""
-        shape = (1,) * (self.matrix.ndim - 1) + (-1,)
-        lower, upper = self.space.lower.reshape(shape), self.space.upper.reshape(shape)
-        return (self.matrix - lower) / (upper - lower)
+        return self.space._axes.to_unit(self.matrix)
 
     def curve(
         self, name: str, t: ArrayLike, derivative: int = 0
@@ -92,6 +102,17 @@ class Runs:
         basis = curve.basis.evaluate(curve.unit_time(t, repr(name)), derivative)
         values = array_module(self, basis).tensordot(self[name], basis, axes=(-1, -1))
         return values / (curve.domain[1] - curve.domain[0]) ** derivative
+
+    def field(self, name: str, *axes: ArrayLike) -> Float[AnyArray, "runs *points"]:
+        """One field of every run on a grid: `field(name, u, v)` is `(runs, len(u), len(v))`."""
+        return self.space.field(name).on_grid(self[name], axes, repr(name))
+
+    def levels(self, name: str) -> np.ndarray:
+        """The name of each run's level of a category. `runs[name]` gives their indices."""
+        names = np.array(self.space.category(name).levels)
+        if not is_concrete(self):
+            raise InputError(f"names cannot be traced; under jit, use the indices runs[{name!r}]")
+        return names[np.asarray(self[name]).astype(int)]
 
     def append(self, more: "Runs") -> "Runs":
         """These runs followed by `more`."""
@@ -109,7 +130,19 @@ class Runs:
                     f"curve {name!r} has another basis or domain than expected ({own} against "
                     f"{curve}); resample it with runs.curve and Runs.from_samples"
                 )
-        return Runs(space, {name: self[name] for name in space.names if name in self.space.names})
+        shared = [name for name in space.names if name in self.space.names]
+        return Runs(space, {name: self._values_for(space, name) for name in shared})
+
+    def _values_for(self, space: Space, name: str) -> Any:
+        """One input's values, with levels matched to those of `space` by name."""
+        own, other = self.space.inputs[name], space.inputs[name]
+        if own == other or not (isinstance(own, Category) or isinstance(other, Category)):
+            return self[name]
+        if not (isinstance(own, Category) and isinstance(other, Category)):
+            raise InputError(f"{name!r} is a category in one space and not in the other")
+        if is_concrete(self):
+            return self.levels(name)
+        return jax.numpy.asarray(other._indices(name, own.levels))[self[name].astype(int)]
 
     def __getitem__(self, selection: Any) -> Any:
         if isinstance(selection, str):
@@ -147,16 +180,38 @@ def _rows(space: Space, matrix: ArrayLike) -> Any:
 def _columns(space: Space, name: str, values: Mapping[str, ArrayLike]) -> Any:
     if name not in values:
         raise InputError(f"input {name!r} is missing")
-    block = as_floats(f"input {name!r}", values[name])
+    declared, given = space.inputs[name], values[name]
+    if isinstance(declared, Category):
+        given = declared._indices(name, given)
+    block = as_floats(f"input {name!r}", given)
     require_finite(f"input {name!r}", block)
-    if name not in space.curves:
+    if isinstance(declared, Scalar | Category):
         if block.ndim != 1:
             raise InputError(f"scalar {name!r} must have shape (n,), got {block.shape}")
+        if is_concrete(block):
+            declared._check(name, block)
         return block[:, None]
-    size = space.curve(name).size
+    size = declared.basis.size
+    if isinstance(declared, Field) and block.shape[1:] == declared.size:
+        return block.reshape(len(block), size)
     if block.ndim != 2 or block.shape[1] != size:
         raise InputError(
             f"curve {name!r} must have shape (n, {size}), one coefficient for each basis "
             f"function, got {block.shape}; for sampled curves use Runs.from_samples"
         )
     return block
+
+
+def _projected(declared: Curve | Field, grid: Any, samples: ArrayLike) -> Any:
+    values = as_floats("samples", samples)
+    if isinstance(declared, Curve):
+        unit = declared.unit_time(grid)
+        if declared.angle and values.shape[-1:] == unit.shape:
+            values = declared._unwrapped(as_floats("t", grid), values)
+        return project(declared.basis, unit, values)
+    axes = declared.unit_axes(grid)
+    if values.shape[1:] != (wanted := tuple(at.size for at in axes)):
+        raise InputError(f"samples must have shape {('n', *wanted)}, got {values.shape}")
+    for factor, at in zip(declared.basis.factors, axes, strict=True):
+        values = project(factor, at, array_module(values).moveaxis(values, 1, -1))
+    return values

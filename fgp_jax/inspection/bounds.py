@@ -25,7 +25,13 @@ _MEANINGS = {
     "variance": (_NOISE, None),
     "omega": (None, "the weights cannot gather on as short a stretch as the runs ask for"),
 } | dict.fromkeys(
-    ("time_scale", "power", *WithPeaks(Constant()).parameters(), *Integral().parameters()),
+    (
+        "time_scale",
+        "power",
+        "likeness",
+        *WithPeaks(Constant()).parameters(),
+        *Integral().parameters(),
+    ),
     (None, None),
 )
 
@@ -40,7 +46,8 @@ def bound_notices(model: Model) -> list[str]:
     box, vector = jax.device_get((_box_of(structure, mixture.frame), model._typical_vector()))
     shares, found = functools.cache(lambda: importance(model, method="variance")), []
     for name, owners in owners_of(structure, model.space).items():
-        meanings = _MEANINGS.get(name.rstrip("_0123456789"), (_UNREACHED, _UNREACHED))
+        kind = (structure.extras[name].follows if name in structure.extras else None) or name
+        meanings = _MEANINGS.get(kind.rstrip("_0123456789"), (_UNREACHED, _UNREACHED))
         if structure.parameters[name].optional:
             continue
         if is_range := structure.parameters[name].is_range:

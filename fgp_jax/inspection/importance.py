@@ -70,7 +70,7 @@ def _decorrelation(structure: Structure, literal: bool, mixture: Mixture) -> Arr
         values = structure.unpack(vector)
         metrics = structure.metrics(mixture.frame.covariances, values)
         return 1 - kernel.profile(
-            (1.0 if literal else unit_squares(metrics)) / values["ranges"] ** 2
+            (1.0 if literal else unit_squares(structure.groups, metrics)) / values["ranges"] ** 2
         )
 
     return jax.lax.map(one, mixture.vectors)

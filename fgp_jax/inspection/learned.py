@@ -3,6 +3,10 @@
 import numpy as np
 
 from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.inputs.kinds import Category
+from fgp_jax.inputs.space import Curve
+from fgp_jax.inspection.importance import IDLE_SHARE, importance
+from fgp_jax.inspection.levels import level_distances
 from fgp_jax.inspection.notices import in_words
 
 _READINGS = {"peak_weight": "the peak", "last_weight": "the last value", "mean_weight": "the mean"}
@@ -18,7 +22,7 @@ def learned(model: Model) -> list[str]:
     arrays_of(model)
     if not model.status.ok or not np.ptp(model.y):
         return []
-    return _memories(model) + _integral(model) + _scale(model) + _limits(model)
+    return _memories(model) + _integral(model) + _levels(model) + _scale(model) + _limits(model)
 
 
 def _memories(model: Model) -> list[str]:
@@ -42,8 +46,11 @@ def _integral(model: Model) -> list[str]:
     found = model.parameters
     if not found.get("integral_amplitude"):
         return []
-    seen = {repr(name): found["integral_weight"][name] for name in model.space.curves}
-    seen |= {f"the slope of {k!r}": each for k, each in found["integral_slope_weight"].items()}
+    seen = {repr(name): found["integral_weight"][name] for name in _in_time(model)}
+    seen |= {
+        f"the slope of {k!r}": each
+        for k, each in _acting(model, found["integral_slope_weight"]).items()
+    }
     for index, weight in enumerate(found["integral_memory_weight"]):
         seen["".join(_memory(model, "integral_memory", index))] = weight
     chosen = [words for words, weight in seen.items() if weight > _MINOR**2 * max(seen.values())]
@@ -59,7 +66,9 @@ def _memory(model: Model, prefix: str, index: int) -> tuple[str, str]:
     found = model.parameters
     if f"{prefix}_mix" not in found:  # a memory of the user's, under another name
         return "the curves", ""
-    mix = {name: each[index] for name, each in found[f"{prefix}_mix"].items()}
+    mix = {name: each[index] for name, each in _acting(model, found[f"{prefix}_mix"]).items()}
+    if not mix:
+        return "the scalars", ""
     first = max(mix, key=lambda name: abs(mix[name]))
     names = [name for name in mix if abs(mix[name]) > _MINOR * abs(mix[first])]
     raised, lowered = ([name for name in names if sign * mix[name] > 0] for sign in (1, -1))
@@ -80,6 +89,17 @@ def _memory(model: Model, prefix: str, index: int) -> tuple[str, str]:
     return drive, span
 
 
+def _in_time(model: Model) -> list[str]:
+    return [name for name, each in model.space.curves.items() if isinstance(each, Curve)]
+
+
+def _acting(model: Model, by_curve: dict) -> dict:
+    """Without the fields and angles, which have no slope and drive no memory."""
+    return {
+        k: by_curve[k] for k in _in_time(model) if k in by_curve and not model.space.curve(k).angle
+    }
+
+
 def _duration(model: Model, curve: str, share: float) -> str:
     start, end = model.space.curve(curve).domain
     origin = model.space.origins.get(curve)
@@ -87,6 +107,23 @@ def _duration(model: Model, curve: str, share: float) -> str:
         origin.axis_unit if origin and origin.axis_unit else f"(its domain is {end - start:g} long)"
     )
     return f"{float(f'{share * (end - start):.2g}'):g} {unit}"
+
+
+def _levels(model: Model) -> list[str]:
+    sentences = []
+    for name, each in model.space.scalars.items():
+        seen = np.unique(model.runs[name]).astype(int) if isinstance(each, Category) else ()
+        if len(seen) < 3 or importance(model, method="variance")[name] < IDLE_SHARE:
+            continue
+        pairs = np.stack(np.triu_indices(len(seen), 1))
+        apart = np.asarray(level_distances(model, name))[tuple(np.take(seen, pairs))]
+        if apart.min() < apart.max() / 2:
+            near, far = (
+                in_words([each.levels[seen[i]] for i in pairs[:, at]])
+                for at in (apart.argmin(), apart.argmax())
+            )
+            sentences.append(f"Of the levels of {name!r}, {near} act most alike, and {far} least.")
+    return sentences
 
 
 def _scale(model: Model) -> list[str]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from fgp_jax.gp.models.families import Factor, scalar_levels, shared_factors, varying_inputs
 from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.inputs.kinds import Category
 from fgp_jax.inspection.bounds import bound_notices
 from fgp_jax.inspection.outliers import outliers
 
@@ -125,6 +126,13 @@ def _inputs(model: Model) -> list[str]:
             )
         elif name in space.scalars and np.array_equal(model.runs[name], model.y):
             found.append(f"The input {name!r} is identical to the output; leave it out.")
+    for name, each in space.scalars.items():
+        if isinstance(each, Category) and name in points:
+            seen = set(model.runs.levels(name))
+            if missing := [level for level in each.levels if level not in seen]:
+                found.append(
+                    f"No run has {name!r} at {in_words(missing)}, so the model guesses there."
+                )
     for names in _twins(points) if len(model.y) > 3 else ():
         same = all(np.array_equal(model.runs[name], model.runs[names[0]]) for name in names)
         found.append(

@@ -122,6 +122,10 @@ def _shown_parameters(model: Model) -> dict[str, Any]:
         p.parameter: not np.any(1 if p.spread is None else p.spread)
         for p in (leader.priors if leader else ())
     }
+    held |= {
+        name: held.get(each.follows or name, False)
+        for name, each in model._structure.extras.items()
+    }
     return {name: value for name, value in model.parameters.items() if not held.get(name)}
 
 
@@ -148,7 +152,7 @@ def _input_rows(model: Model) -> list[list[str]]:
     columns = {
         heading: each
         for heading, each in columns.items()
-        if "memory" not in heading or "mix" in heading
+        if ("memory" not in heading or "mix" in heading) and not heading.startswith("likeness")
     }
     rows = [["input", *columns]]
     return rows + [[name, *(c.get(name, "") for c in columns.values())] for name in names]

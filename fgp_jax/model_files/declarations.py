@@ -9,6 +9,8 @@ import numpy as np
 from fgp_jax import parts
 from fgp_jax.errors import InputError
 from fgp_jax.gp.parts.spec import ModelSpec
+from fgp_jax.inputs.curve import curve_fields
+from fgp_jax.inputs.kinds import Category, Field, Scalar
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.space import Curve, Space
 from fgp_jax.settings import settings_of
@@ -23,21 +25,43 @@ class UnknownPartError(InputError):
 def space_to_json(space: Space) -> dict[str, Any]:
     """The inputs, in order."""
     origins = {name: origin._asdict() for name, origin in space.origins.items()}
-    return ({"origins": origins} if origins else {}) | {
-        "scalars": [{"name": name, "bounds": ends} for name, ends in space.scalars.items()],
-        "curves": [{"name": name} | dataclasses.asdict(c) for name, c in space.curves.items()],
+    return (
+        ({"origins": origins} if origins else {})
+        | {
+            "scalars": [
+                {"name": name} | _scalar_fields(each) for name, each in space.scalars.items()
+            ],
+            "curves": [{"name": name} | curve_fields(each) for name, each in space.curves.items()],
+        }
+        | ({"constraints": space.constraints} if space.constraints else {})
+    )
+
+
+def _scalar_fields(each: tuple[float, float] | Scalar | Category) -> dict[str, Any]:
+    if isinstance(each, Category):
+        return {"levels": each.levels}
+    return {"bounds": tuple(each)} | {
+        k: True for k in ("integer", "log", "periodic") if getattr(each, k, False)
     }
 
 
 def space_from_json(stored: dict[str, Any]) -> Space:
     """The inverse of `space_to_json`."""
-    curves = {
-        entry["name"]: Curve(**{key: value for key, value in entry.items() if key != "name"})
-        for entry in stored["curves"]
-    }
-    scalars = {entry["name"]: entry["bounds"] for entry in stored["scalars"]}
+    scalars, curves = (
+        {
+            entry["name"]: _declared(group, {k: v for k, v in entry.items() if k != "name"})
+            for entry in stored[group]
+        }
+        for group in ("scalars", "curves")
+    )
     origins = {name: Origin(**fields) for name, fields in stored.get("origins", {}).items()}
-    return Space(scalars, curves, origins=origins)
+    return Space(scalars, curves, constraints=stored.get("constraints", ()), origins=origins)
+
+
+def _declared(group: str, fields: dict[str, Any]) -> Any:
+    if group == "curves":
+        return (Field if isinstance(fields.get("size"), list | tuple) else Curve)(**fields)
+    return Category(**fields) if "levels" in fields else Scalar(*fields.pop("bounds"), **fields)
 
 
 def part_to_json(part: Any) -> Any:

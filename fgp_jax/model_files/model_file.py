@@ -21,6 +21,7 @@ from fgp_jax.gp.core.structure import Structure, structure_of
 from fgp_jax.gp.core.training import Frame, checked_data, padded_table, require_enough_runs
 from fgp_jax.gp.models.model import Model, Status, arrays_of
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.inputs.space import Space
 from fgp_jax.model_files.archive import Archive, open_archive, write_archive
 from fgp_jax.model_files.declarations import (
     UnknownPartError,
@@ -79,6 +80,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "examples",
         "y_shape",
         "y_limits",
+        "embedded_center",
     ):
         if getattr(frame, name) is not None:
             arrays[f"frame/{name}"] = getattr(frame, name)
@@ -139,7 +141,7 @@ def _read_model(archive: Archive, document: dict[str, Any], parts: Iterable[type
         raise ValueError(f"it gives {given}")
     structure = structure_of(spec, space, noise is not None, given)
     require_enough_runs(structure, len(runs))
-    frame = _read_frame(archive, structure, space.width)
+    frame = _read_frame(archive, structure, space)
     weights = archive.array("weights", (None,))
     blocks = [
         archive.array(f"parameters/{name}", (len(weights), *shape)).reshape(len(weights), -1)
@@ -202,7 +204,8 @@ def _read_chains(archive: Archive, structure: Structure) -> tuple[Chains, Mixing
     return chains._replace(n_steps=steps, diverging=diverging), mixing
 
 
-def _read_frame(archive: Archive, structure: Structure, width: int) -> Frame:
+def _read_frame(archive: Archive, structure: Structure, space: Space) -> Frame:
+    width = space.width
     shapes = {"x_center": (width,), "x_scale": (width,), "y_center": (), "y_scale": ()}
     fields: dict[str, Any] = {key: archive.array(f"frame/{key}", shapes[key]) for key in shapes}
     has_examples = (name := "frame/examples") in archive
@@ -221,7 +224,10 @@ def _read_frame(archive: Archive, structure: Structure, width: int) -> Frame:
     )
     if (fields["x_scale"] <= 0).any() or fields["y_scale"] <= 0:
         raise ValueError("it has a scale that is not positive")
-    return Frame(**fields, covariances=covariances)
+    if not structure.layout.is_plain:
+        size = sum(structure.layout.sizes)
+        fields["embedded_center"] = archive.array("frame/embedded_center", (size,))
+    return Frame(**fields, covariances=covariances, x_log=space._axes.log)
 
 
 _condition_all = jax.jit(condition_all, static_argnums=0)

@@ -93,13 +93,14 @@ def _declared(structure: Structure, variant: Variant) -> Box:
     fields = {name: _entries(structure, name, Prior(name)) for name in structure.parameters}
     every = structure.spec._parameters(structure.has_variance)
     for prior in variant.priors:
-        if (name := prior.parameter) in fields:
+        if (name := prior.parameter) not in fields and name not in every and not prior.if_present:
+            raise unknown_name("parameter", name, fields)
+        followers = [k for k, extra in structure.extras.items() if extra.follows == name]
+        for name in [prior.parameter] * (prior.parameter in fields) + followers:
             chosen = np.ones(structure.shapes[name], dtype=bool)
             if prior.only and (owners := structure.owners[name]) is not None:
                 chosen[np.less(owners, structure.scalars) != (prior.only == "scalars")] = False
             fields[name] = np.where(chosen.ravel(), _entries(structure, name, prior), fields[name])
-        elif name not in every and not prior.if_present:
-            raise unknown_name("parameter", name, fields)
     return Box(*np.concatenate(list(fields.values()), axis=1))
 
 

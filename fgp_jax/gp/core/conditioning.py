@@ -91,9 +91,9 @@ def output_covariance(
     )
 
 
-def regressors(structure: Structure, data: Table) -> Float[Array, "padded terms"]:
+def regressors(structure: Structure, frame: Frame, data: Table) -> Float[Array, "padded terms"]:
     """F, with zero rows for padding."""
-    return structure.regressors(data.x) * data.mask[:, None]
+    return structure.regressors(frame.background, data.x) * data.mask[:, None]
 
 
 def is_restricted(structure: Structure) -> bool:
@@ -102,11 +102,16 @@ def is_restricted(structure: Structure) -> bool:
 
 
 def solved(
-    structure: Structure, values: Values, data: Table, inverse: Array, jitter: Array | float = 0.0
+    structure: Structure,
+    frame: Frame,
+    values: Values,
+    data: Table,
+    inverse: Array,
+    jitter: Array | float = 0.0,
 ) -> Conditioned:
     """The process whose K has the whitener `inverse`, with σ² as the objective estimates it."""
     beta, variance = structure.known(values)
-    fit, n = regress(inverse, regressors(structure, data), data.y, beta), data.mask.sum()
+    fit, n = regress(inverse, regressors(structure, frame, data), data.y, beta), data.mask.sum()
     volume = log_volume(inverse) - (len(data.mask) - n) * jnp.log1p(jitter) / 2
     value = -gaussian_loss(False, volume, fit, n, variance)[0]
     if variance is None and structure.spec.objective == "leave_one_out":
@@ -133,7 +138,7 @@ def condition(structure: Structure, frame: Frame, data: Table, vector: Array) ->
 
         def replaced() -> tuple[Array, ...]:
             steady = add_diagonal(matrix, LEAST_JITTER * jnp.diagonal(matrix))
-            problem = (regressors(structure, data), latent.y, data.mask, sides)
+            problem = (regressors(structure, frame, data), latent.y, data.mask, sides)
             loss, variance, mean, spread = censored_loss(
                 False, steady, *problem, *structure.known(values)
             )
@@ -144,7 +149,7 @@ def condition(structure: Structure, frame: Frame, data: Table, vector: Array) ->
         outputs, shares, loss, variance = jax.lax.cond(sides.any(), replaced, lambda: nothing)
         matrix, latent = add_diagonal(matrix, shares), latent._replace(y=outputs)
         exact = data.mask - jnp.abs(sides)
-    state = solved(structure, values, latent, *stable_whitener(matrix))
+    state = solved(structure, frame, values, latent, *stable_whitener(matrix))
     if sides is not None:
         state = state._replace(
             log_likelihood=jnp.where(sides.any(), -loss, state.log_likelihood),

@@ -294,4 +294,6 @@ def _sample(
     # For K = LL' and its whitener W = L⁻¹, L' is WK.
     white = jax.random.normal(key, (n, len(data.y))) @ inverse
     draws = white @ matrix + jitter * white * jnp.diagonal(matrix)[None]
-    return (structure.regressors(data.x) @ beta)[None] + jnp.exp(log_variance / 2)[None] * draws
+    return (structure.regressors(frame.background, data.x) @ beta)[None] + jnp.exp(
+        log_variance / 2
+    )[None] * draws

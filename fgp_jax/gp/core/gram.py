@@ -11,12 +11,13 @@ from fgp_jax.gp.core.named import searched_value
 from fgp_jax.gp.parts.curve_grid import CurveGrid
 from fgp_jax.gp.parts.weightings import Weighting
 from fgp_jax.runtime import require_float64
-from fgp_jax.splines import Basis
+from fgp_jax.splines import AnyBasis, Basis, TensorBasis
+from fgp_jax.splines import gram as plain_gram
 from fgp_jax.tracing import as_floats
 
 
 def gram(
-    basis: Basis,
+    basis: AnyBasis,
     weighting: Weighting | None = None,
     parameters: Mapping[str, ArrayLike] | None = None,
     *,
@@ -25,12 +26,19 @@ def gram(
     """The paper's J = ∫ B(t) B(t)' dt over [0, 1]; with a weighting, its WJW.
 
     Args:
-        basis: such as `space.curve(name).basis`.
+        basis: such as `space.curve(name).basis`, or a field's.
         weighting: a part such as `parts.BetaWeights()`.
         parameters: the weighting's, for this one curve: `{"omega": (2.0, 5.0)}`.
         derivative: 1 for the slopes of the basis functions, and so on.
     """
     require_float64()
+    if isinstance(basis, TensorBasis):
+        if weighting is not None or parameters or derivative:
+            raise InputError(
+                "for a field, weights and derivatives act along one variable: take the Kronecker "
+                "product of the Gram matrices of basis.factors"
+            )
+        return jnp.asarray(plain_gram(basis))
     if not isinstance(basis, Basis):
         raise InputError(f"basis must be a fgp.Basis, such as a curve's .basis, got {basis!r}")
     if weighting is not None and not isinstance(weighting, Weighting):

@@ -14,7 +14,7 @@ def latent_mean(
 ) -> Float[Array, "runs"]:
     """The kriging mean."""
     cross = kernel_of(structure, state)(x, data.x, residual)
-    return structure.regressors(x) @ state.beta + cross @ state.alpha
+    return structure.regressors(state.background, x) @ state.beta + cross @ state.alpha
 
 
 def latent_variance(
@@ -43,7 +43,10 @@ def _projections(
     """Factors of the covariance that the runs explain, and that the unknown mean adds."""
     cross = kernel_of(structure, state)(x, data.x, residual)
     cross *= data.mask[None]
-    added = structure.regressors(x) @ state.term_whitener.T - cross @ state.term_weights
+    added = (
+        structure.regressors(state.background, x) @ state.term_whitener.T
+        - cross @ state.term_weights
+    )
     return cross @ state.whitener.T, added
 
 

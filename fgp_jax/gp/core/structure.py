@@ -18,16 +18,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.gp.core.metrics import Extra, extra_parameters, group_metrics
 from fgp_jax.gp.core.sizes import padded_size
-from fgp_jax.gp.parts.curve_grid import CurveGrid
-from fgp_jax.gp.parts.norms import ByCurve, Norm
+from fgp_jax.gp.parts.norms import ByCurve
 from fgp_jax.gp.parts.pairs import Background, Group, Pairs
 from fgp_jax.gp.parts.parameters import Parameter, Values, merged_parameters
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.gp.parts.variants import Variant
+from fgp_jax.inputs.forms import Layout
 from fgp_jax.inputs.space import Space
 from fgp_jax.settings import BySettings
-from fgp_jax.splines import Basis
+from fgp_jax.splines import AnyBasis, Basis
 from fgp_jax.tracing import array_module
 
 MAX_INPUTS = 500
@@ -40,7 +41,7 @@ Matrices = tuple[Float[Array, "members size size"], ...]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Structure:
-    """A `spec` for so many `scalars` and curves of these `bases`. `structure_of` makes each once.
+    """A `spec` for inputs of this `layout`. `structure_of` makes each once.
 
     The parameters lie in one search vector, the positive ones as their logarithms.
 
@@ -50,21 +51,30 @@ class Structure:
     """
 
     spec: ModelSpec
-    scalars: int
-    bases: tuple[Basis, ...]
+    layout: Layout
     known_noise: bool
     given: tuple[str, ...]
     positions: tuple[tuple[str, int], ...]
 
     @property
     def inputs(self) -> int:
-        return self.scalars + len(self.bases)
+        return len(self.layout.forms)
+
+    @functools.cached_property
+    def bases(self) -> tuple[AnyBasis, ...]:
+        """Those of the curves and fields."""
+        return tuple(form.basis for form in self.layout.forms if form.basis is not None)
+
+    @property
+    def scalars(self) -> int:
+        return self.inputs - len(self.bases)
 
     @functools.cached_property
     def groups(self) -> tuple[Group, ...]:
+        """The inputs as kernels see them: by their coordinates."""
         groups, first_input, first_column = [], 0, 0
-        for basis, members in itertools.groupby((None,) * self.scalars + self.bases):
-            group = Group(basis, first_input, first_column, len(list(members)))
+        for form, members in itertools.groupby(self.layout.forms):
+            group = Group(form, first_input, first_column, len(list(members)))
             groups.append(group)
             first_input += group.members
             first_column += group.members * group.size
@@ -73,13 +83,14 @@ class Structure:
     @functools.cached_property
     def column_inputs(self) -> Int[np.ndarray, "width"]:
         """The input that each column belongs to."""
-        sizes = [1] * self.scalars + [basis.size for basis in self.bases]
+        sizes = [form.columns for form in self.layout.forms]
         return np.repeat(np.arange(self.inputs), sizes)
 
     @functools.cached_property
     def terms(self) -> int:
         """The number of regressors in the mean."""
-        levels = jax.ShapeDtypeStruct((1, self.inputs), jnp.float64)
+        count = sum(form.averages.shape[1] for form in self.layout.forms)
+        levels = jax.ShapeDtypeStruct((1, count), jnp.float64)
         return jax.eval_shape(self.spec.mean, levels).shape[1]
 
     @property
@@ -100,13 +111,20 @@ class Structure:
     @property
     def has_fixed_metrics(self) -> bool:
         """Whether the distances between runs stay the same throughout a search."""
-        return not (self.bases and self.spec._curve_parameters())
+        return not (self.extras or (self.bases and self.spec._curve_parameters()))
+
+    @functools.cached_property
+    def extras(self) -> dict[str, Extra]:
+        """The parameters that categories and fields bring, whatever the kernel."""
+        return extra_parameters(self.spec, self.layout, self.positions)
 
     @functools.cached_property
     def parameters(self) -> dict[str, Parameter]:
         """Each declaration, in the order of the search vector. The ranges come first."""
         declared = self.spec._parameters(self.has_variance)
-        declared = {k: each for k, each in declared.items() if self.bases or not each.needs_curves}
+        timed = any(isinstance(basis, Basis) for basis in self.bases)
+        declared = {k: each for k, each in declared.items() if timed or not each.needs_curves}
+        declared = merged_parameters(declared, {k: e.parameter for k, e in self.extras.items()})
         if "mean_coefficients" in self.given:
             free = Parameter(0.0, 1.0, -math.inf, math.inf, (self.terms,), log=False)
             declared = merged_parameters(declared, {"mean_coefficients": free})
@@ -121,7 +139,7 @@ class Structure:
             every = range(self.scalars if each.per == "curve" else 0, self.inputs)
             found = tuple(i for i in every if each.inputs is None or i in chosen)
             owners[name] = None if each.per == "model" else found
-        return owners
+        return owners | {name: extra.owners for name, extra in self.extras.items()}
 
     @functools.cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -173,10 +191,8 @@ class Structure:
         """Each input's M at these parameters."""
         metrics = []
         for group, covariance in zip(self.groups, covariances, strict=True):
-            if group.basis is None:
-                metric = jnp.ones((group.members, 1, 1))
-            else:
-                metric = self._curve_metrics(group, covariance, self._for_every_input(values))
+            own = values if group.basis is None else self._for_every_input(values)
+            metric = group_metrics(self, group, covariance, own)
             if self.spec.standardize:
                 variation = jnp.sum(metric * covariance, axis=(1, 2), keepdims=True)
                 varies = variation > 0
@@ -190,27 +206,44 @@ class Structure:
         """The kernel as a function of `Pairs`' `left`, `right`, `residual` and `distances`."""
         values = self._for_every_input(values)
         layout = (self.groups, metrics, background.covariances, values["ranges"])
+        seen = background
+        if not self.layout.is_plain:
+            center = self.layout.coordinates(background.center[None])[0] * ~self.layout.is_embedded
+            examples = self.coordinates(background, background.examples)
+            seen = Background(background.covariances, center, examples)
 
         def between(
             left: Array, right: Array | None, residual: Any = None, distances: Any = None
         ) -> Array:
+            points = self.coordinates(background, left)
+            if right is not None:
+                right = points if right is left else self.coordinates(background, right)
             pairs = Pairs(
                 *layout,
-                left,
+                points,
                 right,
                 residual,
                 distances,
                 positions=self.positions,
-                background=background,
+                background=seen,
             )
             return self.spec.kernel(pairs, values)
 
         return between
 
-    def regressors(self, x: Float[Array, "runs width"]) -> Float[Array, "runs terms"]:
+    def coordinates(self, background: Background, x: Array) -> Float[Array, "runs coordinates"]:
+        """What kernels see of runs on the model's scale."""
+        if background.embedded_center is None:
+            return x
+        return self.layout.coordinates(x, background.center) - background.embedded_center[None]
+
+    def regressors(self, background: Background, x: Array) -> Float[Array, "runs terms"]:
         """The mean's regressors at runs on the model's scale."""
+        x = self.coordinates(background, x)
         levels = [
-            group.blocks(x) @ (np.ones(1) if group.basis is None else group.basis.integrals)
+            (group.blocks(x) @ group.form.averages).reshape(
+                len(x), group.members * group.form.averages.shape[1]
+            )
             for group in self.groups
         ]
         return self.spec.mean(jnp.concatenate(levels, axis=1))
@@ -248,6 +281,7 @@ class Structure:
         for name, each in self.parameters.items():
             if (
                 name in values
+                and name not in self.extras
                 and each.inputs is not None
                 and (own := self.owners[name]) is not None
             ):
@@ -255,29 +289,6 @@ class Structure:
                 every = jnp.ones((self.inputs - first, *each.shape))
                 filled[name] = every.at[np.array(own, dtype=int) - first].set(values[name])
         return filled
-
-    def _curve_metrics(self, group: Group, covariances: Array, values: Values) -> Array:
-        def matrix(norm: Norm, covariance: Array, values: Values) -> Array:
-            assert group.basis is not None
-            grid = CurveGrid(group.basis, covariance, self.spec.weighting, values)
-            found = jnp.asarray(norm.matrix(grid, values))
-            if found.shape != covariance.shape:
-                raise InputError(
-                    f"the norm must return shape {covariance.shape}, got {found.shape}"
-                )
-            return found
-
-        first, norm = group.first_input - self.scalars, self.spec.norm
-        own = {key: values[key][first:][: group.members] for key in self.spec._curve_parameters()}
-        if not isinstance(norm, ByCurve):
-            return jax.vmap(functools.partial(matrix, norm))(covariances, own)
-        norms = {place: norm.of(name) for name, place in self.positions if name in norm.names}
-        return jnp.stack(
-            [
-                matrix(norms[group.first_input + i], covariances[i], {k: own[k][i] for k in own})
-                for i in range(group.members)
-            ]
-        )
 
 
 def structure_of(
@@ -294,10 +305,8 @@ def structure_of(
     for name in (named := spec._named_inputs()):
         if name not in space.names:
             raise unknown_name("input in the spec,", name, space.names)
-    scalars, positions = len(space.scalars), tuple((n, space.names.index(n)) for n in named)
-    return _structure(
-        spec._settings(), scalars, space.bases[scalars:], known_noise, given, positions
-    )
+    positions = tuple((name, space.names.index(name)) for name in named)
+    return _structure(spec._settings(), space._layout, known_noise, given, positions)
 
 
 @functools.lru_cache(maxsize=256)

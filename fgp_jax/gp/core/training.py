@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.repeats import distinct_rows, resolutions, sums_by
@@ -12,6 +12,7 @@ from fgp_jax.gp.core.sizes import EXAMPLES, MAX_RUNS, pad_rows, padded_size
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.warping import Warp, warp_of
 from fgp_jax.gp.parts.pairs import Background
+from fgp_jax.inputs.axes import logged, unlogged
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.runtime import require_float64
 from fgp_jax.tracing import array_module, as_floats, is_concrete, require_finite
@@ -41,6 +42,9 @@ class Frame(NamedTuple):
     # If the spec transforms the output: the warp's bend and reach, and the floor and the ceiling.
     y_shape: Float[Array, "2"] | None
     y_limits: Float[Array, "2"] | None
+    # Which columns are taken by their logarithm, if any; centres and scales are then of that.
+    x_log: Bool[Array, "width"] | None = None
+    embedded_center: Float[Array, "coordinates"] | None = None  # see `Background`
 
     @property
     def warp(self) -> Warp | None:
@@ -60,12 +64,17 @@ class Frame(NamedTuple):
     @property
     def background(self) -> Background:
         """What kernels may know of the training runs."""
-        return Background(self.covariances, self.x_center / self.x_scale, self.examples)
+        center = self.x_center / self.x_scale
+        return Background(self.covariances, center, self.examples, self.embedded_center)
 
     def inputs(self, x: Float[Array, "runs width"]) -> Float[Array, "runs width"]:
         """Runs in the user's units, on the model's scale."""
-        offsets = x - self.x_center[None]
+        offsets = logged(x, self.x_log) - self.x_center[None]
         return offsets * (abs(offsets) >= self.x_rounding[None]) / self.x_scale[None]
+
+    def user_inputs(self, x: Float[Array, "runs width"]) -> Float[Array, "runs width"]:
+        """The inverse of `inputs`."""
+        return unlogged(x * self.x_scale[None] + self.x_center[None], self.x_log)
 
     def scaled(self, table: Table) -> Table:
         """A table in the user's units, on the model's scale."""
@@ -80,35 +89,39 @@ def training_data(
     structure: Structure, runs: Runs, y: Any = None, noise: Any = None
 ) -> tuple[Frame, Table]:
     """The frame of checked data, and the data in it. Without `y`, no repeats are merged."""
-    arrays = (runs.matrix, runs.space.scale, y, noise)
+    arrays = (runs.matrix, runs.space.scale, runs.space._axes.log, y, noise)
     if is_concrete(arrays):
         return _training_data(structure, *jax.tree.map(np.asarray, arrays))
     return _traced_training_data(structure, *arrays)
 
 
 def _training_data(
-    structure: Structure, matrix: Any, x_scale: Any, y: Any, noise: Any
+    structure: Structure, matrix: Any, x_scale: Any, log: Any, y: Any, noise: Any
 ) -> tuple[Frame, Table]:
     xp = array_module(matrix, y, noise)
-    steady = matrix if xp is np else jax.lax.stop_gradient(matrix)
+    steady = logged(matrix if xp is np else jax.lax.stop_gradient(matrix), log)
     resolution, varies = resolutions(steady, x_scale, structure.column_inputs)
     rows = np.arange(len(matrix)) if y is None else _rows(structure, steady, resolution, y, noise)
     table = padded_table(matrix, xp.zeros(len(matrix)) if y is None else y, noise, rows)
-    x_center, x = _deviations(table.x, table.mask)
+    x_center, x = _deviations(logged(table.x, log), table.mask)
     (y_center,), outputs = _deviations(table.y[:, None], table.mask)
     n, largest = table.mask.sum(), xp.abs(outputs).max()
     largest = xp.where(largest > 0, largest, 1.0)
     variance = xp.sum((outputs / largest) ** 2) / n
     y_scale = largest * xp.sqrt(xp.where(variance > 0, variance, 1.0))
-    blocks = [g.blocks(x * (varies / x_scale)[None]).swapaxes(0, 1) for g in structure.groups]
+    x = points = x * (varies / x_scale)[None]
+    embedded_center = None
+    if not (layout := structure.layout).is_plain:
+        points = layout.coordinates(x, x_center / x_scale)
+        center, points = _deviations(points, table.mask)
+        embedded_center = center * layout.is_embedded
+    blocks = [group.blocks(points).swapaxes(0, 1) for group in structure.groups]
     covariances = tuple(block.swapaxes(1, 2) @ block / n for block in blocks)
-    examples = (x * (varies / x_scale)[None])[
-        ((np.arange(EXAMPLES) + 0.5) / EXAMPLES * n).astype(int)
-    ]
+    examples = x[((np.arange(EXAMPLES) + 0.5) / EXAMPLES * n).astype(int)]
     scale = None if y is None else structure.spec.output
     warp = (None, None) if scale is None else warp_of(scale, table.y, table.mask, y_center, y_scale)
     scales = (x_center, x_scale, resolution * ~varies, y_center, y_scale)
-    frame = Frame(*scales, covariances, examples, *warp)
+    frame = Frame(*scales, covariances, examples, *warp, log, embedded_center)
     return frame, frame.scaled(table)
 
 

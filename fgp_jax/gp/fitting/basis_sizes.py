@@ -11,6 +11,7 @@ from fgp_jax.gp.models.validation import leave_one_out
 from fgp_jax.gp.parts.automatic import screening_spec
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.inputs.space import Curve
 from fgp_jax.splines import Basis, cross_gram, gram
 
 _MOST_RUNS, _HALVINGS = 500, 3
@@ -37,12 +38,13 @@ def choose_basis_sizes(
         runs: the training runs.
         y: their outputs.
         spec: the model that is to be fitted. For the automatic one its quick form is tried.
-        curves: the curves whose sizes may change; all by default.
+        curves: the curves whose sizes may change; all by default. A field keeps its size.
         noise_variance: as in `fit`.
     """
     y, noise = checked_data(runs, y, noise_variance)
     space = runs.space
-    bases = {name: space.curve(name).basis for name in (space.curves if curves is None else curves)}
+    every = [name for name, each in space.curves.items() if isinstance(each, Curve)]
+    bases = {name: space.curve(name).basis for name in (every if curves is None else curves)}
     rows = np.linspace(0, len(runs) - 1, min(len(runs), _MOST_RUNS)).astype(int)
     runs, y, noise = runs[rows], y[rows], None if noise is None else noise[rows]
 
@@ -69,6 +71,6 @@ def _coarsening(fine: Basis, size: int) -> np.ndarray:
     """Projects rows of coefficients on a basis of `size` functions, and back."""
     if size == fine.size:
         return np.eye(size)
-    coarse = Basis(size, fine.order)
+    coarse = type(fine)(size, fine.order)
     cross = cross_gram(fine, coarse)
     return np.linalg.solve(gram(coarse), cross.T).T @ np.linalg.solve(gram(fine), cross).T

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fgp_jax.gp.core.repeats import ROUNDING, varying_columns
+from fgp_jax.inputs.axes import logged
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.splines import gram
 
 Groups = Int[np.ndarray, "runs"]
 
@@ -50,7 +50,7 @@ def shared_factors(runs: Runs) -> list[Factor]:
     found = [_factor((name,), points[name]) for name in runs.space.curves if name in points]
     if points:
         whole = _factor((), np.concatenate(list(points.values()), axis=1))
-        sets = _scalar_sets({name: points[name] for name in runs.space.scalars if name in points})
+        sets = _scalar_sets({name: points[name] for name in _lines(runs) if name in points})
         found += [*(each for each in sets if each.families < whole.families), whole]
     return [factor for factor in found if factor.families < len(runs)]
 
@@ -60,7 +60,9 @@ def scalar_levels(runs: Runs, shared: list[Factor]) -> list[Factor]:
     count = next((factor.families for factor in shared if not factor.names), len(runs))
     most, found = max(min(count // 2, 10), min(count // 4, 20)), []
     for name, values in varying_inputs(runs).items():
-        if name in runs.space.scalars and not any(name in factor.names for factor in shared):
+        if name in _lines(runs) and not any(name in factor.names for factor in shared):
+            if _takes_every_value(runs, name):
+                continue
             groups = _levels(values[:, 0])
             distinct = int(groups.max()) + 1
             if distinct > most:
@@ -72,17 +74,31 @@ def scalar_levels(runs: Runs, shared: list[Factor]) -> list[Factor]:
 
 def varying_inputs(runs: Runs) -> dict[str, Float[np.ndarray, "runs size"]]:
     """Each input that varies, as centred points whose distances are L2's and are 1 on average."""
-    space, matrix, points = runs.space, np.asarray(runs.matrix), {}
+    space, points = runs.space, {}
+    matrix = logged(np.asarray(runs.matrix), space._axes.log)
     owners = np.repeat(np.arange(len(space.names)), [basis.size for basis in space.bases])
     varies = np.asarray(varying_columns(matrix, space.scale, owners))  # type: ignore[arg-type]
-    for name, basis in zip(space.names, space.bases, strict=True):
+    for name, form in zip(space.names, space._layout.forms, strict=True):
         own = space.columns(name)
-        if varies[own.start]:
-            block = matrix[:, own] - matrix[:1, own]
-            block = block / np.abs(block).max() @ np.linalg.cholesky(gram(basis))
+        block = matrix[:, own] if form.is_plain else form.coordinates(np.asarray(runs.unit)[:, own])
+        block = block - block[:1]
+        if varies[own.start] and (form.is_plain or np.abs(block).max() > 1e-12):
+            block = block / np.abs(block).max() @ np.linalg.cholesky(form.metric())
             block -= block.mean(axis=0)
             points[name] = block / np.sqrt(2 * block.var(axis=0).sum())
     return points
+
+
+def _lines(runs: Runs) -> list[str]:
+    """The scalars whose values lie along a line, unlike angles and a category's levels."""
+    return [name for name in runs.space.scalars if runs.space.inputs[name]._form.is_plain]
+
+
+def _takes_every_value(runs: Runs, name: str) -> bool:
+    """Whether an integer leaves out no value between those that it has."""
+    counts, values = runs.space._axes.counts, np.unique(runs[name])
+    is_whole = counts is not None and counts[runs.space.columns(name).start] > 0
+    return bool(is_whole and len(values) == np.ptp(values) + 1)
 
 
 def determines(groups: Groups, other: Groups) -> bool:

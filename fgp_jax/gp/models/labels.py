@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fgp_jax.errors import InputError
+from fgp_jax.inputs.kinds import Field
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.tracing import as_floats, is_concrete
 
@@ -41,7 +42,7 @@ def checked_labels(runs: Runs, output: Any, ids: Any, extents: Any) -> Labels:
         raise InputError(f"extents must be a dict by curve name, got {type(extents).__name__}")
     checked = {}
     for name, given in extents.items():
-        runs.space.curve(name)
+        runs.space._spline(name)
         ends = as_floats(f"the extent of {name!r}", given)
         if ends.shape != (2,) or not -np.inf < ends[0] <= ends[1] < np.inf:
             raise InputError(f"the extent of {name!r} must be (least, greatest), got {given!r}")
@@ -60,5 +61,10 @@ def widened(labels: Labels, more: Runs) -> Labels:
 
 def curve_values(runs: Runs, name: str) -> np.ndarray:
     """One curve of each run, on a grid fine enough to find its extremes."""
+    if isinstance(field := runs.space._spline(name), Field):
+        axes = (
+            np.linspace(*ends, 4 * k + 1) for ends, k in zip(field.domain, field.size, strict=True)
+        )
+        return np.asarray(runs.field(name, *axes)).reshape(len(runs), -1)
     curve = runs.space.curve(name)
     return np.asarray(runs.curve(name, np.linspace(*curve.domain, 16 * curve.size + 1)))

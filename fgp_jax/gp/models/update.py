@@ -135,7 +135,7 @@ def add_run(
         pivot = jnp.sqrt(jnp.maximum(own - white @ white, LEAST_JITTER * own))
         inverse = jnp.where(new[:, None], ((row - white @ inverse) / pivot)[None], inverse)
         kept = {name: getattr(state, name) for name in ("stand_in_noise", "metrics", "background")}
-        grown = solved(structure, state.values, latent, inverse, state.jitter)
+        grown = solved(structure, mixture.frame, state.values, latent, inverse, state.jitter)
         units = data.mask.sum() * jnp.log(mixture.frame.y_scale)
         return grown._replace(log_likelihood=grown.log_likelihood - units, **kept)
 

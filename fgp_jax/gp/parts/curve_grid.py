@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from fgp_jax.gp.parts.parameters import Values
 from fgp_jax.gp.parts.weightings import Weighting
-from fgp_jax.splines import Basis, inner_products, quadrature
+from fgp_jax.splines import Basis, PeriodicBasis, inner_products, quadrature
 from fgp_jax.tracing import AnyArray
 
 # Enough points for a continuous weight or a smoothing kernel on a coarse basis.
@@ -57,6 +57,12 @@ class CurveGrid:
     def widths(self) -> Float[np.ndarray, "points"]:
         """The quadrature weights."""
         return grid_points(self.basis)[1]
+
+    @property
+    def gaps(self) -> Float[np.ndarray, "points points"]:
+        """How far apart the points are; on a periodic domain, by their chord."""
+        gaps = self.t[:, None] - self.t[None]
+        return np.sin(np.pi * gaps) / np.pi if isinstance(self.basis, PeriodicBasis) else gaps
 
     def functions(self, derivative: int = 0) -> Float[AnyArray, "points size"]:
         """The weighted basis functions, or a derivative of them, at the points."""

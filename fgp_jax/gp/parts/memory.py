@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 from fgp_jax.errors import whole_number
 from fgp_jax.gp.parts.pairs import Pairs
 from fgp_jax.gp.parts.parameters import Parameter, Part, Values
+from fgp_jax.inputs.forms import Form
+from fgp_jax.splines import Basis
 
 # Time has a multiple of this many steps, and at least one for each basis function.
 STEP_BLOCK = 48
@@ -20,6 +22,8 @@ class Timeline(NamedTuple):
     """Runs on an even grid over each curve's domain, with every input in standard units.
 
     The rows are the left runs of some `Pairs`, then any other right runs, then training examples.
+    Angles, levels and fields are not one number at each time. They are 0 in `scalars` and `curves`,
+    and `others` holds the coordinates of all but the fields, after the index of their input.
     """
 
     scalars: Float[Array, "runs scalars"]
@@ -27,6 +31,7 @@ class Timeline(NamedTuple):
     left: slice
     right: slice
     examples: slice
+    others: tuple[tuple[int, Float[Array, "times runs coordinates"]], ...] = ()
 
     def standard(self, values: Float[Array, "*times runs kinds"]) -> Array:
         """`values` with mean 0 and variance 1 over the training examples, and over any times."""
@@ -44,15 +49,27 @@ def timeline(pairs: Pairs) -> Timeline:
     x = jnp.concatenate([pairs.left, *others, background.examples])
     end = len(x) - len(background.examples)
     rows = (slice(count), slice(count, end) if others else slice(count), slice(end, None))
-    steps = STEP_BLOCK * -(-max(group.size for group in pairs.groups) // STEP_BLOCK)
-    scalars, curves = jnp.zeros((len(x), 0)), []
-    for group, covariance in zip(pairs.groups, pairs.covariances, strict=True):
+    longest = max(group.basis.size for group in pairs.groups if isinstance(group.basis, Basis))
+    steps = STEP_BLOCK * -(-longest // STEP_BLOCK)
+    scalars, curves, embedded = [jnp.zeros((len(x), 0))], [], []
+    for group, covariance, metric in zip(
+        pairs.groups, pairs.covariances, pairs.metrics, strict=True
+    ):
         varies = jnp.trace(covariance, axis1=1, axis2=2) > 0
         if pairs.seen is not None:
             varies *= pairs.seen[group.inputs]
-        if group.basis is None:
+        if group.is_numbers:
             spread = jnp.sqrt(jnp.where(varies, covariance[:, 0, 0], 1.0))
-            scalars = group.blocks(x)[..., 0] * (varies / spread)[None]
+            scalars.append(group.blocks(x)[..., 0] * (varies / spread)[None])
+            continue
+        if not (group.form.is_plain and isinstance(group.basis, Basis)):
+            if group.basis is None:
+                scalars.append(jnp.zeros((len(x), group.members)))
+            else:
+                curves.append(jnp.zeros((steps + 1, len(x), group.members)))
+            for i in range(0 if group.form.is_plain else group.members):
+                own = _in_time(group.form, group.blocks(x)[:, i], covariance[i], metric[i], steps)
+                embedded.append((group.first_input + i, own * varies[i]))
             continue
         basis = np.asarray(group.basis.evaluate(np.linspace(0, 1, steps + 1)))
         mean = group.blocks(background.center[None])[0] @ basis.T
@@ -61,7 +78,21 @@ def timeline(pairs: Pairs) -> Timeline:
         spread = jnp.sqrt(jnp.where(varies, variance + jnp.mean(mean**2, axis=1), 1.0))
         values = jnp.einsum("nik,tk->tni", group.blocks(x), basis) + mean.T[:, None]
         curves.append(values * (varies / spread)[None, None])
-    return Timeline(scalars, jnp.concatenate(curves, axis=2), *rows)
+    return Timeline(
+        jnp.concatenate(scalars, axis=1), jnp.concatenate(curves, axis=2), *rows, tuple(embedded)
+    )
+
+
+def _in_time(form: Form, x: Array, covariance: Array, metric: Array, steps: int) -> Array:
+    """The coordinates of one angle or category at each time, with a total variance of 1."""
+    if isinstance(form.basis, Basis):
+        basis = np.asarray(form.basis.evaluate(np.linspace(0, 1, steps + 1)))
+        values, metric = jnp.einsum("nck,tk->tnc", x.reshape(len(x), 2, -1), basis), form.metric()
+    else:
+        # Each row of M is a place for its level, among which alike levels stay close.
+        values = jnp.broadcast_to((x @ metric)[None], (steps + 1, *x.shape))
+        metric = metric @ metric
+    return values * jax.lax.rsqrt(jnp.sum(covariance * metric) + 1e-14)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -66,8 +66,7 @@ class Smoothed(Norm):
         return {"time_scale": Parameter(0.3, 2.0, 2e-3, 300.0)} | self.base.parameters()
 
     def matrix(self, grid: CurveGrid, values: Values) -> AnyArray:
-        gaps = grid.t[:, None] - grid.t[None]
-        coupling = jnp.exp(-0.5 * gaps**2 / values["time_scale"] ** 2)
+        coupling = jnp.exp(-0.5 * grid.gaps**2 / values["time_scale"] ** 2)
         coupling /= grid.widths @ coupling @ grid.widths
         return self.base.matrix(dataclasses.replace(grid, coupling=coupling), values)
 
@@ -102,7 +101,7 @@ class ByCurve(Norm):
     def require_curves(self, space: Space) -> None:
         """Refuse a space whose curves are not those named."""
         for name in self.names:
-            space.curve(name)
+            space._spline(name)
         if missing := [name for name in space.curves if name not in self.names]:
             raise InputError(f"the spec has no norm for the curve {missing[0]!r}; name every curve")
 

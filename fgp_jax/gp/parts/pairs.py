@@ -12,20 +12,30 @@ from jaxtyping import Array, Float
 from fgp_jax.gp.parts.moments import curve_moments
 from fgp_jax.gp.parts.parameters import unless_absent
 from fgp_jax.inputs.distances import expanded_square, safe_sqrt, squared_distances
-from fgp_jax.splines import Basis
+from fgp_jax.inputs.forms import Form
+from fgp_jax.splines import AnyBasis, Basis
 
 
 class Group(NamedTuple):
-    """Neighbouring inputs of one basis, which are computed together. Scalars have no basis."""
+    """Neighbouring inputs of one form, which are computed together. Scalars have no basis."""
 
-    basis: Basis | None
+    form: Form
     first_input: int
     first_column: int
     members: int
 
     @property
+    def basis(self) -> AnyBasis | None:
+        return self.form.basis
+
+    @property
     def size(self) -> int:
-        return 1 if self.basis is None else self.basis.size
+        return self.form.size
+
+    @property
+    def is_numbers(self) -> bool:
+        """Whether each member is one plain number."""
+        return self.form == Form()
 
     @property
     def inputs(self) -> slice:
@@ -43,6 +53,8 @@ class Background(NamedTuple):
     covariances: tuple[Float[Array, "members size size"], ...]
     center: Float[Array, "width"]  # their mean, which runs have had taken off
     examples: Float[Array, "examples width"]  # a few of them
+    # The mean of the coordinates of angles and levels, and 0 for others; None if there are none.
+    embedded_center: Float[Array, "coordinates"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +66,7 @@ class Pairs:
         metrics: for each group, each input's M.
         covariances: for each group, each input's covariance over the training runs.
         ranges: each input's θ.
-        left: runs on the unit scale, centred on the training runs' mean.
+        left: the runs' coordinates on the unit scale, centred on the training runs' mean.
         right: the same.
         residual: for `left` curves projected from another basis, the squared L2 norm that was lost.
         distances: √(δ'Mδ) for each input, if a search has computed them ahead.
@@ -97,6 +109,11 @@ class Pairs:
     def scalars(self) -> int:
         """How many inputs are scalars. They come first."""
         return sum(group.members for group in self.groups if group.basis is None)
+
+    @property
+    def has_time(self) -> bool:
+        """Whether any input is a curve over one variable."""
+        return any(isinstance(group.basis, Basis) for group in self.groups)
 
     def squared(self) -> list[Float[Array, "left right"]]:
         """δ'Mδ / θ² for each input."""
@@ -148,7 +165,7 @@ class Pairs:
         columns = []
         for group, metric in zip(self.groups, self.metrics, strict=True):
             blocks = group.blocks(x)
-            if group.basis is None:
+            if group.is_numbers:
                 mapped = blocks * metric[None, :, 0]
             else:
                 mapped = jnp.einsum("nik,ikl->nil", blocks, metric)
@@ -169,7 +186,7 @@ class Pairs:
 
         def weighted() -> Array:
             moments = [
-                curve_moments(group.basis, covariance, group.blocks(x))
+                curve_moments(group.form, covariance, group.blocks(x))
                 for group, covariance in zip(self.groups, self.covariances, strict=True)
                 if group.basis is not None
             ]
@@ -179,7 +196,7 @@ class Pairs:
 
     def _lost(self) -> Array:
         assert self.residual is not None
-        return self.residual * (unit_squares(self.metrics) / self.ranges**2)[None]
+        return self.residual * (unit_squares(self.groups, self.metrics) / self.ranges**2)[None]
 
 
 def fixed_distances(
@@ -189,13 +206,14 @@ def fixed_distances(
     blocks = []
     for group, metric in zip(groups, metrics, strict=True):
         a, b = (group.blocks(x).swapaxes(0, 1) for x in (left, right))
-        if group.basis is None:  # the root of the same square, without its cost
+        if group.is_numbers:  # the root of the same square, without its cost
             blocks.append(jnp.abs(a - b.swapaxes(1, 2)) * safe_sqrt(metric))
         else:
             blocks.append(safe_sqrt(jax.vmap(squared_distances)(a, b, metric)))
     return jnp.concatenate(blocks)
 
 
-def unit_squares(metrics: tuple[Array, ...]) -> Float[Array, "inputs"]:
-    """For each input, the squared distance between the constants 0 and 1."""
-    return jnp.concatenate([metric.sum(axis=(1, 2)) for metric in metrics])
+def unit_squares(groups: tuple[Group, ...], metrics: tuple[Array, ...]) -> Float[Array, "inputs"]:
+    """For each input, the squared distance between the constants 0 and 1, or their like."""
+    pairs = zip(groups, metrics, strict=True)
+    return jnp.concatenate([(m * g.form.extremes[None]).sum(axis=(1, 2)) for g, m in pairs])

@@ -37,7 +37,7 @@ class WithPeaks(Kernel):
         return merged_parameters(self.kernel.parameters(), _for_curves(own))
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
-        if pairs.right is None or pairs.scalars == len(pairs.ranges):
+        if pairs.right is None or not pairs.has_time:
             return self.kernel(pairs, values)
         weights = jnp.concatenate([values[f"{reading}_weight"] for reading in READINGS])
 
@@ -88,7 +88,7 @@ class Integral(Kernel):
         return _for_curves(merged_parameters(own, self.memory.parameters()))
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
-        if pairs.scalars == len(pairs.ranges):
+        if not pairs.has_time:
             return jnp.zeros(pairs.shape)
 
         def averaged() -> Array:
@@ -127,6 +127,9 @@ class Integral(Kernel):
         ]
         names = ("weight", "slope_weight", "time_weight", "memory_weight")
         weights = jnp.concatenate([jnp.ravel(values[f"integral_{name}"]) for name in names])
+        for index, own in runs.others:
+            blocks.append(jnp.tensordot(means, own, 1))
+            weights = jnp.append(weights, jnp.full(own.shape[2], values["integral_weight"][index]))
         moments = jnp.concatenate(blocks, axis=2) * safe_sqrt(weights)[None, None]
         return moments[:, runs.left], moments[:, runs.right]
 

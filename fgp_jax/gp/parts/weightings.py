@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.parts.parameters import Parameter, Part, Values
-from fgp_jax.splines import Basis
+from fgp_jax.splines import Basis, PeriodicBasis
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +40,8 @@ def weight_sites(basis: Basis) -> Float[np.ndarray, "size"]:
 
     The outer two peak at 0 and 1, where a Beta density is 0 or infinite, and use their centroid.
     """
+    if isinstance(basis, PeriodicBasis):  # the first may peak at 0, and takes a point beside it
+        return np.maximum(basis.peaks, 0.25 / basis.size)
     sites = basis.peaks.copy()
     sites[[0, -1]] = basis.centroids[[0, -1]]
     return sites

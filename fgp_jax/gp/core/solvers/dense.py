@@ -31,11 +31,12 @@ def dense_solver(
     structure: Structure, frame: Frame, data: Table, searching: bool = False
 ) -> Callable[[Array], Array]:
     """The loss. For a search, distances that no parameter changes are computed once."""
-    terms, n, distances = regressors(structure, data), data.mask.sum(), None
+    terms, n, distances = regressors(structure, frame, data), data.mask.sum(), None
     sides = censored_sides(structure, frame, data)
     if searching and structure.has_fixed_metrics and not is_large(len(data.y)):
         metrics = structure.metrics(frame.covariances, {})
-        distances = fixed_distances(structure.groups, metrics, data.x, data.x)
+        points = structure.coordinates(frame.background, data.x)
+        distances = fixed_distances(structure.groups, metrics, points, points)
 
     def loss(vector: Array) -> Array:
         values = structure.unpack(vector)
@@ -57,7 +58,7 @@ def dense_solver(
                 lambda: censored_loss(*problem, data.mask, sides, *known)[0],
                 lambda: matrix_loss(*problem, n, *known),
             )
-        fit = solved(structure, values, latent, whitener(matrix))
+        fit = solved(structure, frame, values, latent, whitener(matrix))
         precision = fit.precision_diagonal(data.mask)
         variances = fit.variance / precision
         scores = jnp.log(2 * math.pi * variances) + (fit.alpha / precision) ** 2 / variances

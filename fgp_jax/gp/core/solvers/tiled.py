@@ -92,7 +92,8 @@ def _evaluate(
         known = None
         if structure.has_fixed_metrics:
             metrics = jax.lax.stop_gradient(parameters[1])
-            known = fixed_distances(structure.groups, metrics, left, right)
+            points = [structure.coordinates(frame.background, x) for x in (left, right)]
+            known = fixed_distances(structure.groups, metrics, *points)
         block = structure.kernel(*parameters, frame.background)(left, right, None, known)
         return block * jnp.outer(part(data.mask, corner[0]), part(data.mask, corner[1]))
 
@@ -106,7 +107,7 @@ def _evaluate(
     transposed, _ = jax.lax.scan(place, jnp.zeros((size, size)), corners)
     factor = jax.lax.linalg.cholesky(transposed.T, symmetrize_input=False)
     solve = functools.partial(jax.scipy.linalg.solve_triangular, factor, lower=True)
-    (beta, given), terms = structure.known(parameters[0]), regressors(structure, data)
+    (beta, given), terms = structure.known(parameters[0]), regressors(structure, frame, data)
     fit = regress_by(solve, functools.partial(solve, trans=1), terms, y, beta)
     restricted, volume = is_restricted(structure), jnp.log(jnp.diagonal(factor)).sum()
     value, variance, by_variance = gaussian_loss(restricted, volume, fit, data.mask.sum(), given)

@@ -1,0 +1,1 @@
+"""Benchmarks of mixed inputs and of fields: `python -m experiments.kinds.table`."""

@@ -1,0 +1,165 @@
+"""The declaration of a curve."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.inputs.forms import Form
+from fgp_jax.inputs.kinds import (
+    Field,
+    check_flags,
+    checked_interval,
+    checked_number,
+    on_unit_interval,
+)
+from fgp_jax.inputs.shapes import TOLERANCE, Shape
+from fgp_jax.splines import Basis, PeriodicBasis
+from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, require_finite
+
+DIRECTIONS = {"increasing": 1, "decreasing": -1}
+
+
+@dataclasses.dataclass(frozen=True)
+class Curve:
+    """A curve input: a B-spline over `domain` whose values lie within `bounds`.
+
+    Attributes:
+        size: the number of basis functions, the paper's K.
+        order: the paper's m: 1 is piecewise constant, 2 linear, 4 cubic.
+        bounds: the least and greatest value.
+        domain: where the curve starts and ends, in time or whatever it runs over.
+        knots: the `size - order` inner knots, in the domain's units. Uniform by default.
+        scale: the difference in value that a model counts as 1. By default, the bounds' width.
+        monotone: "increasing" or "decreasing"; flat stretches are allowed.
+        start: the value at the start of the domain.
+        end: the value at the end of the domain.
+        max_slope: the steepest rise or fall, in the curve's units for each unit of the domain.
+        periodic: whether the end of the domain joins its start, as that of a year does.
+        angle: whether the values are angles, and the bounds one whole turn.
+
+    `monotone`, `start`, `end` and `max_slope` hold at every t in the runs that fgp proposes. Runs
+    that you give may break them.
+    """
+
+    size: int = 7
+    order: int = 4
+    bounds: tuple[float, float] = (0.0, 1.0)
+    domain: tuple[float, float] = (0.0, 1.0)
+    _: dataclasses.KW_ONLY
+    knots: Sequence[float] | None = None
+    scale: float | None = None
+    monotone: str | None = None
+    start: float | None = None
+    end: float | None = None
+    max_slope: float | None = None
+    periodic: bool = False
+    angle: bool = False
+
+    def __post_init__(self) -> None:
+        check_flags(self, "periodic", "angle")
+        if self.periodic and (self.knots is not None or self._constraints()):
+            raise InputError("a periodic curve takes no knots, monotone, start, end or max_slope")
+        if self.angle and self.scale is not None:
+            raise InputError("an angle takes no scale: its bounds are one whole turn")
+        object.__setattr__(self, "bounds", checked_interval("bounds", self.bounds))
+        object.__setattr__(self, "domain", checked_interval("domain", self.domain))
+        if self.knots is not None:
+            object.__setattr__(
+                self, "knots", tuple(as_floats("knots", self.knots).ravel().tolist())
+            )
+        for name in ("scale", "start", "end", "max_slope"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(
+                    self, name, checked_number(name, value, name in ("scale", "max_slope"))
+                )
+        object.__setattr__(self, "size", self.basis.size)
+        object.__setattr__(self, "order", self.basis.order)
+        self._check_constraints()
+
+    @functools.cached_property
+    def basis(self) -> Basis:
+        """The basis, with the domain mapped to [0, 1]."""
+        if self.periodic:
+            return PeriodicBasis(self.size, self.order)
+        start, end = self.domain
+        knots = None if self.knots is None else [(k - start) / (end - start) for k in self.knots]
+        # Knots at simple binary fractions give one basis, however the domain's ends were rounded.
+        knots = knots and [
+            r if abs((r := round(k * 2**16) / 2**16) - k) < 1e-13 else k for k in knots
+        ]
+        return Basis(self.size, self.order, knots)
+
+    @property
+    def _form(self) -> Form:
+        return Form(self.basis, turns=self.angle)
+
+    @functools.cached_property
+    def _shape(self) -> Shape | None:
+        """The constraints on the unit scale, or None if there are none."""
+        if not self._constraints():
+            return None
+        low, width = self.bounds[0], self.bounds[1] - self.bounds[0]
+        start, end = (None if v is None else (v - low) / width for v in (self.start, self.end))
+        slope = self.max_slope and self.max_slope * (self.domain[1] - self.domain[0]) / width
+        return Shape(self.basis, DIRECTIONS.get(self.monotone or "", 0), start, end, slope)
+
+    def unit_time(self, t: ArrayLike, name: str = "the curve") -> Float[AnyArray, "*points"]:
+        """`t` mapped from the domain to [0, 1]. Only a periodic curve takes points outside it."""
+        if not self.periodic:
+            return on_unit_interval(t, self.domain, "t", name)
+        require_finite("t", at := as_floats("t", t))
+        return (at - self.domain[0]) / (self.domain[1] - self.domain[0]) % 1
+
+    def _unwrapped(self, t: Any, angles: Any) -> Any:
+        """Samples of an angle without their jumps of a whole turn, as from 359° to 1°."""
+        xp, turn = array_module(t, angles), self.bounds[1] - self.bounds[0]
+        order = xp.argsort(t)
+        smooth = xp.unwrap(angles[..., order], period=turn)
+        gap = abs(smooth[..., -1] - smooth[..., 0])
+        if self.periodic and is_concrete(gap) and (gap > turn / 2).any():
+            raise InputError(
+                "an angle goes all the way round over the domain, which a periodic curve cannot; "
+                "declare it without periodic"
+            )
+        return smooth[..., xp.argsort(order)]
+
+    def _constraints(self) -> dict[str, Any]:
+        values = {name: getattr(self, name) for name in ("monotone", "start", "end", "max_slope")}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def _check_constraints(self) -> None:
+        if self.monotone not in (None, *DIRECTIONS):
+            raise unknown_name("value of monotone", self.monotone, DIRECTIONS)
+        low, high = self.bounds
+        for name, value in (("start", self.start), ("end", self.end)):
+            if value is not None and not low <= value <= high:
+                raise InputError(f"{name} = {value:g} is outside the bounds ({low:g}, {high:g})")
+        if self.max_slope is not None and self.order == 1:
+            raise InputError("max_slope needs an order of 2 or more: a curve of order 1 jumps")
+        if self._shape is None:
+            return
+        if self.start is not None and self.end is not None:
+            rise, ends = self.end - self.start, f"start = {self.start:g} and end = {self.end:g}"
+            slope = abs(rise) / (self.domain[1] - self.domain[0])
+            if rise * self._shape.direction < 0:
+                raise InputError(f"{ends} cannot be met with monotone = {self.monotone!r}")
+            if rise and self.size == 1:
+                raise InputError(f"{ends} cannot be met with size = 1, which is a constant")
+            if self.max_slope is not None and slope > self.max_slope * (1 + TOLERANCE):
+                raise InputError(
+                    f"{ends} cannot be met with max_slope = {self.max_slope:g}; they need {slope:g}"
+                )
+        lowest, highest = self._shape.limits.from_box(np.outer([0, 1], np.ones(self.size)))
+        if (highest - lowest).max() <= TOLERANCE:
+            given = ", ".join(f"{name} = {value!r}" for name, value in self._constraints().items())
+            raise InputError(f"only one curve within the bounds has {given}, so it cannot vary")
+
+
+def curve_fields(declared: Curve | Field) -> dict[str, Any]:
+    """A declaration as files hold it: without the switches that are off, which release 1 lacks."""
+    return {k: value for k, value in dataclasses.asdict(declared).items() if value is not False}
