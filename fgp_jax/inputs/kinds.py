@@ -231,7 +231,9 @@ def check_flags(declaration: Any, *names: str) -> None:
 def _level_name(level: Any) -> str:
     if not isinstance(level, str | numbers.Integral) or not str(level).strip():
         raise InputError(f"a level's name must be text that is not empty, got {level!r}")
-    return str(level).strip()
+    if not (name := str(level).strip()).isprintable():
+        raise InputError(f"a level's name cannot hold line breaks or the like, got {level!r}")
+    return name
 
 
 def checked_interval(name: str, ends: Any) -> tuple[float, float]:

@@ -10,10 +10,19 @@ from matplotlib.axes import Axes
 from fgp_jax.bayes.posterior import Posterior
 from fgp_jax.errors import InputError
 from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.inputs.kinds import Field
 from fgp_jax.inspection.importance import Method
 from fgp_jax.inspection.importance import importance as importance_of
 from fgp_jax.inspection.weight_curves import weight_curve as weight_at
-from fgp_jax.plots.style import Colour, drawing_grid, label_axes, name_ticks, styled_axes
+from fgp_jax.plots.style import (
+    Colour,
+    draw_map,
+    drawing_grid,
+    label_axes,
+    map_grid,
+    name_ticks,
+    styled_axes,
+)
 from fgp_jax.tracing import as_floats
 
 
@@ -63,11 +72,15 @@ def weight_curve(
 
     Args:
         model: a fitted model, or a posterior, whose mean is drawn.
-        name: the curve.
+        name: the curve; or a field, which is drawn as a map with no band.
         level: the probability of a posterior's credible band at each t, or None for no band.
         ax: the axes to draw on.
     """
     arrays_of(model)  # refuses what is not one model
+    if isinstance(field := model.space._spline(name), Field):
+        weights = np.asarray(weight_at(model, name, axes := map_grid(field)))
+        # From 0 and at least to 2, so that flat weights do not look like findings.
+        return draw_map(ax, axes, weights, f"weight of {name}", vmin=0, vmax=max(2, weights.max()))
     t = drawing_grid(model.space.curve(name))
     weights = np.asarray(weight_at(model, name, t))
     lower, upper, label = np.zeros_like(weights), weights, None

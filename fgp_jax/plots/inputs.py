@@ -5,19 +5,23 @@ import itertools
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
 
 from fgp_jax.errors import InputError
+from fgp_jax.inputs.kinds import Category, Field, Scalar
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Curve
 from fgp_jax.plots.style import (
     LINE_COLOURS,
     Colour,
+    draw_map,
     drawing_grid,
     label_axes,
+    map_grid,
     name_ticks,
     styled_axes,
 )
-from fgp_jax.splines import Basis
+from fgp_jax.splines import Basis, PeriodicBasis
 
 # In the plot of a whole design, a curve is this many times as wide as the gap between inputs.
 _CURVE_WIDTH = 3.0
@@ -25,6 +29,8 @@ _CURVE_WIDTH = 3.0
 
 def basis(curve: Curve | Basis, *, ax: Axes | None = None) -> Axes:
     """Draw the B-splines of a curve or a basis, with a triangle under each knot."""
+    if isinstance(curve, PeriodicBasis):
+        curve = Curve(curve.size, curve.order, periodic=True)
     if isinstance(curve, Basis):
         curve = Curve(curve.size, curve.order, knots=curve.knots)
     if not isinstance(curve, Curve):
@@ -50,7 +56,8 @@ def design(
     Args:
         runs: the design. Without a `name`, all its inputs stand side by side, each scaled to its
             bounds, and a run has the same colour in all of them.
-        name: a curve, for its shape in every run, or a scalar, for its values.
+        name: a curve, for its shape in every run, or a scalar, for its values. A field is
+            drawn as a map of its standard deviation over the runs, or of its values in one run.
         against: a second scalar, for the horizontal axis. By default, the run's index.
         ax: the axes to draw on.
     """
@@ -62,6 +69,11 @@ def design(
         raise InputError(f"only two scalars can be drawn together, got {name!r} and {against!r}")
     if name is None:
         return _whole_design(runs, ax)
+    if isinstance(field := runs.space.curves.get(name), Field):
+        maps = np.asarray(runs.field(name, *(axes := map_grid(field))))
+        if len(runs) == 1:
+            return draw_map(ax, axes, maps[0], name)
+        return draw_map(ax, axes, maps.std(axis=0), f"standard deviation of {name}", vmin=0)
     if name in runs.space.curves:
         ax = styled_axes(ax)
         t = drawing_grid(runs.space.curve(name))
@@ -72,6 +84,13 @@ def design(
     values, places = runs[name], np.arange(len(runs)) if against is None else runs[against]
     ax = styled_axes(ax, (4.2, 4.0))
     ax.scatter(places, values, s=18, color=Colour.BLUE)
+    for axis, scale, shown in ((ax.xaxis, ax.set_xscale, against), (ax.yaxis, ax.set_yscale, name)):
+        if isinstance(each := runs.space.inputs.get(shown or ""), Category):
+            name_ticks(axis, range(len(each.levels)), each.levels)
+        elif isinstance(each, Scalar) and each.log:
+            scale("log")
+        elif isinstance(each, Scalar) and each.integer:
+            axis.set_major_locator(MaxNLocator(integer=True))
     label_axes(ax, against or "run", name)
     return ax
 
@@ -88,6 +107,10 @@ def _whole_design(runs: Runs, ax: Axes | None) -> Axes:
         block = unit[:, space.columns(name)]
         if name in space.scalars:
             ax.scatter(np.full(len(runs), start), block[:, 0], s=10, c=_run_colours(len(runs)))
+        elif isinstance(space.curves[name], Field):  # its coefficients, side by side
+            places = start + np.linspace(0, _CURVE_WIDTH, block.shape[1])
+            colours = np.repeat(_run_colours(len(runs)), len(places))
+            ax.scatter(np.tile(places, len(runs)), block.ravel(), s=3, c=colours)
         else:
             curve = space.curve(name)
             t = np.asarray(curve.unit_time(drawing_grid(curve)))

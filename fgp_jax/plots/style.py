@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
 from fgp_jax.errors import InputError
+from fgp_jax.inputs.kinds import Field
 from fgp_jax.inputs.space import Curve
 
 
@@ -77,6 +78,26 @@ def drawing_grid(curve: Curve) -> Float[np.ndarray, "points"]:
     even = np.linspace(0, 1, max(201, 8 * curve.size))
     unit = np.unique(np.concatenate([even, knots * (1 - 1e-6), knots + (1 - knots) * 1e-6]))
     return (1 - unit) * curve.domain[0] + unit * curve.domain[1]
+
+
+def map_grid(field: Field) -> list[np.ndarray]:
+    """Points along each of a field's variables."""
+    return [np.linspace(*ends, 81 if len(field.size) == 2 else 41) for ends in field.domain]
+
+
+def draw_map(
+    ax: Axes | None, axes: list[np.ndarray], values: np.ndarray, label: str, **colours: Any
+) -> Axes:
+    """Draw values over a field's first two variables, averaged over any third."""
+    ax = styled_axes(ax, (5.2, 3.8))
+    if values.ndim == 3:
+        values, label = values.mean(axis=2), f"{label}, averaged over w"
+    colours = {"cmap": "viridis"} | colours
+    mesh = ax.pcolormesh(*axes[:2], values.T, shading="gouraud", rasterized=True, **colours)
+    ax.figure.colorbar(mesh, ax=ax).set_label(label, **AS_TYPED)
+    ax.grid(False)
+    label_axes(ax, "u", "v")
+    return ax
 
 
 def require_result(result: object, kind: type, source: str) -> None:

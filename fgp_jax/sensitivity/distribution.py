@@ -6,14 +6,17 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
 from fgp_jax.gp.models.model import Model
 from fgp_jax.gp.models.new_runs import warn_if_outside
 from fgp_jax.inputs.constraints import feasible
+from fgp_jax.inputs.kinds import Category
+from fgp_jax.inputs.polytope import tied
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
+from fgp_jax.inputs.uniform import evened
 from fgp_jax.tracing import array_module, as_floats, require_key
 
 # Independent randomisations, whose spread measures the error of integration.
@@ -39,19 +42,38 @@ class Distribution:
         if REPLICATES * 2**power * dimensions > _MOST_VALUES:
             raise InputError(f"{points:,} points of {space.width} columns are too many; use fewer")
         box = as_floats("box", _uniform_box(space.width, key, _sobol_points(dimensions, power)))
-        matrix = Runs.from_unit(space, feasible(space, box)).matrix
+        matrix = Runs.from_unit(space, feasible(space, evened(key, space, box))).matrix
         if self.sample is not None:
             xp = array_module(box, self.sample)
             box, matrix = xp.asarray(box), xp.asarray(matrix)
             blocks = {name: matrix[:, space.columns(name)] for name in space.names}
             for name in self._sampled():
-                values = xp.asarray(self.sample[name]).reshape(len(self.sample), -1)
+                # Tied scalars come from one run of the sample, and so meet their constraints.
+                first = next((names[0] for names in self._tied() if name in names), name)
+                values, leading = (
+                    xp.asarray(self.sample[each]).reshape(len(self.sample), -1)
+                    for each in (name, first)
+                )
                 # In order of level, neighbouring quantiles are similar, which quasi-random
                 # points need if they are to beat random ones.
-                values = values[xp.argsort(values.sum(axis=1))]
-                blocks[name] = values[(box[:, space.columns(name).start] * len(values)).astype(int)]
+                values = values[xp.argsort(leading.sum(axis=1))]
+                blocks[name] = values[
+                    (box[:, space.columns(first).start] * len(values)).astype(int)
+                ]
             matrix = xp.concatenate(list(blocks.values()), axis=1)
         return array_module(matrix).asarray(matrix).reshape(sets, REPLICATES, -1, space.width)
+
+    def swaps(self) -> Bool[np.ndarray, "inputs width"]:
+        """For each input, the columns that change with it: its own, and those tied to it."""
+        space = self.space
+        masks = np.zeros((len(space.names), space.width), bool)
+        for row, name in zip(masks, space.names, strict=True):
+            for each in next((names for names in self._tied() if name in names), (name,)):
+                row[space.columns(each)] = True
+        return masks
+
+    def _tied(self) -> list[tuple[str, ...]]:
+        return tied(self.space.constraints, list(self.space.scalars))
 
     def _sampled(self) -> list[str]:
         given = () if self.sample is None else self.sample.space.names
@@ -63,15 +85,25 @@ class Distribution:
         for name in self.space.names:
             if self.sample is not None and name in sampled:
                 kind = f"Drawn from the {len(self.sample)} runs given"
+            elif any(name in names for names in self._tied()):
+                kind = "Uniform within the bounds and the constraints"
+            elif isinstance(each := self.space.inputs[name], Category):
+                kind = "Every level equally likely"
             elif name not in curves:
-                kind = "Uniform within the bounds"
+                kind = f"Uniform {'in the logarithm ' * getattr(each, 'log', 0)}within the bounds"
             elif curves[name]._shape is None:
                 kind = "Each spline coefficient independent and uniform within the bounds"
             else:
                 kind = "Each spline coefficient in turn uniform over what the constraints leave"
             kinds.setdefault(kind, []).append(name)
         parts = (f"{kind}: {', '.join(names)}." for kind, names in kinds.items())
-        return " ".join(["The inputs are independent.", *parts])
+        first = "The inputs are independent."
+        if sets := " and for ".join(", ".join(names) for names in self._tied()):
+            first = (
+                f"The inputs are independent but for {sets}, which constraints tie together: each "
+                "shows the Sobol indices of its whole set."
+            )
+        return " ".join([first, *parts])
 
 
 def distribution_of(model: Model, sample: Runs | None) -> Distribution:
@@ -83,16 +115,16 @@ def distribution_of(model: Model, sample: Runs | None) -> Distribution:
         found = repr(sample) if isinstance(sample, Runs) else type(sample).__name__
         raise InputError(f"sample must be fgp.Runs with at least 2 runs, got {found}")
     given = set(sample.space.names)
+    for names in tied(space.constraints, list(space.scalars)):
+        if given & set(names) and not given >= set(names):
+            raise InputError(f"constraints tie {', '.join(names)}; the sample needs all or none")
     if given >= set(space.names):
         warn_if_outside(model, sample := sample.in_space(space), depth=2)
         return Distribution(space, sample)
     for name in sample.space.names:
         if name not in space.names:
             raise unknown_name("input in the sample", name, space.names)
-    part = Space(
-        {name: bounds for name, bounds in space.scalars.items() if name in given},
-        {name: curve for name, curve in space.curves.items() if name in given},
-    )
+    part = space._only(sample.space.names)
     sample, middle = sample.in_space(part), Runs.from_unit(space, np.full((1, space.width), 0.5))
     filled = {name: np.repeat(middle[name], len(sample), axis=0) for name in space.names}
     filled |= {name: sample[name] for name in part.names}

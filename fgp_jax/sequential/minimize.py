@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from fgp_jax.designs.arguments import check_space
-from fgp_jax.designs.hypercubes import design
+from fgp_jax.designs.hypercubes import design, unit_runs
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.structure import structure_of
 from fgp_jax.gp.core.training import require_runs
@@ -117,6 +117,8 @@ def _start(
         planned = initial.in_space(space)
     else:
         planned = design(key, space, initial_size(initial, budget, needed))
+        if space._axes.counts is not None:  # among few possible runs, a design may repeat some
+            planned = planned[np.sort(np.unique(planned.matrix, axis=0, return_index=True)[1])]
     return History(nothing, np.zeros(0), {}, len(planned)), planned
 
 
@@ -144,8 +146,8 @@ def _next_run(
 def _farthest_run(key: PRNGKeyArray, space: Space, tried: Runs) -> Runs:
     """Of some random runs, the one farthest from all that were tried."""
     unit = feasible(space, np.asarray(jax.random.uniform(key, (64, space.width))))
-    squared = np.sum((unit[:, None] - np.asarray(tried.unit)[None]) ** 2, axis=2)
-    return Runs.from_unit(space, unit)[squared.min(axis=1, initial=np.inf).argmax()]
+    squared = np.sum(space._axes.gaps(unit[:, None], np.asarray(tried.unit)[None]) ** 2, axis=2)
+    return unit_runs(space, unit)[squared.min(axis=1, initial=np.inf).argmax()]
 
 
 def _fitted(key: PRNGKeyArray, history: History, spec: ModelSpec) -> Model:

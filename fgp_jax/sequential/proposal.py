@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fgp_jax.gp.fitting.lbfgs import minimize_in_box
+from fgp_jax.inputs.axes import Axes
 from fgp_jax.inputs.constraints import Constraints, constraints_of
 from fgp_jax.inputs.space import Space
 from fgp_jax.sequential.acquisition import Score
@@ -18,6 +19,7 @@ LEAST_GAP = 1e-3
 _CANDIDATES = 512
 _STARTS = 6  # from the whole space, and as many again from near the promising runs
 _EVALUATIONS = 80
+_JUMPS = 0.25
 # The power of the inverse squared distance with which each run votes on success or failure.
 _VOTE_POWER = 8
 
@@ -32,8 +34,7 @@ class Tried(NamedTuple):
 class Region(NamedTuple):
     """Where to search, as arrays, so that compiled code serves every space of one layout."""
 
-    lower: Float[np.ndarray, "width"]
-    upper: Float[np.ndarray, "width"]
+    axes: Axes
     shares: Float[np.ndarray, "width"]  # of each column in its input
     constraints: Constraints
 
@@ -41,7 +42,7 @@ class Region(NamedTuple):
 def region_of(space: Space) -> Region:
     """The region within a space's bounds and constraints."""
     shares = np.concatenate([basis.integrals for basis in space.bases])
-    return Region(space.lower, space.upper, shares, constraints_of(space))
+    return Region(space._axes, shares, constraints_of(space))
 
 
 def propose(
@@ -55,13 +56,15 @@ def propose(
     """The best feasible run found, on the unit scale as `score` takes it, and whether it is new."""
     constraints = region.constraints
 
-    def worth(box: Array) -> Array:
+    def worth(box: Array, relaxed: Array | None = None) -> Array:
         unit = constraints.feasible(box)
+        if relaxed is not None:
+            unit = jnp.where(relaxed, constraints._replace(whole=None).feasible(box), unit)
         return score(unit) + _log_success(region, unit, made, failed)
 
-    def climb(start: Array) -> tuple[Array, Array]:
+    def climb(start: Array, relaxed: Array | None = None) -> tuple[Array, Array]:
         end = minimize_in_box(
-            lambda box: -worth(box[None])[0],
+            lambda box: -worth(box[None], relaxed)[0],
             start,
             jnp.zeros(len(start)),
             jnp.ones(len(start)),
@@ -71,28 +74,41 @@ def propose(
         )
         return end.point, -end.value
 
-    candidates = _candidates(key, _in_box(constraints, promising))
+    candidates = _candidates(key, region.axes, _in_box(constraints, promising))
     values = jnp.nan_to_num(worth(candidates), nan=-jnp.inf)
     _, best = jax.lax.top_k(values.reshape(2, _CANDIDATES), _STARTS)
-    ends, end_values = jax.vmap(climb)(candidates[(best + np.array([[0], [_CANDIDATES]])).ravel()])
+    starts = candidates[(best + np.array([[0], [_CANDIDATES]])).ravel()]
+    if constraints.whole is None:
+        ends, end_values = jax.vmap(climb)(starts)
+    else:  # first with integers taken as real numbers, and then with those rounded and held
+        each = jax.vmap(climb, (0, None))
+        ends, both = jax.lax.scan(each, region.axes.snapped(starts), np.array([True, False]))
+        end_values = both[1]
     unit = constraints.feasible(jnp.concatenate([ends, candidates]))
-    is_new = _is_new(unit, made) & _is_new(unit, failed)
+    is_new = _is_new(region.axes, unit, made) & _is_new(region.axes, unit, failed)
+    if constraints.linear is not None:  # whole numbers may leave a gap
+        is_new &= constraints.linear.excess(unit) < 1e-6
     values = jnp.nan_to_num(jnp.concatenate([end_values, values]))
     chosen = jnp.argmax(jnp.where(is_new, values, -jnp.inf))
     return unit[chosen], is_new[chosen]
 
 
-def _candidates(key: Array, centres: Array) -> Array:
+def _candidates(key: Array, axes: Axes, centres: Array) -> Array:
     """Points all over the box, then as many at distances large and small from the `centres`."""
     spread, offsets = jax.random.uniform(key, (2, _CANDIDATES, centres.shape[1]))
     reach = np.geomspace(0.003, 0.5, _CANDIDATES)[:, None]
     near = centres[np.arange(_CANDIDATES) % len(centres)] + reach * (2 * offsets - 1)
-    return jnp.concatenate([spread, jnp.clip(near, 0.0, 1.0)])
+    if axes.counts is not None:  # a small step never reaches another level
+        jumps = jax.random.uniform(jax.random.fold_in(key, 1), near.shape) < _JUMPS
+        near = jnp.where(jumps & (axes.counts[None] > 0), spread, near)
+    return jnp.concatenate([spread, jnp.clip(axes.wrapped(near), 0.0, 1.0)])
 
 
 def _in_box(constraints: Constraints, unit: Array) -> Array:
     """The points of the box that `feasible` takes nearest to these runs, feasible or not."""
-    if not constraints.curves:
+    if constraints.linear is not None:
+        unit = constraints.linear.to_box(unit)
+    if not (constraints := Constraints(constraints.curves)).curves:
         return jnp.clip(unit, 0.0, 1.0)
 
     def misfit(flat: Array) -> Array:
@@ -105,8 +121,8 @@ def _in_box(constraints: Constraints, unit: Array) -> Array:
     return end.point.reshape(unit.shape)
 
 
-def _is_new(unit: Array, tried: Tried) -> Array:
-    gaps = jnp.abs(unit[:, None] - tried.unit[None]).max(axis=2)
+def _is_new(axes: Axes, unit: Array, tried: Tried) -> Array:
+    gaps = axes.gaps(unit[:, None], tried.unit[None]).max(axis=2)
     return jnp.all((gaps >= LEAST_GAP) | (tried.mask[None] == 0), axis=1)
 
 
@@ -118,7 +134,7 @@ def _log_success(region: Region, unit: Array, made: Tried, failed: Tried) -> Arr
     weights = region.shares[None, None]
 
     def votes(tried: Tried) -> Array:
-        squared = jnp.sum(weights * (unit[:, None] - tried.unit[None]) ** 2, axis=2)
+        squared = jnp.sum(weights * region.axes.gaps(unit[:, None], tried.unit[None]) ** 2, axis=2)
         return (squared + 1e-12) ** -_VOTE_POWER @ tried.mask
 
     return -jnp.log1p(votes(failed) / votes(made))
