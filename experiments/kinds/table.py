@@ -80,7 +80,7 @@ METHODS = {
     "smt-relaxed": (MIXED, smt("CONT_RELAX")),
     "smt-hypersphere": (MIXED, smt("HOMO_HSPHERE")),
     "kriging-on-coefficients": (FIELDS, ours(fgp.paper_model(), columns)),
-    "default-on-coefficients": (FIELDS, ours(coded=columns)),
+    "quick-on-coefficients": (FIELDS, ours(fgp.auto_model(quick=True), columns)),
 }
 
 
