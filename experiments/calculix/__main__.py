@@ -40,7 +40,7 @@ def solve(design: Path, name: str, jobs: int, options: str = "") -> None:
 
 def outputs(name: str) -> np.ndarray:
     with (STORED / name).open(newline="") as file:
-        return np.array([row["y"] for row in csv.DictReader(file)], float)
+        return np.array([row["angle"] for row in csv.DictReader(file)], float)
 
 
 @click.command(help=__doc__)
@@ -57,8 +57,8 @@ def main(afresh: bool, refine: bool, jobs: int, work: Path) -> None:
         if not design.exists():
             command("design", SPACE, "-n", 40, "-o", design)
         solve(design, table.name, jobs)
-    data = fgp.read_table(table, output="y", space=fgp.read_space(SPACE))
-    assert data.y is not None
+    data = fgp.read_table(table, output="angle", space=fgp.read_space(SPACE))
+    assert isinstance(data.y, np.ndarray)
     extremes = [int(data.y.argmin()), int(data.y.argmax())]
     if refine or afresh:
         fgp.write_table(data.runs[extremes], work / "extremes.csv")
@@ -67,7 +67,7 @@ def main(afresh: bool, refine: bool, jobs: int, work: Path) -> None:
         "fit",
         table,
         "--output",
-        "y",
+        "angle",
         "--space",
         SPACE,
         "--model",

@@ -1,16 +1,21 @@
-"""What `fgp run` calls: mesh the channel, run ccx on a filled deck, print the springback angle.
+"""What `fgp run` calls: mesh the channel, run ccx on a filled deck, and print what it found.
 
-It runs as a script in the run's folder, and needs only the standard library.
+That is the springback angle and the punch force over the stroke, as one line of JSON. It runs as a
+script in the run's folder, and needs only the standard library.
 """
 
 import argparse
+import bisect
 import itertools
+import json
 import math
 import os
+import re
 import subprocess
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 # In mm. x runs from the middle of the channel along the blank, and the die's face is y = 0.
 THICKNESS, LENGTH, STROKE = 1.0, 42.0, 25.0
@@ -21,6 +26,11 @@ GAUGE = 4.0
 FACETS = 14
 # The deck's largest increment while drawing, as a share of a step.
 INCREMENT = 0.1
+# The deck draws in so many steps, after one that closes, and the punch rests for a share of each.
+STEPS, REST = 10, 0.02
+# From newtons on half of a slice 1 mm wide to kN on the whole strip, which is 35 mm wide.
+TO_KILONEWTONS = 2 * 35 / 1000
+POINTS = 51
 
 Point = tuple[float, float]
 Nodes = dict[tuple[int, int], list[int]]
@@ -99,22 +109,41 @@ def flange_angles(printed: str) -> dict[float, float]:
     """The flange's angle in degrees at each time in ccx's .dat file."""
     angles = {}
     for block in printed.split("displacements")[1:]:
-        title, inner, outer = (line.split() for line in block.splitlines() if line.strip())
+        title, inner, outer, *_ = (line.split() for line in block.splitlines() if line.strip())
         dx, dy = (float(outer[axis]) - float(inner[axis]) for axis in (1, 2))
         angles[float(title[-1])] = math.degrees(math.atan2(dy, GAUGE + dx))
     return angles
 
 
-def springback(deck: Path, increment: float) -> float | None:
-    """The angle by which the flange turns on release, or None if ccx does not get that far."""
+def punch_force(printed: str) -> dict[str, list[float]]:
+    """The force in kN at even steps of the travel, linear between ccx's own increments."""
+    forces = {}
+    for time, force in re.findall(r"total force.*PUNCH and time +(\S+)\s+\S+ +(\S+)", printed):
+        step, share = divmod(float(time) - 1, 1)
+        if 1 <= float(time) <= 1 + STEPS:
+            travel = (step + max(share - REST, 0) / (1 - REST)) * STROKE / STEPS
+            # While the punch rests, the force that it arrived with counts.
+            forces.setdefault(round(travel, 4), -float(force) * TO_KILONEWTONS)
+    known, t, values = sorted(forces), [STROKE * i / (POINTS - 1) for i in range(POINTS)], []
+    for at in t:
+        after = max(bisect.bisect_left(known, at), 1)
+        a, b = known[after - 1], known[after]
+        values.append(round(forces[a] + (forces[b] - forces[a]) * (at - a) / (b - a), 4))
+    return {"t": t, "values": values}
+
+
+def solve(deck: Path, increment: float) -> dict[str, Any] | None:
+    """The flange's turn on release and the punch force, or None if ccx does not get that far."""
     text, job = deck.read_text(), deck.with_name(f"{deck.stem}_{round(1 / increment)}.inp")
     job.write_text(text.replace(f"1e-5, {INCREMENT}\n", f"1e-5, {increment:g}\n"))
     one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     if subprocess.run(["ccx", job.stem], cwd=job.parent, env=one_thread).returncode:
         return None
     # An exit code of 0 does not say that ccx converged, but the time that it reached does.
-    angles, end = flange_angles(job.with_suffix(".dat").read_text()), text.count("*END STEP")
-    return angles[end - 1] - angles[end] if end in angles else None
+    printed, end = job.with_suffix(".dat").read_text(), text.count("*END STEP")
+    if end not in (angles := flange_angles(printed)):
+        return None
+    return {"angle": round(angles[end - 1] - angles[end], 4), "punch": punch_force(printed)}
 
 
 def main() -> None:
@@ -125,9 +154,8 @@ def main() -> None:
     arguments.deck.with_name("mesh.inp").write_text(channel_mesh(arguments.refinement))
     # Now and then an increment diverges so fast that ccx stops before it can cut it back.
     for share in 1, 0.7, 0.5:
-        angle = springback(arguments.deck, share * INCREMENT / arguments.refinement)
-        if angle is not None:
-            print(f"{angle:.4f}")
+        if found := solve(arguments.deck, share * INCREMENT / arguments.refinement):
+            print(json.dumps(found))
             return
     sys.exit("ccx did not converge, even with smaller increments")
 

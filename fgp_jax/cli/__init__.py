@@ -26,10 +26,10 @@ COMMANDS: list[str] = [
     "run",
     "optimize",
 ]
-# Click keeps the last of a repeated option, which would make the first output an input.
+# Click keeps the last of a repeated option, and would drop the others in silence.
 _ONCE = {
-    "--output": "a model has one output, so fit one for each, and --ignore the others",
-    "--noise-variance": "a model has one output",
+    "--output": "a solver names several outputs itself, in a JSON object or a table",
+    "--objective": "a search has one objective",
     "--curves": "put all the curves in one folder or one long table",
 }
 
@@ -52,8 +52,9 @@ class _Commands(click.Group):
         if command is not None and not ctx.resilient_parsing:
             parser = command.make_parser(click.Context(command, parent=ctx))
             given = [option.opts[-1] for option in parser.parse_args(list(rest))[2]]
+            repeatable = {option.opts[-1] for option in command.params if option.multiple}
             for flag, reason in _ONCE.items():
-                if given.count(flag) > 1:
+                if given.count(flag) > 1 and flag not in repeatable:
                     raise click.UsageError(f"{flag} can be given only once: {reason}")
         return name, command, rest
 

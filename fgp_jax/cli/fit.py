@@ -23,7 +23,13 @@ from fgp_jax.progress import progress_bar
 
 @click.command()
 @click.argument("table", metavar="DATA.csv", type=FILE)
-@click.option("--output", metavar="COLUMN", required=True, help="The column to predict.")
+@click.option(
+    "--output",
+    metavar="NAME",
+    required=True,
+    multiple=True,
+    help="The column or curve to predict. May be repeated.",
+)
 @click.option("--ignore", metavar="COLUMN", multiple=True, help="Not an input. May be repeated.")
 @click.option("--space", "space_file", type=FILE, help="The inputs.  [default: from the data]")
 @model_options
@@ -32,7 +38,12 @@ from fgp_jax.progress import progress_bar
 @click.option(
     "--like-fit", is_flag=True, help="With --bayes: fit first, and sample the parts that won."
 )
-@click.option("--noise-variance", metavar="COLUMN", help="Each output's known noise variance.")
+@click.option(
+    "--noise-variance",
+    metavar="COLUMN",
+    multiple=True,
+    help="Each run's known noise variance. With several outputs, OUTPUT=COLUMN for each.",
+)
 @click.option(
     "--size",
     "sizes",
@@ -46,6 +57,8 @@ from fgp_jax.progress import progress_bar
 @click.option("-o", "--out", type=FILE, required=True, help="The model file to write.")
 def fit(
     table: Path,
+    output: tuple[str, ...],
+    noise_variance: tuple[str, ...],
     space_file: Path | None,
     kind: str,
     kernel: str | None,
@@ -74,7 +87,11 @@ def fit(
     check_destination(out, table, space_file, reading["curves"])
     fgp.setup()
     space = fgp.read_space(space_file) if space_file else None
-    data = fgp.read_table(table, space=space, **reading)
+    names, columns = output if output[1:] else output[0], _noise_columns(noise_variance, output)
+    data = fgp.read_table(table, output=names, noise_variance=columns, space=space, **reading)
+    of_a_number = not isinstance(data.y, dict | fgp.OutputCurve)
+    if bayes and not of_a_number:
+        raise click.UsageError("--bayes needs one output, which is a number")
     check_destination(out, *data.files)
     key, spec = jax.random.key(seed), chosen_spec(kind, kernel, weighted, nugget)
     spec = with_scale(spec, scale, floor=floor, ceiling=ceiling)
@@ -83,12 +100,16 @@ def fit(
     smooth = [
         name for name in data.sampled if data.runs.space.curve(name).size <= LARGEST_SMOOTH_SIZE
     ]
-    if free := [name for name in smooth if space is None and name not in reading["sizes"]]:
+    free = [name for name in smooth if space is None and name not in reading["sizes"]]
+    # Detail that one number can do without may matter to another output.
+    if free and of_a_number:
         data, choices = _with_best_sizes(key, data, spec, free)
     for notice in (*data.notices, *choices):
         show(notice)
     assert data.y is not None
-    problem, noise, model = (key, data.runs, data.y), data.noise_variance, None
+    problem: tuple[Any, Any, Any] = key, data.runs, data.y
+    noise: Any = data.noise_variance
+    model: Any = None
     # With all of the automatic model's parts free at once, sampling would take hours.
     if like_fit or not bayes or (spec is not None and spec.averaging == "held_out"):
         with progress_bar(f"Fitting {len(data.runs)} runs"):
@@ -103,15 +124,29 @@ def fit(
     show(f"\n{summary}\n\nWrote the model to {out}.")
 
 
+def _noise_columns(given: tuple[str, ...], outputs: tuple[str, ...]) -> Any:
+    """What --noise-variance says, as `read_table` takes it."""
+    columns = {
+        name: each.removeprefix(f"{name}=")
+        for each in given
+        for name in outputs
+        if each.startswith(f"{name}=")
+    }
+    if len(columns) == len(given):
+        return columns or None
+    if len(given) > 1:
+        raise click.UsageError("--noise-variance can be given only once for each OUTPUT=COLUMN")
+    return given[0]
+
+
 def _with_best_sizes(
     key: Any, data: "fgp.Dataset", spec: "fgp.ModelSpec | None", curves: list[str]
 ) -> tuple["fgp.Dataset", list[str]]:
     """The data in the basis sizes that predict best, and a sentence on each."""
-    assert data.y is not None
+    y: Any = data.y
+    noise: Any = data.noise_variance
     with progress_bar("Choosing basis sizes"):
-        sizes = fgp.choose_basis_sizes(
-            key, data.runs, data.y, spec, curves=curves, noise_variance=data.noise_variance
-        )
+        sizes = fgp.choose_basis_sizes(key, data.runs, y, spec, curves=curves, noise_variance=noise)
     first = {name: data.runs.space.curve(name).size for name in curves}
     choices = [
         f"The leave-one-out error chose size {size} for '{name}'"

@@ -33,6 +33,12 @@ robust_option = click.option(
     show_default=True,
     help="Guard the search against penalty values and heavy tails in the outputs.",
 )
+objective_option = click.option(
+    "--objective",
+    metavar="OUTPUT",
+    help="Among several outputs, the one to optimise. For a curve, 'max(force)', or min, first, "
+    "last, mean or integral.",
+)
 table_out_option = click.option(
     "-o", "--out", type=FILE, help="The table to write.  [default: standard output]"
 )

@@ -30,11 +30,15 @@ def predict(
 
     Writes the columns mean, std, lower and upper, with one row for each row of NEW.csv. For
     a folder with a file for each run, a column `run` comes first.
+
+    For a curve or several outputs it writes the inputs, then for each output its mean as `angle`
+    or `force@t`, and likewise `angle std`, `angle lower` and `angle upper`.
     """
     import numpy as np
 
     from fgp_jax.gp.models.predict import predict_once
-    from fgp_jax.tables.writer import write_columns
+    from fgp_jax.tables.layouts.written_outputs import predicted_outputs
+    from fgp_jax.tables.writer import columns_of, with_outputs, write_columns
 
     check_destination(out, model_file, table, reading["curves"])
     fgp.setup()
@@ -43,9 +47,14 @@ def predict(
     check_destination(out, *data.files)
     for notice in data.notices:
         say(notice)
+    ids = {"run": data.ids} if table.is_dir() else {}
+    if not isinstance(model, fgp.Model):
+        each = fgp.predict(model, data.runs, observation=observation)
+        outputs = predicted_outputs(model, each, level)
+        write_columns(with_outputs(ids | columns_of(data.runs), outputs), out)
+        return
     # Only a posterior is not normal, and exact quantiles take time to compile.
     ends = None if type(model) is fgp.Model else [(1 - level) / 2, (1 + level) / 2]
     found = predict_once(model, data.runs, observation, ends)
     lower, upper = np.asarray(found.quantiles) if ends else found.interval(level)
-    ids = {"run": data.ids} if table.is_dir() else {}
     write_columns(ids | {"mean": found.mean, "std": found.std, "lower": lower, "upper": upper}, out)

@@ -33,11 +33,11 @@ simulator_options = together(
     click.option(
         "--result-file",
         metavar="NAME",
-        help="The file whose last line is the result.  [default: the standard output]",
+        help="The file that holds the result.  [default: the standard output]",
     ),
     click.option("--samples", default=101, show_default=True, help="The points on each curve."),
     click.option(
-        "--output", metavar="COLUMN", default="y", show_default=True, help="Names the results."
+        "--output", metavar="COLUMN", default="y", show_default=True, help="Names a lone number."
     ),
     click.option("-j", "--jobs", type=int, help="The most runs at a time."),
     click.option("--timeout", type=float, metavar="SECONDS", help="The limit on one attempt."),
@@ -74,8 +74,9 @@ def run(table: Path, space_file: Path | None, retry_failed: bool, **options: Any
     """Run a simulator on each row of a design.
 
     Each run gets a folder with its inputs in input.json, and its result is the last line that it
-    prints. The same command again makes only the runs that are left. Runs are made one at a time,
-    or as many as a scheduler's workers take. The exit code is 1 if any run has no result.
+    prints: a number, or a JSON object of numbers and curves. The same command again makes only the
+    runs that are left. Runs are made one at a time, or as many as a scheduler's workers take. The
+    exit code is 1 if any run has no result.
     """
     from fgp_jax.runner.inputs import Design
     from fgp_jax.runner.run import run_design

@@ -1,5 +1,6 @@
 """`fgp suggest`."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,6 +10,7 @@ import fgp_jax as fgp
 from fgp_jax.cli.options import (
     FILE,
     check_destination,
+    objective_option,
     reading_options,
     robust_option,
     seed_option,
@@ -23,6 +25,7 @@ from fgp_jax.tables.notices import counted
 @click.argument("model_file", metavar="MODEL.fgp", type=FILE)
 @click.option("-n", "--runs", "n", default=1, show_default=True, help="The number of runs.")
 @click.option("--maximize", is_flag=True, help="Seek the greatest output, not the least.")
+@objective_option
 @click.option(
     "--goal",
     type=click.Choice(["improvement", "variance"]),
@@ -41,6 +44,7 @@ def suggest(
     model_file: Path,
     n: int,
     maximize: bool,
+    objective: str | None,
     goal: Literal["improvement", "variance"],
     pending: Path | None,
     failed: Path | None,
@@ -57,7 +61,7 @@ def suggest(
 
     check_destination(out, model_file, pending, failed, space_file, reading["curves"])
     fgp.setup()
-    model = fgp.load(model_file)
+    model = _of_a_number(fgp.load(model_file), objective)
     space = fgp.read_space(space_file) if space_file else None
     waiting, lost = (_read_runs(table, model, out, reading) for table in (pending, failed))
     notices: list[str] = []
@@ -79,6 +83,16 @@ def suggest(
     write_columns(columns_of(runs), out)
     if out:
         say(f"Wrote {counted(n, 'run')} to {out}.")
+
+
+def _of_a_number(model: Any, objective: str | None) -> Any:
+    """The model of the number that --objective names."""
+    from fgp_jax.runner.objective import chosen_objective
+
+    models = model if isinstance(model, Mapping) else {model.labels.output or "y": model}
+    is_curve = {name: isinstance(each.y, fgp.OutputCurve) for name, each in models.items()}
+    output, summary = chosen_objective(objective, is_curve)
+    return fgp.summarize(models[output], summary) if summary else models[output]
 
 
 def _read_runs(

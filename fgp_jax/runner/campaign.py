@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -18,10 +19,13 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.runner.inputs import Design
 from fgp_jax.runner.jobs import perform
 from fgp_jax.runner.records import INTERRUPTED, Outcome
+from fgp_jax.runner.result_table import OutputColumns, gathered
 from fgp_jax.runner.simulator import Simulator
 from fgp_jax.runner.store import Store
 from fgp_jax.tables.cells.names import folded
-from fgp_jax.tables.notices import counted
+from fgp_jax.tables.curves.outputs import Output, present
+from fgp_jax.tables.layouts.marked_outputs import MARK
+from fgp_jax.tables.notices import counted, listed, quoted
 from fgp_jax.tables.writer import write_columns
 
 _PENDING = Outcome("pending")
@@ -36,14 +40,15 @@ class Results:
 
     Attributes:
         runs: the inputs.
-        y: the outputs, with NaN where there is none.
+        y: the outputs, with NaN where there is none. If the solver names them, a dict of arrays
+            and `OutputCurve`s, which `fit` takes as it is.
         status: "ok", "failed", "timeout", or "pending" for a run that could not be made.
         reasons: why a run has no output, or "".
         folders: the folder of each run's last attempt, or None if it is pending.
     """
 
     runs: Runs
-    y: Float[np.ndarray, "runs"]
+    y: Float[np.ndarray, "runs"] | dict[str, Output]
     status: tuple[str, ...]
     reasons: tuple[str, ...]
     folders: tuple[Path | None, ...]
@@ -53,7 +58,7 @@ class Results:
         counts = {word: self.status.count(status) for status, word in words.items()}
         counts["still to do"] = self.status.count("pending")
         listed = ", ".join(f"{count:,} {word}" for word, count in counts.items() if count)
-        return f"{counted(len(self.y), 'run')}: {listed}."
+        return f"{counted(len(self.status), 'run')}: {listed}."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +67,7 @@ class Setting:
 
     Attributes:
         table: the result table.
-        output: its column of results.
+        output: its column of results, where the solver gives one number.
         jobs: the most runs at a time. By default 1 here, and no limit on an executor.
         executor: makes the runs, in place of this machine.
         tell: takes each message for the user.
@@ -119,6 +124,8 @@ class Campaign:
         self._interruptions: collections.Counter[int] = collections.Counter()
         self._stop, self._table_due = threading.Event(), math.inf
         self._here = concurrent.futures.ThreadPoolExecutor(setting.jobs or 1)
+        self._columns, self._table_seconds = OutputColumns(store.root), _TABLE_SECONDS
+        self._told: set[str] = set()
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -191,6 +198,11 @@ class Campaign:
         while self._waiting or self.running:
             self.start()
             self.wait()
+        found = self.results()
+        for name, output in found.y.items() if isinstance(found.y, dict) else ():
+            lacking = np.flatnonzero((np.array(found.status) == "ok") & ~present(output)) + 1
+            if lacking.size:
+                self._tell_once(f"No {quoted(name)} came from run {listed(lacking.tolist())}.")
 
     def results(self) -> Results:
         """The planned runs as they stand."""
@@ -198,7 +210,7 @@ class Campaign:
         outcomes = [known.get(index, _PENDING) for index in range(len(self.design.runs))]
         return Results(
             self.design.runs,
-            np.array([each.y for each in outcomes], float),
+            gathered(outcomes, self._setting.output, self.design.columns, self._tell_once),
             tuple(each.status for each in outcomes),
             tuple(each.reason for each in outcomes),
             tuple(self._store.root / each.folder if each.folder else None for each in outcomes),
@@ -217,16 +229,40 @@ class Campaign:
             folder = f"{self._store.root.name}/{outcome.folder}"
             news = f"failed, in {folder}: {outcome.reason}"
             if outcome.status == "ok":
-                news = f"gave {outcome.y:.6g} in {outcome.seconds:.1f} s"
+                news = f"gave {_shown(outcome.y)} in {outcome.seconds:.1f} s"
         self._setting.tell(f"Run {index + 1} of {len(self.design.runs)} {news}")
+        for notice in outcome.notices:
+            self._tell_once(notice, f"Run {index + 1}: ")
         self._setting.advance(1)
-        self._table_due = min(self._table_due, time.monotonic() + _TABLE_SECONDS)
+        self._table_due = min(self._table_due, time.monotonic() + self._table_seconds)
+
+    def _tell_once(self, notice: str, before: str = "") -> None:
+        if notice not in self._told:
+            self._told.add(notice)
+            self._setting.tell(before + notice)
 
     def _write_table(self) -> None:
-        found = self.results()
-        added = {self._setting.output: found.y, "status": found.status, "reason": found.reasons}
+        started, found = time.monotonic(), self.results()
+        y = found.y
+        added = self._columns.of(y) if isinstance(y, dict) else {self._setting.output: y}
+        if MARK in self.design.columns and MARK in added:  # the design's own is not lost
+            added[f"design's {MARK}"] = self.design.columns[MARK]
+        added |= {"status": found.status, "reason": found.reasons}
         write_columns(self.design.columns | added, self._setting.table)
+        # A table of long curves is slow to write, and no run starts meanwhile.
+        self._table_seconds = max(_TABLE_SECONDS, 10 * (time.monotonic() - started))
         self._table_due = math.inf
+
+
+def _shown(y: Any) -> str:
+    if not isinstance(y, dict):
+        return f"{y:.6g}"
+    return listed(
+        [
+            f"{name} ({len(v['t']):,} points)" if isinstance(v, dict) else f"{name} = {v:.6g}"
+            for name, v in y.items()
+        ]
+    )
 
 
 def _lost(error: Exception) -> Outcome:

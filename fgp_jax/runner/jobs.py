@@ -88,7 +88,7 @@ def _messages(supervisor: "subprocess.Popen[bytes]", stop: threading.Event) -> I
                 supervisor.stdin.close()
             if not selector.select(0.1):
                 continue
-            if not (more := os.read(supervisor.stdout.fileno(), 4096)):
+            if not (more := os.read(supervisor.stdout.fileno(), 2**16)):
                 return
             *lines, unread = (unread + more).split(b"\n")
             # Python's start-up files may print something of their own.

@@ -1,16 +1,19 @@
-"""The number that a solver leaves behind, or why there is none."""
+"""The result that a solver leaves behind, or why there is none."""
 
 import os
 import re
 import signal
 from pathlib import Path
+from typing import Any
+
+from fgp_jax.errors import InputError
+from fgp_jax.runner.named_outputs import LARGEST, json_outputs, table_outputs
+from fgp_jax.tables.notices import Notices
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 
 _TAIL_BYTES = 8192
 _LONGEST_LINE = 200
-# As in tables/cells/table.py, which a supervisor cannot import without NumPy.
-_LARGEST = 1e150
 # Fortran writes 1.5D+02.
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
 # What a shell, env or the loader says, with exit code 126 or 127, of a program or library.
@@ -21,19 +24,29 @@ class NoResult(Exception):
     """A solver ended without a usable result. The message says why."""
 
 
-def result_of(folder: Path, exit_code: int, result_file: str | None) -> float:
-    """The number that is the last line of the result file, or else of the standard output."""
+def result_of(
+    folder: Path, exit_code: int, result_file: str | None, notices: Notices
+) -> float | dict[str, Any]:
+    """What ends the result file, or else the standard output: a number, or outputs by name."""
     if exit_code:
         words = _last_line(folder / STDERR) or _last_line(folder / STDOUT)
         raise NoResult(_ending(exit_code) + (f": {_shown(words)}" if words else ""))
     source = "the output" if result_file is None else result_file
-    line = _last_line(folder / (result_file or STDOUT))
+    line = _last_line(path := folder / (result_file or STDOUT))
     if not line:
         raise NoResult(f"{source} is " + ("missing" if line is None else "empty"))
     if len(line) > _LONGEST_LINE or not _NUMBER.fullmatch(line):
+        try:
+            if line.endswith("}"):
+                return json_outputs(path)
+            if result_file and (curves := table_outputs(path, notices)):
+                return curves
+        except InputError as error:
+            cause = str(error).replace(f"{folder}{os.sep}", "").removeprefix(source).lstrip(":, ")
+            raise NoResult(f"in {source}, {_shown(cause)}") from None
         raise NoResult(f"the last line of {source} is not a finite number: {_shown(line)}")
     y = float(line.lower().replace("d", "e"))
-    if abs(y) > _LARGEST:
+    if abs(y) > LARGEST:
         raise NoResult(f"the result is too large to compute with: {line}")
     return y
 

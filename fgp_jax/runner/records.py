@@ -8,9 +8,11 @@ from typing import IO, Any
 
 from fgp_jax.atomic import atomic_path, flush_folder
 from fgp_jax.errors import InputError
+from fgp_jax.runner.named_outputs import checked
 
 # Raise it only for a change that an older release would misread, and keep reading the older ones.
-VERSION = 1
+# Version 2 added outputs by name. A file that has none is still written as version 1.
+VERSION = 2
 _FORMAT = "fgp_jax run"
 
 
@@ -20,19 +22,21 @@ class Outcome:
 
     Attributes:
         status: "ok", "failed", "timeout" or "pending".
-        y: the result, if the status is "ok".
+        y: the result, if the status is "ok": a number, or numbers and curves by name.
         reason: why there is none.
         folder: the name of the last attempt's folder.
         attempts: how often the command was started.
         seconds: how long the last attempt took.
+        notices: what the reader of its result file assumed or left out.
     """
 
     status: str
-    y: float | None = None
+    y: float | dict[str, Any] | None = None
     reason: str = ""
     folder: str = ""
     attempts: int = 0
     seconds: float = 0.0
+    notices: list[str] = dataclasses.field(default_factory=list)
 
 
 INTERRUPTED = Outcome("pending", reason="interrupted")
@@ -69,12 +73,15 @@ class Slot:
         if stored is None or stored.get("id", self.id) != self.id:
             return None
         try:
+            stored = {"notices": []} | stored
             outcome = Outcome(**{f.name: stored[f.name] for f in dataclasses.fields(Outcome)})
-            if outcome.status == "ok":
+            if outcome.status == "ok" and isinstance(outcome.y, dict):
+                sound = checked(outcome.y) == outcome.y
+            elif outcome.status == "ok":
                 sound = math.isfinite(stored["y"])
             else:
                 sound = outcome.status in ("failed", "timeout") and outcome.y is None
-        except (KeyError, TypeError, OverflowError):
+        except (KeyError, TypeError, OverflowError, InputError):
             sound = False
         if not (sound and "id" in stored and isinstance(outcome.folder, str)):
             raise InputError(f"{self.path} is damaged; {cure}")
@@ -83,13 +90,13 @@ class Slot:
     def write(self, outcome: Outcome) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         fields = {"id": self.id, **dataclasses.asdict(outcome), "inputs": self.inputs}
-        write_document(self.path, _FORMAT, fields)
+        write_document(self.path, _FORMAT, fields, 2 if isinstance(outcome.y, dict) else 1)
         flush_folder(Path(self.root))  # the folder of records may be new itself
 
 
-def write_document(path: Path, kind: str, fields: dict[str, Any]) -> None:
+def write_document(path: Path, kind: str, fields: dict[str, Any], version: int = 1) -> None:
     """Write versioned JSON, so that it is whole and survives a loss of power."""
-    document = {"format": kind, "version": VERSION, **fields}
+    document = {"format": kind, "version": version, **fields}
     with atomic_path(path) as temporary:
         temporary.write_text(json.dumps(document, indent=1) + "\n", encoding="ascii")
 

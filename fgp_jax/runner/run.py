@@ -48,10 +48,11 @@ def run(
         space: the inputs of a table. Without it, coefficients are those of cubics on [0, 1].
         templates: files to copy into each run's folder, with `{{x}}`, `{{force@12.5:.6g}}` and
             the like filled in. `{{force}}` gives lines of `t, value`.
-        result_file: a file in the run's folder whose last line is the result. By default, that
-            is the last line of the standard output.
+        result_file: a file in the run's folder that ends in the result: a number, a JSON object
+            of numbers and curves, or a table with a column of t. By default, the result is the
+            number or the object that ends the standard output.
         samples: the number of evenly spaced points at which a curve is written.
-        output: the name of the column of results.
+        output: the name of the column of results, where the program gives one number.
         jobs: the most runs at a time. By default 1, or with an executor as many as it takes.
         timeout: the seconds after which an attempt's whole process group is ended.
         retries: how often to try again when a run fails or runs out of time.

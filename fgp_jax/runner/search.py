@@ -21,6 +21,7 @@ from fgp_jax.inputs.space import Space
 from fgp_jax.model_files.declarations import space_to_json
 from fgp_jax.runner.campaign import Campaign, Results, Setting
 from fgp_jax.runner.inputs import Design
+from fgp_jax.runner.objective import objective_values
 from fgp_jax.runner.simulator import Simulator
 from fgp_jax.runner.store import Store, open_store
 from fgp_jax.sequential.budget import check_budget, initial_size
@@ -38,6 +39,7 @@ class Search:
     seed: int
     spec: ModelSpec | None
     robust: bool = True
+    objective: str | None = None
 
     @property
     def needed(self) -> int:
@@ -52,7 +54,7 @@ class Search:
         """As the store keeps them."""
         space = json.loads(json.dumps(space_to_json(self.space)))
         own = {"initial": self.initial, "maximize": self.maximize, "seed": self.seed}
-        return own | {"space": space}
+        return own | {"space": space} | ({"objective": self.objective} if self.objective else {})
 
 
 def optimize(search: Search, simulator: Simulator, setting: Setting, retry_failed: bool) -> Results:
@@ -73,8 +75,10 @@ def optimize(search: Search, simulator: Simulator, setting: Setting, retry_faile
         campaign = Campaign(simulator, planned, store, setting)
         with campaign.active():
             try:
-                _fill_budget(search, campaign, setting.tell)
-            except InputError:
+                _fill_budget(search, campaign, setting)
+            except InputError as error:
+                if campaign.running:
+                    setting.tell(f"The search stops once the planned runs have ended: {error}")
                 campaign.finish()  # runs that may be hours along are not at fault
                 raise
             campaign.finish()
@@ -99,36 +103,39 @@ def _earlier_runs(search: Search, store: Store, setting: Setting) -> Runs | None
     return Runs(search.space, values)
 
 
-def _fill_budget(search: Search, campaign: Campaign, tell: Callable[[str], None]) -> None:
+def _fill_budget(search: Search, campaign: Campaign, setting: Setting) -> None:
     told: set[str] = set()
 
     def tell_once(notice: str) -> None:
         # Its numbers change with every run, and its words only with the cure.
         if (kind := re.sub(r"[-+ .e0-9]", "", notice)) not in told:
             told.add(kind)
-            tell(notice)
+            setting.tell(notice)
 
     while len(campaign.design.runs) < search.budget:
         campaign.start()
         found = campaign.results()
-        successes = found.status.count("ok")
+        y = np.full(len(found.status), np.nan)
+        # Only the results show which outputs there are, and the first run may lack one.
+        if "ok" in found.status and (campaign.has_room or not search.objective):
+            y = objective_values(search.objective, found.y, setting.output)[1]
+        successes = np.isfinite(y).sum()
         if not campaign.has_room or (campaign.running and successes < search.needed):
             campaign.wait()
         elif not successes or found.status.count("pending") > len(campaign.running):
             return  # the simulator or the executor is broken, and more runs would not help
         else:
-            campaign.add(_next_run(search, found, tell_once))
+            campaign.add(_next_run(search, found, y, tell_once))
 
 
-def _next_run(search: Search, found: Results, tell: Callable[[str], None]) -> Runs:
-    fit_key, search_key = jax.random.split(search.key(len(found.y)))
-    status = np.array(found.status)
-    succeeded, pending = status == "ok", status == "pending"
+def _next_run(search: Search, found: Results, y: np.ndarray, tell: Callable[[str], None]) -> Runs:
+    fit_key, search_key = jax.random.split(search.key(len(y)))
+    succeeded, pending = np.isfinite(y), np.array(found.status) == "pending"
     if succeeded.sum() < search.needed:
         return random_runs(search_key, search.space, 1)
     return suggest(
         search_key,
-        fit(fit_key, found.runs[succeeded], found.y[succeeded], checked_spec(search.spec, QUICK)),
+        fit(fit_key, found.runs[succeeded], y[succeeded], checked_spec(search.spec, QUICK)),
         maximize=search.maximize,
         pending=found.runs[pending],
         failed=found.runs[~succeeded & ~pending],

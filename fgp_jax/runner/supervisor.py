@@ -22,6 +22,7 @@ from fgp_jax.errors import InputError
 from fgp_jax.runner.jobs import FOLDER, Job, signal_group
 from fgp_jax.runner.outputs import STDERR, STDOUT, NoResult, lacked_a_program, result_of
 from fgp_jax.runner.records import INTERRUPTED, Outcome, Slot, try_lock
+from fgp_jax.tables.notices import Notices
 
 # Between SIGTERM and SIGKILL, for a solver to give back its licence.
 _GRACE_SECONDS = 3.0
@@ -88,7 +89,7 @@ def _attempt(job: Job, caller: _Caller) -> Outcome:
     words = [word.replace(FOLDER, str(folder)) for word in job.words]
     started = time.monotonic()
 
-    def ended(status: str, y: float | None = None, reason: str = "") -> Outcome:
+    def ended(status: str, y: Any = None, reason: str = "") -> Outcome:
         return Outcome(status, y, reason, folder.name, seconds=round(time.monotonic() - started, 3))
 
     with (folder / STDOUT).open("wb") as stdout, (folder / STDERR).open("wb") as stderr:
@@ -116,7 +117,9 @@ def _attempt(job: Job, caller: _Caller) -> Outcome:
         _end_group(solver)
         caller.tell(solver=None)
     try:
-        return ended("ok", result_of(folder, solver.returncode, job.result_file))
+        y = result_of(folder, solver.returncode, job.result_file, notices := Notices())
+        said = [each.replace(f"{folder}{os.sep}", "") for each in notices.sentences]
+        return dataclasses.replace(ended("ok", y), notices=said)
     except (NoResult, OSError) as error:
         failure = ended("failed", reason=str(error))
     if missing := [path for path in job.needs if not os.path.exists(path)]:

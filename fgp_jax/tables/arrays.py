@@ -7,12 +7,14 @@ import numpy as np
 
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.origin import Origin
+from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables.curves.inference import Measured
 from fgp_jax.tables.curves.lengths import Lengths
+from fgp_jax.tables.curves.outputs import Output, present
 from fgp_jax.tables.curves.samples import Samples
-from fgp_jax.tables.dataset import Dataset, assemble, check_space_and_sizes
-from fgp_jax.tables.notices import Notices, counted
+from fgp_jax.tables.dataset import Dataset, assemble, check_space_and_sizes, unnamed
+from fgp_jax.tables.notices import Notices, counted, listed
 from fgp_jax.tracing import as_floats, require_finite
 
 
@@ -34,7 +36,8 @@ def read_arrays(
             `(n, size)` coefficients of a curve that is not. A NaN among samples is a gap.
         grids: by name, the `(points,)` values of t of `(n, points)` samples; or a list of one
             grid for each run, with a list of samples to match.
-        y: the `(n,)` outputs.
+        y: the `(n,)` outputs, an `OutputCurve`, or a dict of both by name, in which NaN marks a
+            run that lacks an output.
         space: the inputs. By default it is inferred from the values.
         sizes: without a space, the basis size of any sampled curves.
         lengths: what to do if the runs differ in length, as in `read_table`.
@@ -52,14 +55,33 @@ def read_arrays(
         else:
             inputs[name] = _array(f"input {name!r}", given, (1, 2))
     counts = {n: len(v.labels if isinstance(v, Samples) else v) for n, v in inputs.items()}
-    if y is not None:
-        y = _array("y", y, (1,))
-        counts["y"] = len(y)
+    outputs = _outputs(y, notices)
+    counts |= {f"y[{n!r}]" if isinstance(y, Mapping) else n: len(v) for n, v in outputs.items()}
     if len(set(counts.values())) > 1:
         raise InputError(f"the arrays must have the same number of runs, got {counts}")
-    data = assemble(inputs, y, None, space, sizes, lengths, notices)
+    data = assemble(inputs, outputs, space, sizes, lengths, notices)
     notices.warn()
-    return data
+    return data if isinstance(y, Mapping) else unnamed(data)
+
+
+def _outputs(y: Any, notices: Notices) -> dict[str, Output]:
+    if y is None:
+        return {}
+    several = isinstance(y, Mapping)
+    if several and not (y and all(isinstance(name, str) for name in y)):
+        raise InputError("a dict of outputs needs at least one, and names that are text")
+    outputs: dict[str, Output] = {}
+    for name, given in y.items() if several else [("y", y)]:
+        what = f"the output {name!r}" if several else "y"
+        own = given if isinstance(given, OutputCurve) else _array(what, given, (1,), gaps=several)
+        if not present(own).any():
+            raise InputError(f"no run has {what}")
+        if runs := np.flatnonzero(~present(own)).tolist():
+            notices.caution(
+                f"The output {name!r} is missing in {counted(len(runs), 'run')}: {listed(runs)}."
+            )
+        outputs[name] = own
+    return outputs
 
 
 def _array(what: str, given: Any, ranks: tuple[int, ...], gaps: bool = False) -> np.ndarray:

@@ -1,25 +1,27 @@
 """Measured inputs turned into `Runs`, whether they came from a table or from arrays."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
 from fgp_jax.inputs.origin import Origin
+from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables.curves.inference import Measured, infer_space
 from fgp_jax.tables.curves.lengths import Lengths, covering, equalized
+from fgp_jax.tables.curves.outputs import Output, Outputs, on_inputs_axis, present
 from fgp_jax.tables.curves.samples import Samples
 from fgp_jax.tables.notices import Notices
 from fgp_jax.tables.origins import with_origins
 
-if TYPE_CHECKING:
-    from fgp_jax.gp.models.model import Model
+_Model = TypeVar("_Model")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,18 +30,19 @@ class Dataset:
 
     Attributes:
         runs: the inputs, in the order of the rows. `runs.space` is the given or inferred space.
-        y: the outputs, or None if none were asked for.
-        noise_variance: the outputs' known noise variances, or None.
+        y: an array of numbers or an `OutputCurve`; for several outputs a dict of those, with NaN
+            where a run lacks one; or None if none were asked for.
+        noise_variance: the outputs' known noise variances, in a dict if `y` is; or None.
         notices: what the reader chose, assumed or left out.
         ids: each run's value in the table's id column, or else its row number as a spreadsheet
             shows it. A data frame's rows go by their labels, and arrays count from 0.
-        output: the name of the outputs' column, or None.
+        output: the name of the one output, or None.
         files: the files of single runs that were read.
     """
 
     runs: Runs
-    y: Float[np.ndarray, "runs"] | None
-    noise_variance: Float[np.ndarray, "runs"] | None
+    y: Outputs | None
+    noise_variance: Float[np.ndarray, "runs"] | dict[str, np.ndarray] | None
     notices: tuple[str, ...]
     _measured: Mapping[str, Measured] = dataclasses.field(repr=False)
     # The notices from before the space was inferred, or None if it was given.
@@ -53,16 +56,22 @@ class Dataset:
         """The curves that came as samples, and not as coefficients."""
         return tuple(n for n in self.runs.space.curves if isinstance(self._measured[n], Samples))
 
-    def label(self, model: "Model") -> "Model":
-        """A model of this data that names the output and the runs as the table does."""
-        if not np.array_equal(getattr(model, "y", ()), self.y):  # type: ignore[arg-type]
+    def label(self, model: _Model) -> _Model:
+        """A model of this data that names the outputs and the runs as the table does."""
+        fitted: Any = model
+        if not _was_fitted_to(fitted, self.y):
             raise InputError("the model was not fitted to these outputs; use its method labelled")
         extents = {}
         for name, given in self._measured.items():
-            if isinstance(given, Samples) and name in model.space.curves:
+            if isinstance(given, Samples) and name in fitted.space.curves:
                 values = np.concatenate([grid.values.ravel() for grid in given.grids])
                 extents[name] = (values.min(), values.max())
-        return model.labelled(self.output, self.ids, extents)
+        if isinstance(self.y, dict):
+            return fitted.labelled(ids=self.ids, extents=extents)
+        ids = self.ids
+        if self.y is not None and len(fitted.y) < len(ids):
+            ids = tuple(itertools.compress(ids, present(self.y)))
+        return fitted.labelled(self.output, ids, extents)
 
     def resized(self, sizes: Mapping[str, int]) -> "Dataset":
         """The same data with other basis sizes for some sampled curves, in an inferred space."""
@@ -75,6 +84,26 @@ class Dataset:
         notices.warn()
         said = (*(self._on_reading or ()), *notices.sentences)
         return dataclasses.replace(self, runs=runs, notices=said)
+
+
+def _was_fitted_to(model: Any, y: Outputs | None) -> bool:
+    if isinstance(y, dict):
+        same_names = isinstance(model, Mapping) and set(model) == set(y)
+        return same_names and all(_was_fitted_to(model[name], y[name]) for name in y)
+    own: Any = getattr(model, "y", None)
+    if y is None or own is None or isinstance(own, OutputCurve) != isinstance(y, OutputCurve):
+        return False
+    a, b = (np.asarray(e.values if isinstance(e, OutputCurve) else e) for e in (own, y))
+    return np.array_equal(a[~np.isnan(a)], b[~np.isnan(b)])
+
+
+def unnamed(data: Dataset) -> Dataset:
+    """Data with at most one output, which is taken out of its dict."""
+    y, noise = (
+        next(iter(each.values())) if isinstance(each, dict) else each
+        for each in (data.y, data.noise_variance)
+    )
+    return dataclasses.replace(data, y=y, noise_variance=noise)  # type: ignore[arg-type]
 
 
 def check_space_and_sizes(space: Space | None, sizes: Mapping[str, int] | None) -> None:
@@ -91,16 +120,18 @@ def check_space_and_sizes(space: Space | None, sizes: Mapping[str, int] | None) 
 
 def assemble(
     inputs: Mapping[str, Measured],
-    y: np.ndarray | None,
-    noise_variance: np.ndarray | None,
+    y: Mapping[str, Output],
     space: Space | None,
     sizes: Mapping[str, int] | None,
     lengths: Lengths | None,
     notices: Notices,
     origins: Mapping[str, Origin] | None = None,
+    output_origins: Mapping[str, Origin] | None = None,
 ) -> Dataset:
     """The data in `space`, or in one inferred from it, with sampled curves projected."""
+    before = {name: given for name, given in inputs.items() if isinstance(given, Samples)}
     inputs, stated = equalized(inputs, space, lengths, notices), dict(origins or {})
+    rescaled = {name: given for name, given in before.items() if inputs[name] is not given}
     for name, given in sorted(inputs.items()):
         if isinstance(given, Samples):
             known = space.origins.get(name, Origin()).lengths if space else ""
@@ -110,10 +141,18 @@ def assemble(
             if space:
                 with_origins(space, {name: stated[name]}, Notices())  # the likelier cause first
             inputs[name] = covering(given.within(domain, notices), domain, hold, notices)
+    axes = {name: space.origins.get(name, Origin()) for name in space.curves} if space else {}
+    axes |= {name: given.origin for name, given in before.items() if any(given.origin[1:3])}
+    axes = dict.fromkeys(before, Origin()) | axes
+    outputs = dict(y)
+    for name, output in y.items():
+        if isinstance(output, OutputCurve):
+            origin = (output_origins or {}).get(name, Origin())
+            outputs[name] = on_inputs_axis(name, output, origin, axes, rescaled, notices)
     on_reading = notices.sentences if space is None else None
     runs = _runs(inputs, space, sizes, stated, notices)
     ids = tuple(map(str, range(len(runs))))
-    return Dataset(runs, y, noise_variance, notices.sentences, inputs, on_reading, ids)
+    return Dataset(runs, outputs or None, None, notices.sentences, inputs, on_reading, ids)
 
 
 def _runs(

@@ -7,16 +7,23 @@ import numpy as np
 
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.origin import Origin
+from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables.cells.ids import run_ids
-from fgp_jax.tables.cells.names import UNNAMED_CURVE, folded, is_unnamed
+from fgp_jax.tables.cells.names import UNNAMED_CURVE, is_unnamed, spelling
 from fgp_jax.tables.cells.sources import Source
 from fgp_jax.tables.cells.table import Table
-from fgp_jax.tables.cells.units import split_unit
 from fgp_jax.tables.curves.inference import Measured
 from fgp_jax.tables.curves.lengths import Lengths, curves_timed_by
+from fgp_jax.tables.curves.outputs import Output, present
 from fgp_jax.tables.curves.samples import Samples
-from fgp_jax.tables.dataset import Dataset, assemble, check_space_and_sizes
+from fgp_jax.tables.dataset import Dataset, assemble, check_space_and_sizes, unnamed
+from fgp_jax.tables.layouts.output_columns import (
+    FoundOutput,
+    find_output,
+    other_outputs,
+    rows_with_outputs,
+)
 from fgp_jax.tables.layouts.outside_curves import Request, runs_and_curves
 from fgp_jax.tables.layouts.wide_table import (
     declared_inputs,
@@ -24,18 +31,20 @@ from fgp_jax.tables.layouts.wide_table import (
     has_curve,
     named_columns,
 )
-from fgp_jax.tables.notices import Notices, counted, listed, quoted
+from fgp_jax.tables.notices import Notices, listed, quoted
+
+_AS_TEXT = "output, noise_variance, ignore and time must be names of columns, as text"
 
 
 def read_table(
     source: Source,
     *,
-    output: str | None = None,
+    output: str | Sequence[str] | None = None,
     ignore: str | Sequence[str] = (),
     space: Space | None = None,
     curves: "Source | None" = None,
     sizes: Mapping[str, int] | None = None,
-    noise_variance: str | None = None,
+    noise_variance: str | Mapping[str, str] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -49,12 +58,14 @@ def read_table(
 
     Args:
         source: a path or a data frame; or a folder, each of whose files is a run.
-        output: the column of outputs. Rows in which it is missing are left out.
+        output: the name of a column or of a curve; or a list of names, which makes `y` a dict.
+            Rows that have none of them are left out.
         ignore: columns, or whole curves, that are not inputs.
         space: the inputs to read, such as `model.space`. By default it is inferred from the data.
         curves: a folder with a file for each run of `source`, or a long table of their samples.
         sizes: without a space, the basis size of any sampled curves.
-        noise_variance: the column of each output's known noise variance.
+        noise_variance: the column of each run's known noise variance; for a list of outputs, a
+            dict of such columns by output.
         sheet: the sheet of a workbook. By default, the first that has the names asked for.
         encoding: the encoding of a text file, where it cannot be told.
         decimal: "." or ",", where the numbers do not show which.
@@ -64,59 +75,110 @@ def read_table(
     """
     check_space_and_sizes(space, sizes)
     notices, ignored = Notices(), [ignore] if isinstance(ignore, str) else list(ignore)
-    roles = [name for name in (output, noise_variance) if name is not None]
-    if isinstance(output, list | tuple) and len(output) > 1:
-        raise InputError("a model has one output; name one, and give the others as ignore")
-    if not all(isinstance(name, str) for name in (*roles, *ignored, time or "")):
-        raise InputError(
-            "output, noise_variance, ignore and time must be names of columns, as text"
-        )
-    asked = Request(roles, ignored, space, time or _usual_axis(space), sheet, encoding, decimal)
+    names, noises = _requested(output, noise_variance)
+    if not all(isinstance(name, str) for name in (*names, *noises.values(), *ignored, time or "")):
+        raise InputError(_AS_TEXT)
+    axis = time or _usual_axis(space)
+    asked = Request(names, list(noises.values()), ignored, space, axis, sheet, encoding, decimal)
     found = runs_and_curves(source, curves, asked, notices)
     table, offered = found.table, dict(found.curves)
-    taken = {table.find(name) for name in roles}
-    if len(taken) < len(roles):
-        raise table.fault("one column cannot be both the output and its noise variance")
-    taken.update(found.links)
-    for name in roles:
-        if offered.pop(_spelling(offered, name), None):
+    outputs = {name: find_output(table, name, offered, space) for name in names}
+    taken = _columns_in_roles(table, outputs, noises) | set(found.links)
+    for name in asked.roles:
+        if offered.pop(spelling(offered, name), None) and named_columns(table, name):
             notices.caution(f"Left out {quoted(name)} in {found.place}: an output is no input.")
     for name in ignored:
-        columns, own = named_columns(table, name), _spelling(found.curves, name)
+        columns, own = named_columns(table, name), spelling(found.curves, name)
         if not columns and not own:
             raise table.fault(unknown_name("column", name, filter(None, [*table.names, *offered])))
         taken.update(columns)
         offered.pop(own, None)
-    y, rows = None, np.arange(len(table))
-    if output is not None:
-        y, rows = _outputs(table, table.find(output))
-        table = table.select(np.isin(np.arange(len(table)), rows)) if len(y) < len(table) else table
-    noise = None if noise_variance is None else _variances(table, table.find(noise_variance))
+    kept = rows_with_outputs(table, [*outputs.values()]) if outputs else np.ones(len(table), bool)
+    table, rows = table if kept.all() else table.select(kept), np.flatnonzero(kept)
+    y = {each.name: each.values[rows] for each in outputs.values()}
+    spelt = {name: each.name for name, each in outputs.items()}
+    noise = {
+        spelt.get(name, ""): _variances(table, table.find(column), y.get(spelt.get(name, "")))
+        for name, column in noises.items()
+    }
 
     if space is None:
+        marked, outside = other_outputs(table, taken, offered)
+        taken |= marked
+        offered = {name: read for name, read in offered.items() if name not in outside}
+        if offered and not all(each.columns for each in outputs.values()):
+            notices.tell(
+                f"Took the other curves in {found.place} as inputs: "
+                f"{listed(list(map(quoted, offered)), 12)}. If one is an output too, give it as "
+                "--output or --ignore."
+            )
         inputs = discovered_inputs(table, taken, more=bool(offered))
     else:
         spelt = _declared_curves(table, space, offered, found.place)
         offered = {name: offered[own] for name, own in spelt.items()}
         timed = [n for n in space.scalars if curves_timed_by(n, space) and not table.matches(n)]
         inputs = declared_inputs(table, space, taken, [*offered, *timed])
-        if output is not None:
+        if outputs:
             _report_unused(table, taken)
     if twice := inputs.keys() & offered.keys():
         raise table.fault(f"{quoted(min(twice))} is also a curve in {found.place}")
     inputs |= {name: dataclasses.replace(read(rows), name=name) for name, read in offered.items()}
-    if space is not None and output is not None:
+    if space is not None and outputs:
         _report_outside(table, space, inputs)
     origins = _origins(table, inputs, space if time else None)
+    axes = {each.name: each.origin for each in outputs.values()}
     try:
-        data = assemble(inputs, y, noise, space, sizes, lengths, notices, origins)
+        data = assemble(inputs, y, space, sizes, lengths, notices, origins, axes)
     except InputError as error:
         raise table.fault(error) from None
     notices.warn()
-    in_use = {c for name in (*roles, *data.runs.space.scalars) for c in table.matches(name)}
-    named = None if output is None else table.names[table.find(output)]
-    ids = run_ids(table, in_use, found.links)
-    return dataclasses.replace(data, ids=ids, output=named, files=tuple(found.files))
+    in_use = {c for name in (*asked.roles, *data.runs.space.scalars) for c in table.matches(name)}
+    ids, files = run_ids(table, in_use, found.links), tuple(found.files)
+    data = dataclasses.replace(data, noise_variance=noise or None, ids=ids, files=files)
+    if names and not isinstance(output, str):
+        return data
+    return dataclasses.replace(unnamed(data), output=next(iter(y), None))
+
+
+def _requested(output: object, noise: object) -> tuple[list[str], dict[str, str]]:
+    """The outputs' names, and by those the columns of their noise variances."""
+    if not isinstance(output, str | list | tuple | None):
+        raise InputError(_AS_TEXT)
+    names = [output] if isinstance(output, str) else list(output or ())
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(_AS_TEXT)
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"the output {quoted(twice[0])} is named twice")
+    if isinstance(noise, Mapping):
+        if unknown := [name for name in noise if name not in names]:
+            raise unknown_name("output", unknown[0], names)
+        return names, dict(noise)
+    if noise is None:
+        return names, {}
+    if not isinstance(noise, str):
+        raise InputError(_AS_TEXT)
+    if len(names) > 1:
+        raise InputError(
+            f"say which output has the noise variance {quoted(noise)}, as in --noise-variance "
+            f"{names[0]}={noise} (in Python, a dict by output)"
+        )
+    return names, {names[0] if names else "": noise}
+
+
+def _columns_in_roles(
+    table: Table, outputs: Mapping[str, FoundOutput], noises: Mapping[str, str]
+) -> set[int]:
+    columns = [column for each in outputs.values() for column in each.columns]
+    if len(set(columns)) < len(columns) or len({e.name for e in outputs.values()}) < len(outputs):
+        raise table.fault(f"two of the outputs {listed(list(map(quoted, outputs)))} are the same")
+    for name, each in outputs.items():
+        if name in noises and isinstance(each.values, OutputCurve):
+            raise table.fault(
+                f"{quoted(name)} is a curve, which takes no column of noise variances"
+            )
+    if (own := set(map(table.find, noises.values()))).intersection(columns):
+        raise table.fault("one column cannot be both the output and its noise variance")
+    return own.union(columns)
 
 
 def _usual_axis(space: Space | None) -> str | None:
@@ -125,20 +187,11 @@ def _usual_axis(space: Space | None) -> str | None:
     return axes.pop() if len(axes) == 1 else None
 
 
-def _spelling(curves: Collection[str], name: str) -> str:
-    """The name that a curve has among `curves`, or else ""."""
-    if name in curves:
-        return name
-    alike = [own for own in curves if folded(own) == folded(name)]
-    bare = [c for c in curves if folded(split_unit(c)[0]) == folded(split_unit(name)[0])]
-    return alike[0] if alike else bare[0] if len(bare) == 1 else ""
-
-
 def _declared_curves(
     table: Table, space: Space, offered: Collection[str], place: str
 ) -> dict[str, str]:
     """The curves of a space that lie outside the table, and their names there."""
-    spelt = {name: own for name in space.curves if (own := _spelling(offered, name))}
+    spelt = {name: own for name in space.curves if (own := spelling(offered, name))}
     lacking = [
         n for n in space.curves if n not in spelt and offered and not has_curve(table, (), n)
     ]
@@ -166,21 +219,11 @@ def _origins(
     return origins
 
 
-def _outputs(table: Table, column: int) -> tuple[np.ndarray, np.ndarray]:
-    """The outputs, and the rows that have one."""
-    y = table.numbers(column, gaps=True)
-    if (missing := np.isnan(y)).all():
-        raise table.fault("no row has an output", column=column)
-    if rows := [table.rows[row] for row in np.flatnonzero(missing).tolist()]:
-        table.notices.caution(
-            f"Left out {counted(len(rows), 'row')} of {len(table):,} whose output "
-            f"{quoted(table.names[column])} is missing: row {listed(rows)}."
-        )
-    return y[~missing], np.flatnonzero(~missing)
-
-
-def _variances(table: Table, column: int) -> np.ndarray:
-    values = table.numbers(column)
+def _variances(table: Table, column: int, y: Output | None) -> np.ndarray:
+    """Only a run that has the output needs one."""
+    has = np.ones(len(table), bool) if y is None else present(y)
+    values = np.zeros(len(table))
+    values[has] = (table if has.all() else table.select(has)).numbers(column)
     if (values < 0).any():
         raise table.fault("a variance cannot be negative", int(values.argmin()), column)
     return values

@@ -21,6 +21,10 @@ from fgp_jax.tables.cells.names import as_text, coefficient_name, sample_name
 from fgp_jax.tables.cells.numbers import Cell
 from fgp_jax.tables.cells.sources import is_frame, with_index
 from fgp_jax.tables.cells.workbook import write_sheet
+from fgp_jax.tables.curves.outputs import Output
+from fgp_jax.tables.dataset import Dataset
+from fgp_jax.tables.layouts.marked_outputs import marking
+from fgp_jax.tables.layouts.written_outputs import output_columns, predicted_outputs
 from fgp_jax.tracing import as_floats
 
 if TYPE_CHECKING:
@@ -30,35 +34,46 @@ if TYPE_CHECKING:
 Sampling: TypeAlias = int | Mapping[str, Any] | None
 
 
-def to_frame(table: Runs | Prediction, *, samples: Sampling = None) -> "pd.DataFrame":
-    """Runs as a wide data frame, or a prediction as one with the columns mean and std.
+def to_frame(
+    table: Runs | Dataset | Prediction | Mapping[str, Prediction],
+    *,
+    samples: Sampling = None,
+    model: Any = None,
+) -> "pd.DataFrame":
+    """Runs or a data set as a wide data frame, or a prediction as one with mean and std.
+
+    A predicted curve has the columns `force@t` and `force std@t`, and one of several numbers
+    `angle` and `angle std`.
 
     Args:
-        table: the runs or the prediction.
+        table: the runs, the data with its outputs, or what `predict` returned.
         samples: give curves as samples, not coefficients: a number of evenly spaced points for
             all of them, or by name a number of points or the values of t.
+        model: for predicted curves, the model that made them, which knows their names and t.
     """
     import pandas as pd
 
-    return pd.DataFrame(_columns(table, samples))
+    return pd.DataFrame(_columns(table, samples, model))
 
 
 def write_table(
-    table: "Runs | Prediction | pd.DataFrame",
+    table: "Runs | Dataset | Prediction | Mapping[str, Prediction] | pd.DataFrame",
     path: str | os.PathLike[str],
     *,
     samples: Sampling = None,
+    model: Any = None,
 ) -> None:
     """Write a table as xlsx, TSV or else CSV, by the suffix. A failure leaves `path` as it was.
 
     Text is never written so that a spreadsheet would run it as a formula.
 
     Args:
-        table: runs, a prediction, or a data frame, whose index is written if it has a name.
+        table: what `to_frame` takes, or a data frame, whose index is written if it has a name.
         path: the file.
         samples: as in `to_frame`.
+        model: as in `to_frame`.
     """
-    write_columns(_columns(table, samples), path)
+    write_columns(_columns(table, samples, model), path)
 
 
 def columns_of(runs: Runs, samples: Sampling = None) -> dict[str, np.ndarray]:
@@ -75,6 +90,12 @@ def columns_of(runs: Runs, samples: Sampling = None) -> dict[str, np.ndarray]:
             names = [coefficient_name(name, index) for index in range(curve.size)]
             pairs += zip(names, np.asarray(runs[name]).T, strict=True)
     return _by_name(pairs)
+
+
+def with_outputs(inputs: Mapping[str, Any], outputs: Mapping[str, Output]) -> dict[str, Any]:
+    """These columns, then those of the outputs, and last the one that says which those are."""
+    mark = marking(outputs, len(next(iter(outputs.values()))))
+    return _by_name([*inputs.items(), *output_columns(outputs), *mark.items()])
 
 
 def sampling_grids(space: Space, samples: Sampling, n: int) -> dict[str, np.ndarray]:
@@ -118,17 +139,31 @@ def write_columns(columns: Mapping[str, Any], path: str | os.PathLike[str] | Non
                 _write_text(columns, file, "\t" if suffix in (".tsv", ".tab") else ",")
 
 
-def _columns(table: Any, samples: Sampling) -> dict[str, Any]:
+def _columns(table: Any, samples: Sampling, model: Any) -> dict[str, Any]:
     if isinstance(table, Runs):
         return columns_of(table, samples)
+    if isinstance(table, Dataset):
+        inputs, outputs = columns_of(table.runs, samples), _outputs_of(table)
+        return with_outputs(inputs, outputs) if outputs else inputs
     if samples is not None:
         raise InputError("samples applies only to Runs")
-    if isinstance(table, Prediction):
+    if isinstance(table, Prediction) and np.ndim(table.mean) < 2:
         return {"mean": np.asarray(table.mean), "std": np.asarray(table.std)}
+    found = list(table.values()) if isinstance(table, Mapping) else [table]
+    if found and all(isinstance(each, Prediction) for each in found):
+        return _by_name(output_columns(predicted_outputs(model, table)))
     if not is_frame(table):
         raise InputError(f"expected Runs, a Prediction or a data frame, got {type(table).__name__}")
     flat = with_index(table)
     return _by_name([(str(n), c.astype(object).where(c.notna(), None)) for n, c in flat.items()])
+
+
+def _outputs_of(data: Dataset) -> dict[str, Output]:
+    y, noise = (
+        each if isinstance(each, dict) else {} if each is None else {data.output or "y": each}
+        for each in (data.y, data.noise_variance)
+    )
+    return {**y, **{f"{name} noise variance": values for name, values in noise.items()}}
 
 
 def _by_name(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -42,7 +42,7 @@ def test_a_folder_of_runs_that_differ_in_length(tmp_path, monkeypatch):
     assert "is in N, but was in kN" in run("predict m.fgp other").stderr
 
 
-@pytest.mark.parametrize("command", ["fit a.csv", "run a.csv --command x", "optimize s.toml"])
+@pytest.mark.parametrize("command", ["run a.csv --command x", "optimize s.toml"])
 def test_a_second_output_is_refused(command):
     result = run(f"{command} --output angle --output=thinning -o out")
     assert result.exit_code == 2 and "--output can be given only once" in result.stderr

@@ -181,7 +181,7 @@ def test_records_of_version_1_are_resumed(resume_sample):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "needs a newer fgp_jax"),
+        ('"version": 1', '"version": 3', "needs a newer fgp_jax"),
         ('"id"', '"di"', "is damaged"),
         ("}", "", "is damaged"),
     ],

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 from fgp_jax.tables.cells.numbers import readings
@@ -35,6 +36,15 @@ def folded(name: str) -> str:
     """A name without what people vary: letter case, spacing, underscores, a leading # or '."""
     plain = unicodedata.normalize("NFKC", name).casefold()
     return " ".join(plain.replace("_", " ").split()).removeprefix("#").lstrip(" '")
+
+
+def spelling(curves: Collection[str], name: str) -> str:
+    """The name that a curve has among `curves`, or else ""."""
+    if name in curves:
+        return name
+    alike = [own for own in curves if folded(own) == folded(name)]
+    bare = [c for c in curves if folded(split_unit(c)[0]) == folded(split_unit(name)[0])]
+    return alike[0] if alike else bare[0] if len(bare) == 1 else ""
 
 
 def natural_order(name: str) -> tuple[list[str], str]:

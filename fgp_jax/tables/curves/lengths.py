@@ -63,17 +63,17 @@ def curves_timed_by(scalar: str, space: Space) -> list[str]:
 
 
 def _is_unit_time(given: Measured) -> bool:
-    return not isinstance(given, Samples) or np.allclose(_ends(given), [0, 1])
+    return not isinstance(given, Samples) or np.allclose(ends_of(given), [0, 1])
 
 
 def _durations(samples: Samples) -> np.ndarray:
     """From each run's first sample to its last."""
-    return np.diff(_ends(samples), axis=1)[:, 0]
+    return np.diff(ends_of(samples), axis=1)[:, 0]
 
 
 def _differ_in_length(samples: Samples) -> bool:
     """Whether the runs start or end at different t, beyond rounding."""
-    return bool(np.ptp(_ends(samples), axis=0).max() > 1e-5 * np.ptp(samples.t))
+    return bool(np.ptp(ends_of(samples), axis=0).max() > 1e-5 * np.ptp(samples.t))
 
 
 def _sharing_durations(curves: Mapping[str, Samples]) -> dict[str, list[str]]:
@@ -100,7 +100,7 @@ def covering(
 ) -> Samples:
     """Samples that reach both ends of the domain, or miss them by no more than about a step."""
     start, end = domain
-    ends, name = _ends(samples), quoted(samples.name)
+    ends, name = ends_of(samples), quoted(samples.name)
     gaps = np.maximum(ends[:, 0] - start, end - ends[:, 1])
     short = np.flatnonzero(gaps > 1e-5 * (end - start))
     if not short.size:
@@ -124,7 +124,8 @@ def covering(
     return dataclasses.replace(samples, grids=grids)
 
 
-def _ends(samples: Samples) -> np.ndarray:
+def ends_of(samples: Samples) -> np.ndarray:
+    """The first and last t of each run."""
     ends = np.zeros((len(samples.labels), 2))
     for grid in samples.grids:
         ends[grid.runs] = grid.t[[0, -1]]
@@ -140,7 +141,7 @@ def _reach(t: np.ndarray, width: float) -> float:
 
 
 def _too_short(samples: Samples, run: int, domain: tuple[float, float]) -> str:
-    first, last = _ends(samples)[run]
+    first, last = ends_of(samples)[run]
     differ, axis = _differ_in_length(samples), samples.origin.axis
     return (
         f"curve {quoted(samples.name)}: "

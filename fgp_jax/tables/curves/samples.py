@@ -48,12 +48,18 @@ class Samples:
         runs: Sequence[tuple[np.ndarray, np.ndarray]],
         labels: Sequence[str],
         origin: Origin,
+        optional: bool = False,
     ) -> "Samples":
-        """From each run's increasing t and its values, in which NaN is a gap."""
+        """From each run's increasing t and its values, in which NaN is a gap.
+
+        If the curve is `optional`, as an output is, a run with no samples is on no grid.
+        """
         alike: dict[bytes, list[tuple[int, np.ndarray]]] = {}
         for run, (t, values) in enumerate(runs):
             present = ~np.isnan(values)
             if not present.any():
+                if optional:
+                    continue
                 raise InputError(f"curve {quoted(name)} has no samples in {labels[run]}")
             alike.setdefault(t[present].tobytes(), []).append((run, values[present]))
         grids = [

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from fgp_jax.inputs.space import Space
-from fgp_jax.tables.cells.axis import axis_column, is_axis
+from fgp_jax.tables.cells.axis import axis_column, axis_name, is_axis
 from fgp_jax.tables.cells.names import folded, is_unnamed
 from fgp_jax.tables.cells.numbers import Cell, is_missing
 from fgp_jax.tables.cells.table import Table
@@ -18,7 +18,11 @@ _GROUPS = {"subject", "patient", "unit", "engine", "event", "storm", "batch", "s
 
 
 def as_long(
-    table: Table, outputs: Collection[str], space: Space | None, time: str | None
+    table: Table,
+    outputs: Collection[str],
+    ignored: Collection[str],
+    space: Space | None,
+    time: str | None,
 ) -> tuple[Table, Long] | None:
     """The table of runs and the samples, if `table` has a row for each sample and not each run."""
     if long_table.has_named_rows(table):
@@ -29,9 +33,12 @@ def as_long(
         if space is None
         else {c for n in space.curves for c in table.matches(n) if not has_curve(table, (), n)}
     )
-    if curves == set() or (curves is None and has_curve(table, ())):
-        return None
     given = {column for name in outputs for column in table.matches(name)}
+    # If no input is a curve down the rows, only an output can be.
+    wide_inputs = curves == set() or (curves is None and has_curve(table, ()))
+    if wide_inputs and not (given and (time or long_table.run_columns(table))):
+        return None
+    unused = {column for name in ignored for column in table.matches(name)}
     fixed = given | {c for name in (space.scalars if space else ()) for c in table.matches(name)}
     free = [c for c, name in enumerate(table.names) if c not in fixed and not is_unnamed(name)]
     for run in (*_possible_ids(table, free), None):
@@ -45,20 +52,29 @@ def as_long(
             continue
         # With no output or space to confirm it, only the names can tell this from a design.
         plainly = run in long_table.run_columns(table) and is_axis(table.names[axis], not given)
-        varying = curves or {c for c in others if c != axis and _varies(table, c, runs)}
+        changing = {c for c in given if _varies(table, c, runs, plainly or bool(curves))}
+        if wide_inputs and not changing:
+            continue
+        if changing and not curves:
+            # A column x is as often an input, and a few rows of one id are as often repeats.
+            is_clear = axis_name(table.names[axis]) != "x" and len(table) / (runs.max() + 1) >= 3
+            if run in unused or not (axis in table.matches(time or "") or (plainly and is_clear)):
+                if plainly and run is not None and run not in unused:
+                    _report_rows(table, min(changing), run, axis)
+                continue
+        varying = {c for c in others if c != axis and _varies(table, c, runs)}
+        varying |= changing | (curves or set())
         if not (varying and (plainly or given or curves)):
             continue
         if 3 * (runs.max() + 1) > len(table) and not (curves or (plainly and given)):
-            continue
-        if curves is None and (changing := [c for c in given if _varies(table, c, runs, plainly)]):
-            if plainly and run is not None:
-                _report_changing(table, changing[0], run, axis)
             continue
         long = Long(table, run, labels, axis, named, sorted(varying))
         by = "where t starts again" if run is None else quoted(table.names[run])
         count = counted(runs.max() + 1, "run")
         say = table.notices.tell if plainly else table.notices.caution
         say(f"Took {table.source} as a long table of {count}, told apart by {by}.")
+        for column in sorted(changing):
+            _report_changing(table, column, None if curves else run, axis)
         return _runs(long, {axis, *varying}), long
     return None
 
@@ -96,16 +112,26 @@ def _varies(table: Table, column: int, runs: np.ndarray, lenient: bool = True) -
     low, high = np.full((2, runs.max() + 1), np.nan)
     np.fmin.at(low, runs, values)
     np.fmax.at(high, runs, values)
-    allowed = max(len(low) // 10, len(low) > 2) if lenient else 0
-    return bool(np.sum(low < high) > allowed)
+    return bool(np.sum(low < high) > (slips_among(len(low)) if lenient else 0))
 
 
-def _report_changing(table: Table, output: int, run: int, axis: int) -> None:
+def slips_among(runs: int) -> int:
+    """In how many runs a column may change and be a faulty number, and not a curve."""
+    return max(runs // 10, runs > 2)
+
+
+def _report_rows(table: Table, output: int, run: int, axis: int) -> None:
     y, ids, t = (quoted(table.names[column]) for column in (output, run, axis))
     table.notices.caution(
-        f"Took each row as a run, with {t} as a scalar, since {y} changes among the rows of one "
-        f"{ids}. To get curves, give each run one value of {y}."
+        f"Took each row as a run, with {t} as a scalar, though {y} changes among the rows of one "
+        f"{ids}. If {y} is a curve, give --time {t}."
     )
+
+
+def _report_changing(table: Table, output: int, run: int | None, axis: int) -> None:
+    y, t = (quoted(table.names[column]) for column in (output, axis))
+    cure = "" if run is None else f" To take each row as a run, ignore {quoted(table.names[run])}."
+    table.notices.tell(f"Took the output {y} as a curve over {t}: it changes within runs.{cure}")
 
 
 def _runs(long: Long, own: Collection[int]) -> Table:

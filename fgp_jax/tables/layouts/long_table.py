@@ -116,7 +116,7 @@ def curve_rows(found: Long) -> dict[str, tuple[int, list[int]]]:
 
 
 def long_samples(
-    found: Long, name: str, column: int, rows: list[int], wanted: list[str]
+    found: Long, name: str, column: int, rows: list[int], wanted: list[str], optional: bool
 ) -> Samples:
     """The samples of one curve, for the `wanted` runs in their order."""
     long, labels = found.table, [f"run {label}" for label in wanted]
@@ -149,7 +149,8 @@ def long_samples(
     order = np.delete(order, np.flatnonzero(repeated))
     pieces = np.split(order, np.searchsorted(runs[order], np.arange(1, len(labels))))
     try:
-        return Samples.by_run(name, [(t[own], values[own]) for own in pieces], labels, origin)
+        by_run = [(t[own], values[own]) for own in pieces]
+        return Samples.by_run(name, by_run, labels, origin, optional)
     except InputError as error:
         raise long.fault(error) from None
 

@@ -13,7 +13,8 @@ from fgp_jax.errors import InputError
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables.cells.axis import axis_column, report_axis
 from fgp_jax.tables.cells.ids import run_ids
-from fgp_jax.tables.cells.names import UNNAMED_CURVE, folded
+from fgp_jax.tables.cells.names import UNNAMED_CURVE, folded, spelling
+from fgp_jax.tables.cells.sample_columns import Piece
 from fgp_jax.tables.cells.sample_file import NoSamplesError, sample_table
 from fgp_jax.tables.cells.sources import Source, open_table
 from fgp_jax.tables.cells.table import Table
@@ -21,27 +22,33 @@ from fgp_jax.tables.cells.units import split_unit
 from fgp_jax.tables.curves.samples import Samples
 from fgp_jax.tables.layouts import long_table, run_files
 from fgp_jax.tables.layouts.file_curves import (
-    Piece,
+    changes_in,
     constant_value,
     joined_samples,
     joined_unit,
     pieces_by_curve,
 )
-from fgp_jax.tables.layouts.long_runs import as_long
-from fgp_jax.tables.layouts.wide_table import has_curve
-from fgp_jax.tables.notices import Notices, quoted
+from fgp_jax.tables.layouts.long_runs import as_long, slips_among
+from fgp_jax.tables.layouts.marked_outputs import file_column, marked_outputs
+from fgp_jax.tables.layouts.wide_table import has_curve, named_columns
+from fgp_jax.tables.notices import Notices, counted, listed, quoted
 
 
 class Request(NamedTuple):
-    """What the caller of `read_table` said. `outputs` are the output and its noise variance."""
+    """What the caller of `read_table` said. `noise` names the columns of noise variances."""
 
     outputs: Sequence[str]
+    noise: Sequence[str]
     ignored: Sequence[str]
     space: Space | None
     time: str | None
     sheet: str | None
     encoding: str | None
     decimal: str | None
+
+    @property
+    def roles(self) -> list[str]:
+        return [*self.outputs, *self.noise]
 
 
 class Found(NamedTuple):
@@ -50,14 +57,15 @@ class Found(NamedTuple):
     Attributes:
         table: the runs.
         links: its columns that only lead to the curves.
-        curves: by name, what reads a curve for some rows of the table.
+        curves: by name, what reads a curve for some rows of the table. With `optional=True`
+            a row may lack it.
         place: where they are, for messages.
         files: the runs' own files.
     """
 
     table: Table
     links: Sequence[int] = ()
-    curves: dict[str, Callable[[np.ndarray], Samples]] = {}
+    curves: dict[str, Callable[..., Samples]] = {}
     place: str = ""
     files: Sequence[Path] = ()
 
@@ -73,9 +81,13 @@ def runs_and_curves(
         if curves is not None:
             raise InputError(f"{folder} is a folder; with curves, give a table of the runs first")
         return _in_files(*run_files.table_of_files(folder, notices), asked)
-    names = [*asked.outputs, *asked.ignored, *(asked.space.names if asked.space else ())]
+    names = [*asked.roles, *asked.ignored, *(asked.space.names if asked.space else ())]
     table = opened(source, expected=[*names, "run"], sheet=asked.sheet)
-    taken = {c for name in (*asked.outputs, *asked.ignored) for c in table.matches(name)}
+    taken = {c for name in (*asked.noise, *asked.ignored) for c in table.matches(name)}
+    taken.update(c for name in asked.outputs for c in named_columns(table, name))
+    for name in marked_outputs(table):
+        if not spelling(asked.outputs, name):
+            taken.update(table.matches(file_column(name)))
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     near = [path.parent, Path()] if path else [Path()]
     if folder := _folder(curves):
@@ -94,7 +106,7 @@ def runs_and_curves(
         long = long_table.long_of(other, asked.time, table)
         link = long_table.linking_column(table, long)
         return _in_long(table, long, long_table.labels(table, link), [link])
-    if alone := as_long(table, asked.outputs, asked.space, asked.time):
+    if alone := as_long(table, asked.roles, asked.ignored, asked.space, asked.time):
         table, long = alone
         links = [] if long.run is None else table.matches(long.table.names[long.run])
         return _in_long(table, long, list(dict.fromkeys(long.labels)), links)
@@ -106,8 +118,10 @@ def _folder(source: "Source | None") -> Path | None:
 
 
 def _in_long(table: Table, long: long_table.Long, labels: list[str], links: list[int]) -> Found:
-    def read(name: str, place: tuple[int, list[int]], rows: np.ndarray) -> Samples:
-        return long_table.long_samples(long, name, *place, [labels[row] for row in rows])
+    def read(
+        name: str, place: tuple[int, list[int]], rows: np.ndarray, optional: bool = False
+    ) -> Samples:
+        return long_table.long_samples(long, name, *place, [labels[r] for r in rows], optional)
 
     report_axis(long.table, long.axis, long.named, long.table.source)
     places = long_table.curve_rows(long)
@@ -119,11 +133,12 @@ def _in_named_files(
     table: Table, near: list[Path], taken: set[int], asked: Request
 ) -> Found | None:
     """Files that the table names. Beside curves of its own they may be results, and stay shut."""
-    if asked.space is not None and all(has_curve(table, taken, n) for n in asked.space.curves):
+    needed = not all(named_columns(table, name) for name in asked.outputs)
+    if not needed and asked.space and all(has_curve(table, taken, n) for n in asked.space.curves):
         return None
     if not (columns := run_files.file_columns(table, taken)):
         return None
-    if asked.space is None and has_curve(table, taken):
+    if not needed and asked.space is None and has_curve(table, taken):
         cause = "it has curves of its own"
     elif files := run_files.named_files(table, near, columns):
         try:
@@ -140,16 +155,10 @@ def _in_named_files(
 
 
 def _in_files(table: Table, files: run_files.RunFiles, asked: Request) -> Found:
-    # A run that failed needs no file.
-    outputs = table.matches(asked.outputs[0]) if asked.outputs else []
-    failed = np.isnan(table.parse(outputs[0])[0]) if outputs else np.zeros(len(table), bool)
-    wanted = [{} if skip else own for own, skip in zip(files.files, failed, strict=True)]
-    for row in np.flatnonzero(~failed).tolist():
-        if lost := [path for path in wanted[row].values() if not os.path.isfile(path)]:
-            raise table.fault(f"there is no file {lost[0]}", row)
-        if not wanted[row]:
-            raise table.fault(f"no file was found for run {quoted(run_ids(table)[row])}", row)
-    tables = _opened(wanted, asked, table.notices)
+    columns = [named_columns(table, name) for name in asked.outputs]
+    has_outputs = not all(columns)
+    wanted = _existing(table, files) if has_outputs else _required(table, files, sum(columns, []))
+    tables = _opened(wanted, asked, table.notices, has_outputs)
     pieces = pieces_by_curve(tables, asked.time)
     read = [path for own in wanted for path in own.values()]
     table = _with_constants(table, pieces, asked)
@@ -157,8 +166,29 @@ def _in_files(table: Table, files: run_files.RunFiles, asked: Request) -> Found:
     return Found(table, files.columns, dict(curves), "the runs' files", read)
 
 
+def _required(table: Table, files: run_files.RunFiles, outputs: list[int]) -> list[dict[str, Path]]:
+    """The files of the runs that have an output. One that failed needs none."""
+    failed = np.full(len(table), bool(outputs))
+    for column in outputs:
+        failed &= np.isnan(table.parse(column)[0])
+    wanted = [{} if skip else own for own, skip in zip(files.files, failed, strict=True)]
+    for row in np.flatnonzero(~failed).tolist():
+        if lost := [path for path in wanted[row].values() if not os.path.isfile(path)]:
+            raise table.fault(f"there is no file {lost[0]}", row)
+        if not wanted[row]:
+            raise table.fault(f"no file was found for run {quoted(run_ids(table)[row])}", row)
+    return wanted
+
+
+def _existing(table: Table, files: run_files.RunFiles) -> list[dict[str, Path]]:
+    """The files that there are. They hold outputs, so a run that failed may have left none."""
+    if lost := [path for own in files.files for path in own.values() if not os.path.isfile(path)]:
+        table.notices.caution(f"Did not find {counted(len(lost), 'file')}: {listed(lost)}.")
+    return [{part: path for part, path in own.items() if path not in lost} for own in files.files]
+
+
 def _opened(
-    files: list[dict[str, Path]], asked: Request, notices: Notices
+    files: list[dict[str, Path]], asked: Request, notices: Notices, has_outputs: bool
 ) -> list[dict[str, Table]]:
     """Each run's tables. A kind of file that has numbers in no run, as a log, is left out."""
     tables: list[dict[str, Table]] = [{} for _ in files]
@@ -172,31 +202,38 @@ def _opened(
     for part, fault in empty.items():
         if not any(tables):
             raise fault
-        if any(part in own for own in tables):
+        if not any(part in own for own in tables):
+            notices.caution(f"Left out {fault}, nor has any file like it.")
+        elif has_outputs:
+            notices.caution(f"Left out {fault}.")
+        else:
             raise InputError(str(fault))
-        notices.caution(f"Left out {fault}, nor has any file like it.")
     return tables
 
 
-def _joined(table: Table, name: str, pieces: dict[int, Piece], rows: np.ndarray) -> Samples:
-    ids = run_ids(table)
-    if lacking := [row for row in rows.tolist() if row not in pieces]:
+def _joined(
+    table: Table, name: str, pieces: dict[int, Piece], rows: np.ndarray, optional: bool = False
+) -> Samples:
+    ids, own = run_ids(table), [pieces.get(row) for row in rows.tolist()]
+    if None in own and not optional:
         has = next(iter(pieces.values())).table.source
         cause = f"its file has no column {quoted(name)}, as {has} has; add it, or ignore the curve"
-        raise table.fault(cause, lacking[0])
-    sources = [pieces[row].table.source for row in rows]
+        raise table.fault(cause, int(rows[own.index(None)]))
+    sources = [piece.table.source for piece in own if piece]
     labels = sources if len(set(sources)) == len(rows) else [f"run {ids[row]}" for row in rows]
-    return joined_samples(name, [pieces[row] for row in rows], labels)
+    return joined_samples(name, own, labels, optional)
 
 
 def _with_constants(table: Table, pieces: dict[str, dict[int, Piece]], asked: Request) -> Table:
     """The table with those columns of the files that hold one number for each run."""
-    scalars = (*asked.outputs, *(asked.space.scalars if asked.space else ()))
+    scalars = (*asked.roles, *(asked.space.scalars if asked.space else ()))
     for name in list(pieces):
         values = {row: constant_value(piece) for row, piece in pieces[name].items()}
         spelt = next((n for n in scalars if folded(split_unit(n)[0]) == folded(name)), None)
         if None in values.values():
-            if spelt and not table.matches(spelt):
+            changing = sum(map(changes_in, pieces[name].values()))
+            is_curve = spelt in asked.outputs and changing > slips_among(len(values))
+            if spelt and not table.matches(spelt) and not is_curve:
                 piece = next(pieces[name][row] for row, v in values.items() if v is None)
                 raise piece.table.fault("it must be one number for each run", column=piece.column)
         elif spelt or asked.space is None:
@@ -217,7 +254,7 @@ def _in_columns(table: Table, other: Table, asked: Request) -> Found | None:
     one_run = np.zeros(len(other), int)
     axis, named = axis_column(other, range(len(other.names)), one_run, asked.time)
     names = {split_unit(name)[0]: c for c, name in enumerate(other.names) if c != axis}
-    taken = {column for name in asked.outputs for column in table.matches(name)}
+    taken = {column for name in asked.roles for column in table.matches(name)}
     if axis is None or not (matched := run_files.matched_names(table, list(names), taken)):
         return None
     link, own = matched
@@ -230,9 +267,9 @@ def _in_columns(table: Table, other: Table, asked: Request) -> Found | None:
         r: Piece(other, axis, names[n]) for r, parts in enumerate(own) for n in parts.values()
     }
 
-    def read(rows: np.ndarray) -> Samples:
-        if lacking := [row for row in rows.tolist() if row not in pieces]:
+    def read(rows: np.ndarray, optional: bool = False) -> Samples:
+        if not optional and (lacking := [row for row in rows.tolist() if row not in pieces]):
             raise table.fault(f"{other.source} has no column for this run", lacking[0], link)
-        return _joined(table, UNNAMED_CURVE, pieces, rows)
+        return _joined(table, UNNAMED_CURVE, pieces, rows, optional)
 
     return Found(table, [link], {UNNAMED_CURVE: read}, other.source)

@@ -27,9 +27,12 @@ _PREFERRED_FORMS = ("coefficient", "sample", "numbered")
 
 def named_columns(table: Table, name: str) -> list[int]:
     """The columns with this name, or all those of the curve with this name."""
-    return table.matches(name) or [
-        column for family in _named(families_of(table), name) for column in family.columns
-    ]
+    return table.matches(name) or [c for each in named_families(table, name) for c in each.columns]
+
+
+def named_families(table: Table, name: str) -> list[Family]:
+    """The columns of the curve with this name, in each form that it has."""
+    return _named(families_of(table), name)
 
 
 def declared_inputs(

@@ -117,9 +117,11 @@ def test_a_column_for_each_curve_needs_no_other_table(samples, names):
     np.testing.assert_allclose(new.runs.matrix, data.runs.matrix[:1], atol=1e-9)
 
 
-def test_an_output_that_changes_with_time_leaves_each_row_a_run(samples):
-    data = fgp.read_table(samples.assign(y=samples.y + samples.time), output="y")
+def test_an_output_that_changes_over_a_column_x_is_a_curve_only_on_request(samples):
+    table = samples.assign(y=samples.y + samples.time).rename(columns={"x": "a", "time": "x"})
+    data = fgp.read_table(table, output="y")
     assert len(data.runs) == 27 and "Took each row as a run" in data.notices[0]
+    assert fgp.read_table(table, output="y", time="x").y.values.shape == (3, 9)
 
 
 @pytest.mark.parametrize("t", ["time [s]", "Time (s)", "time_s", "stroke", "Weg in mm"])

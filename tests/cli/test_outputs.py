@@ -1,0 +1,64 @@
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import fgp_jax as fgp
+from fgp_jax.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::fgp_jax.TableWarning")
+
+T = np.linspace(0, 4, 9)
+
+
+def run(words):
+    return CliRunner().invoke(main, words.split(), catch_exceptions=False)
+
+
+def force(x):
+    return (1 + (x[:, None] - 1.4) ** 2) * np.sin(T / 2) + 0.1 * x[:, None] * (T - np.pi) ** 2 / 10
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A model of a number and a curve, each of which one run lacks."""
+    folder, x = tmp_path_factory.mktemp("outputs"), np.linspace(1, 2, 12)
+    table = pd.DataFrame(force(x), columns=[f"force@{t:g}" for t in T])
+    table.loc[4] = np.nan
+    table.assign(x=x, angle=np.where(x == x[7], np.nan, np.sin(2 * x))).to_csv(
+        folder / "runs.csv", index=False
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        done = run("fit runs.csv --output angle --output force --model paper -o both.fgp")
+        assert done.exit_code == 0 and "'force' is missing in 1 row" in done.stdout
+        yield folder
+
+
+def test_predictions_are_near_the_truth_and_read_back(folder):
+    x = np.array([1.23, 1.77])
+    pd.DataFrame({"x": x}).to_csv("new.csv", index=False)
+    assert run("predict both.fgp new.csv -o found.csv").exit_code == 0
+    data = fgp.read_table("found.csv", output=["angle", "force", "force lower", "force upper"])
+    assert list(data.runs.space.names) == ["x"]
+    np.testing.assert_allclose(data.y["angle"], np.sin(2 * x), atol=0.01)
+    np.testing.assert_allclose(data.y["force"].t, T)
+    np.testing.assert_allclose(data.y["force"].values, force(x), atol=0.01)
+    assert (data.y["force lower"].values < data.y["force upper"].values).any()
+    model = fgp.load("both.fgp")
+    found = fgp.predict(model, data.runs)
+    frame = fgp.to_frame(found, model=model)
+    np.testing.assert_allclose(frame["force std@2"], pd.read_csv("found.csv")["force std@2"])
+    with pytest.raises(fgp.InputError, match="give the model"):
+        fgp.to_frame(found["force"])
+
+
+def test_suggest_needs_an_objective_and_follows_it(folder):
+    assert "'angle', 'max(force)'" in run("suggest both.fgp").stderr
+    assert "is a curve" in run("suggest both.fgp --objective force").stderr
+    done = run("suggest both.fgp --objective max(force)")
+    assert float(done.stdout.split()[1]) == pytest.approx(1.4, abs=0.05)
+
+
+def test_a_posterior_of_a_curve_is_refused_before_any_fit(folder):
+    assert "--bayes needs one" in run("fit runs.csv --output force --bayes -o no.fgp").stderr
