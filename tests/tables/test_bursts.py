@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 
 import fgp_jax as fgp
 
@@ -13,7 +14,8 @@ def read(values):
 def test_bursts_keep_every_sample_and_noise_does_not():
     bursts = RNG.exponential(size=(20, 150)) * (RNG.random((20, 150)) < 0.1)
     np.testing.assert_allclose(read(bursts).curve("rain", T), bursts, atol=1e-9)
-    assert read(RNG.normal(size=(20, 150))).space.curve("rain").size == 64
+    with pytest.warns(fgp.TableWarning, match="lost"):
+        assert read(RNG.normal(size=(20, 150))).space.curve("rain").size == 64
 
 
 def test_one_more_run_on_its_own_grid_seldom_changes_the_basis(tmp_path):
