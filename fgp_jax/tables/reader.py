@@ -58,7 +58,7 @@ def read_table(
 
     Args:
         source: a path or a data frame; or a folder, each of whose files is a run.
-        output: the name of a column or of a curve; or a list of names, which makes `y` a dict.
+        output: the name of a column or of a curve; or a list of names, the keys of a dict `y`.
             Rows that have none of them are left out.
         ignore: columns, or whole curves, that are not inputs.
         space: the inputs to read, such as `model.space`. By default it is inferred from the data.
@@ -95,12 +95,8 @@ def read_table(
         offered.pop(own, None)
     kept = rows_with_outputs(table, [*outputs.values()]) if outputs else np.ones(len(table), bool)
     table, rows = table if kept.all() else table.select(kept), np.flatnonzero(kept)
-    y = {each.name: each.values[rows] for each in outputs.values()}
-    spelt = {name: each.name for name, each in outputs.items()}
-    noise = {
-        spelt.get(name, ""): _variances(table, table.find(column), y.get(spelt.get(name, "")))
-        for name, column in noises.items()
-    }
+    y = {name: each.values[rows] for name, each in outputs.items()}
+    noise = {name: _variances(table, table.find(c), y.get(name)) for name, c in noises.items()}
 
     if space is None:
         marked, outside = other_outputs(table, taken, offered)
@@ -126,7 +122,7 @@ def read_table(
     if space is not None and outputs:
         _report_outside(table, space, inputs)
     origins = _origins(table, inputs, space if time else None)
-    axes = {each.name: each.origin for each in outputs.values()}
+    axes = {name: each.origin for name, each in outputs.items()}
     try:
         data = assemble(inputs, y, space, sizes, lengths, notices, origins, axes)
     except InputError as error:
@@ -137,7 +133,7 @@ def read_table(
     data = dataclasses.replace(data, noise_variance=noise or None, ids=ids, files=files)
     if names and not isinstance(output, str):
         return data
-    return dataclasses.replace(unnamed(data), output=next(iter(y), None))
+    return dataclasses.replace(unnamed(data), output=outputs[names[0]].name if names else None)
 
 
 def _requested(output: object, noise: object) -> tuple[list[str], dict[str, str]]:

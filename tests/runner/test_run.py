@@ -12,6 +12,7 @@ from scipy.interpolate import BSpline
 import fgp_jax as fgp
 from fgp_jax.cli import main
 from fgp_jax.runner.outputs import NoResult, result_of
+from fgp_jax.tables.notices import Notices
 
 
 def test_results_are_the_solvers_and_go_straight_into_fit(bench):
@@ -145,10 +146,10 @@ def test_a_spreadsheets_design_keeps_its_labels_and_its_exact_samples(bench):
 def test_only_a_line_that_is_one_number_is_a_result(tmp_path, printed, expected):
     (tmp_path / "stdout.log").write_bytes(printed)
     if isinstance(expected, float):
-        assert result_of(tmp_path, 0, None) == expected
+        assert result_of(tmp_path, 0, None, Notices()) == expected
     else:
         with pytest.raises(NoResult, match=expected):
-            result_of(tmp_path, 0, None)
+            result_of(tmp_path, 0, None, Notices())
     with pytest.raises(NoResult, match="y.txt is missing"):
         result_of(tmp_path, 0, "y.txt")
 

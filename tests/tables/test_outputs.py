@@ -53,10 +53,10 @@ def layout(name, folder):
 @pytest.mark.parametrize("name", ["wide", "long", "beside", "named rows", "files", "named files"])
 def test_every_layout_gives_the_same_outputs_with_a_space_or_without(name, tmp_path):
     table, curves = layout(name, tmp_path)
-    data = fgp.read_table(table, curves=curves, output=["force", "angle"])
+    data = fgp.read_table(table, curves=curves, output=["force", "Angle"])
     space = data.runs.space
-    assert set(space.names) == {"x", "load"} and list(data.y) == ["force", "angle"]
-    np.testing.assert_allclose(data.y["angle"], ANGLE)
+    assert set(space.names) == {"x", "load"} and list(data.y) == ["force", "Angle"]
+    np.testing.assert_allclose(data.y["Angle"], ANGLE)
     alone = fgp.read_table(table, curves=curves, output="Force", space=space)
     assert alone.output == "force"
     for curve in data.y["force"], alone.y:
