@@ -10,6 +10,7 @@ import numpy as np
 import fgp_jax as fgp
 from experiments.accuracy import cases
 from experiments.accuracy.cases import Case, T
+from experiments.accuracy.dynamics import KEPT
 
 UNTOUCHED = 1000
 DT = T[1]
@@ -158,6 +159,19 @@ def in_bursts(runs: cases.Runs) -> cases.Runs:
 
 def draw(seed: int) -> tuple[str, cases.Runs, cases.Runs]:
     """A system's description, its training runs, and its test runs, whose outputs have no noise."""
+    return _drawn(seed)[:3]
+
+
+def draw_histories(seed: int) -> tuple[str, cases.Runs, cases.Runs]:
+    """The same with each run's history at the times T[KEPT] as its output."""
+    name, train, test, histories, noise = _drawn(seed)
+    seen, true = np.split(histories[:, KEPT], [len(train.y)])
+    errors = np.random.default_rng(seed).normal(size=seen.shape)
+    seen = seen + noise * np.sqrt(true.var(axis=0).mean()) * errors
+    return name, train._replace(y=seen), test._replace(y=true)
+
+
+def _drawn(seed: int) -> tuple[str, cases.Runs, cases.Runs, np.ndarray, float]:
     rng, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
     runs, bursty, noise = int(rng.integers(41, 61)), seed % 7 == 6, rng.choice([0, 0, 0, 0.03, 0.2])
     case = Case(lambda x, f: x[:, 0], runs, 2, *((1, 24) if bursty else (1 + seed % 2, 7)))
@@ -168,7 +182,7 @@ def draw(seed: int) -> tuple[str, cases.Runs, cases.Runs]:
     y = np.zeros(1)
     while not (np.isfinite(y).all() and len(np.unique(y[:runs])) > runs / 2):
         with np.errstate(all="ignore"):
-            y = reading(rng, family(rng, x, f))
+            y = reading(rng, histories := family(rng, x, f))
     name = family.__name__ + ", bursty" * bursty + f", noise {noise:g}" * bool(noise)
     noisy = y[:runs] + noise * y.std() * rng.normal(size=runs)
-    return name, train._replace(y=noisy), test._replace(y=y[runs:])
+    return name, train._replace(y=noisy), test._replace(y=y[runs:]), histories, noise

@@ -10,7 +10,7 @@ from fgp_jax.atomic import atomic_path
 from fgp_jax.cli.terminal import show
 from fgp_jax.progress import progress_bar
 
-RUNS, TEST_RUNS = 40, 300
+RUNS, TEST_RUNS, HISTORY_RUNS = 40, 300, 12
 
 
 @click.command()
@@ -22,7 +22,7 @@ RUNS, TEST_RUNS = 40, 300
     help="The folder for the plots and the report.",
 )
 def demo(out: Path) -> None:
-    """Design, simulate, fit and plot the paper's second example."""
+    """Design, simulate, fit and plot the paper's second example, and predict a history."""
     import jax
     import numpy as np
 
@@ -46,7 +46,7 @@ def demo(out: Path) -> None:
     show("Inputs by importance (total Sobol index):")
     for name, value in sorted(importance.items(), key=lambda item: -float(item[1])):
         show(f"  {name}  {float(value):.3f}")
-    plots = {
+    plots: dict[str, tuple[Any, ...]] = {
         "basis": (fgp.plots.basis, space.curve("f1")),
         "design": (fgp.plots.design, runs),
         "importance": (fgp.plots.importance, importance),
@@ -55,6 +55,13 @@ def demo(out: Path) -> None:
         "predicted": (fgp.plots.predicted, prediction, y),
         "leave_one_out": (fgp.plots.leave_one_out, model),
     }
+    with progress_bar("Learning a whole history"):
+        *history, error = _history(design_key, fit_key, test_key)
+    show(
+        f"\nFrom {HISTORY_RUNS} runs of a spring under a load, its whole motion in new runs is "
+        f"predicted to {error:.2%} of their spread: see history.png."
+    )
+    plots["history"] = (fgp.plots.histories, *history)
     with progress_bar("Plotting", len(plots)) as advance:
         for name, (plot, *arguments) in plots.items():
             _save_plot(out / f"{name}.png", plot, *arguments)
@@ -62,6 +69,19 @@ def demo(out: Path) -> None:
     with progress_bar("Writing the report"):
         fgp.write_report(model, out / "report.html", title="Example 2 of the paper")
     show(f"\nWrote {len(plots)} plots and report.html to {out}")
+
+
+def _history(design_key: Any, fit_key: Any, test_key: Any) -> tuple[Any, Any, float]:
+    """The predicted and the true motion of a spring in new runs, and the relative error."""
+    import numpy as np
+
+    space = fgp.simulators.spring_space()
+    runs = fgp.random_runs(design_key, space, HISTORY_RUNS)
+    model = fgp.fit(fit_key, runs, fgp.simulators.spring(runs))
+    test = fgp.random_runs(test_key, space, 64)
+    prediction, y = fgp.predict(model, test), fgp.simulators.spring(test)
+    squares = np.mean((np.asarray(prediction.mean) - y.values) ** 2)
+    return prediction, y, np.sqrt(squares / y.values.var(axis=0).mean())
 
 
 def _save_plot(path: Path, plot: Any, *arguments: Any) -> None:

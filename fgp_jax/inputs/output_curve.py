@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -10,6 +11,7 @@ from fgp_jax.errors import InputError
 from fgp_jax.tracing import as_floats, is_concrete
 
 
+@jax.tree_util.register_pytree_node_class
 class OutputCurve:
     """The history of an output in each run. NaN marks a gap, and a row of NaN a missing run.
 
@@ -71,6 +73,17 @@ class OutputCurve:
     def __repr__(self) -> str:
         grid = "at {} times" if self.t.ndim == 1 else "at up to {} times of their own"
         return f"OutputCurve({len(self)} runs {grid.format(self.values.shape[1])})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
+        return (self.t, self.values), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> "OutputCurve":
+        curve = object.__new__(cls)
+        curve.t, curve.values = (
+            np.asarray(x) if isinstance(x, jax.Array) and is_concrete(x) else x for x in leaves
+        )
+        return curve
 
 
 def _padded(name: str, given: Any) -> np.ndarray:

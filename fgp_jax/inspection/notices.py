@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from fgp_jax.gp.models.derived import Derived
 from fgp_jax.gp.models.families import Factor, scalar_levels, shared_factors, varying_inputs
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inspection.bounds import bound_notices
@@ -13,11 +14,13 @@ _MOST_NAMED_RUNS = 50
 _AVERAGED = "is averaged away, since this model has no noise; give it a nugget to model that"
 
 
-def notices(model: Model) -> list[str]:
+def notices(model: Model | Derived) -> list[str]:
     """Plain sentences on anything odd in a model's training data or its fit.
 
     If an output looks wrong, the model is fitted once more without it, to make sure.
     """
+    if isinstance(model, Derived):
+        return model._notices()
     arrays_of(model)
     found = []
     if np.isfinite(model.y).all() and np.isfinite(model.runs.matrix).all():

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fgp_jax.gp.models.derived import Derived
 from fgp_jax.gp.models.families import shared_factors, varying_inputs
 from fgp_jax.gp.models.model import Model, arrays_of, component_variants, leading_variant
 from fgp_jax.gp.models.splits import plan_splits
@@ -37,8 +38,10 @@ class Outline(NamedTuple):
     tables: list[list[list[str]]]
 
 
-def describe(model: Model) -> str:
+def describe(model: Model | Derived) -> str:
     """What printing a model shows: what was fitted, how well it predicts, and any notices."""
+    if isinstance(model, Derived):
+        return model._describe()
     arrays_of(model)
     title, facts, tables = outline(model)
     output = "" if model.labels.output is None else f" of {model.labels.output!r}"

@@ -15,6 +15,8 @@ from fgp_jax.atomic import atomic_path
 
 _DOCUMENT = "model.json"
 _MOST_JSON_BYTES = 16 * 2**20
+# A document, and arrays by name.
+Stored = tuple[dict[str, Any], dict[str, Any]]
 
 
 def write_archive(
@@ -34,24 +36,35 @@ def write_archive(
 class Archive:
     """Reads members that are stored uncompressed, so none can be larger than the file."""
 
-    def __init__(self, archive: zipfile.ZipFile, size: int) -> None:
-        self._archive, self._size = archive, size
+    def __init__(self, archive: zipfile.ZipFile, size: int, folder: str = "") -> None:
+        self._archive, self._size, self._folder = archive, size, folder
+
+    def within(self, folder: str) -> "Archive":
+        """The arrays in a folder."""
+        return Archive(self._archive, self._size, f"{self._folder}{folder}/")
+
+    def names(self) -> list[str]:
+        """The names of the arrays, at any depth."""
+        inside = (name for name in self._archive.namelist() if name.startswith(self._folder))
+        return [name[len(self._folder) : -4] for name in inside if name.endswith(".npy")]
 
     def document(self) -> Any:
         """The JSON document."""
         return json.loads(self._read(_DOCUMENT, _MOST_JSON_BYTES))
 
     def __contains__(self, name: str) -> bool:
-        return f"{name}.npy" in self._archive.namelist()
+        return f"{self._folder}{name}.npy" in self._archive.namelist()
 
-    def array(self, name: str, shape: tuple[int | None, ...]) -> Any:
-        """One array, which must have this shape. None stands for any length."""
+    def array(self, name: str, shape: tuple[int | None, ...] | None) -> Any:
+        """One array, which must have this shape. None stands for any length, or any shape."""
+        name = self._folder + name
         buffer = io.BytesIO(self._read(f"{name}.npy", self._size))
         np.lib.format.read_magic(buffer)
         found, fortran, dtype = np.lib.format.read_array_header_1_0(buffer)
         content = buffer.read()
         if fortran or dtype != np.dtype("<f8") or len(content) != 8 * math.prod(found):
             raise ValueError(f"{name} is not a whole array of float64")
+        shape = found if shape is None else shape
         fits = (wanted in (None, length) for wanted, length in zip(shape, found, strict=False))
         if len(found) != len(shape) or not all(fits):
             raise ValueError(f"{name} has shape {found}, not {shape}")

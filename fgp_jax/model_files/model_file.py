@@ -1,5 +1,6 @@
 """Saving and loading models. docs/model-files.md describes the format."""
 
+import functools
 import os
 import tokenize
 import zipfile
@@ -19,9 +20,10 @@ from fgp_jax.gp.core.mixture import Mixture, condition_all
 from fgp_jax.gp.core.sizes import EXAMPLES
 from fgp_jax.gp.core.structure import Structure, structure_of
 from fgp_jax.gp.core.training import Frame, checked_data, padded_table, require_enough_runs
+from fgp_jax.gp.models.derived import Derived
 from fgp_jax.gp.models.model import Model, Status, arrays_of
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.model_files.archive import Archive, open_archive, write_archive
+from fgp_jax.model_files.archive import Archive, Stored, open_archive, write_archive
 from fgp_jax.model_files.declarations import (
     UnknownPartError,
     part_to_json,
@@ -49,14 +51,30 @@ _DAMAGE = (
 )
 
 
-def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a model or posterior, with its training data. A failure leaves `path` as it was."""
+def save(model: Model | Derived, path: str | os.PathLike[str]) -> None:
+    """Write any model or posterior, with its training data. A failure leaves `path` as it was."""
+    document, arrays = _stored(model)
+    write_archive(path, {"format": FORMAT, "version": VERSION} | document, arrays)
+
+
+def _stored(model: Any) -> Stored:
+    if isinstance(model, Derived):
+        # Imported when it is needed, so that a model of a number loads no slower.
+        from fgp_jax.model_files.composites import stored_composite
+
+        document, arrays = stored_composite(model, _stored)
+    else:
+        document, arrays = _stored_model(model)
+    if any(labels := model.labels):
+        document["labels"] = {k: v for k, v in labels._asdict().items() if v is not None}
+    return document, arrays
+
+
+def _stored_model(model: Model) -> Stored:
     structure, mixture = arrays_of(model)
     if not model.status.ok:
         raise InputError(f"cannot save this model: it {model.status}")
     document = {
-        "format": FORMAT,
-        "version": VERSION,
         "kind": "posterior" if isinstance(model, Posterior) else "model",
         "space": space_to_json(model.space),
         "spec": part_to_json(model.spec),
@@ -64,8 +82,6 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "log_likelihood": float(model.log_likelihood),
         "status": {key: np.asarray(value).item() for key, value in model.status._asdict().items()},
     }
-    if any(model.labels):
-        document["labels"] = model.labels._asdict()
     frame, vectors = mixture.frame, np.asarray(mixture.vectors)
     arrays: dict[str, Any] = {"runs": model.runs.matrix, "y": model.y}
     if model.noise_variance is not None:
@@ -94,10 +110,10 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     if isinstance(model, Posterior):
         arrays |= {f"chains/{name}": each for name, each in model._chains._asdict().items()}
         arrays |= {f"mixing/{name}": each for name, each in model._mixing._asdict().items()}
-    write_archive(path, document, arrays)
+    return document, arrays
 
 
-def load(path: str | os.PathLike[str], *, parts: Iterable[type] = ()) -> Model:
+def load(path: str | os.PathLike[str], *, parts: Iterable[type] = ()) -> Any:
     """Read what `save` wrote, with this or any earlier release. It runs no code from the file.
 
     Args:
@@ -114,7 +130,7 @@ def load(path: str | os.PathLike[str], *, parts: Iterable[type] = ()) -> Model:
             if not isinstance(document, dict) or document.get("format") != FORMAT:
                 raise ValueError("it is another kind of archive")
             if document["version"] <= VERSION:
-                return _read_model(archive, document, parts).labelled(**document.get("labels", {}))
+                return _read(tuple(parts), archive, document)
     except UnknownPartError as error:
         raise InputError(f"{path}: {error}") from None
     except (*_DAMAGE, OSError) as error:
@@ -125,6 +141,16 @@ def load(path: str | os.PathLike[str], *, parts: Iterable[type] = ()) -> Model:
         f"{path} has format version {document['version']}, and this release reads up to "
         f"{VERSION}; upgrade fgp_jax"
     )
+
+
+def _read(parts: tuple[type, ...], archive: Archive, document: dict[str, Any]) -> Any:
+    if document["kind"] in ("curves", "several", "summary"):
+        from fgp_jax.model_files.composites import read_composite
+
+        model = read_composite(archive, document, functools.partial(_read, parts))
+    else:
+        model = _read_model(archive, document, parts)
+    return model.labelled(**document.get("labels", {}))
 
 
 def _read_model(archive: Archive, document: dict[str, Any], parts: Iterable[type]) -> Model:

@@ -6,6 +6,7 @@ Each draws on `ax`, or on a new pyplot figure without one, and returns the axes:
 """
 
 from fgp_jax.plots.accuracy import leave_one_out, predicted
+from fgp_jax.plots.histories import error_over_time, histories, influence_map
 from fgp_jax.plots.influence import importance, weight_curve
 from fgp_jax.plots.inputs import basis, design
 from fgp_jax.plots.optimization import convergence
@@ -18,7 +19,10 @@ __all__ = [
     "convergence",
     "design",
     "drawing_grid",
+    "error_over_time",
+    "histories",
     "importance",
+    "influence_map",
     "leave_one_out",
     "mean_derivative",
     "predicted",

@@ -77,8 +77,16 @@ def assess(key: PRNGKeyArray, model: Model, progress: bool = False) -> Assessmen
     return Assessment(grade, headline, reasons, made, judged)
 
 
+def verdict_of(q2: float) -> tuple[str, str]:
+    """The grade and the plain headline for this share of the variance."""
+    grade = next((grade for grade, (least, _) in _GRADES.items() if q2 >= least), "poor")
+    return grade, _GRADES[grade][1].replace(
+        " {}", " within the range of its runs" * (grade == "good")
+    )
+
+
 def _grade(check: Check) -> str:
-    return next((grade for grade, (least, _) in _GRADES.items() if check.q2 >= least), "poor")
+    return verdict_of(check.q2)[0]
 
 
 def _verdict(

@@ -19,6 +19,7 @@ from fgp_jax.plots.style import AS_TYPED, Colour, drawing_grid, label_axes, styl
 from fgp_jax.report.checks import standardized_errors
 from fgp_jax.sensitivity.derivative import MeanDerivative
 
+MOST_PLOTTED_CURVES = 12
 _MOST_CURVES = 500
 # Runs are alike where they differ by less than this share of their typical spread.
 _ALIKE = 0.03

@@ -37,6 +37,8 @@ class Conditioned(NamedTuple):
     # The noise variance of what stands for a censored run in `outputs`, over σ².
     stand_in_noise: Float[Array, "padded"] = None  # type: ignore[assignment]
     log_likelihood: Float[Array, ""] = None  # type: ignore[assignment]
+    # A pytree that gives m(x) and s(x), if the output is m + s × this process.
+    guide: Callable[[Array], tuple[Array, Array]] | None = None
 
     def precision_diagonal(self, mask: Array) -> Float[Array, "padded"]:
         """One over each run's leave-one-out variance in units of σ², with the mean re-estimated."""

@@ -9,12 +9,18 @@ from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import Frame, Table
 
 
+def guidance(state: Conditioned, x: Array) -> tuple[Array, Array]:
+    """The offset and the scale of the process at each run: 0 and 1, unless it has a guide."""
+    return (jnp.zeros(len(x)), jnp.ones(len(x))) if state.guide is None else state.guide(x)
+
+
 def latent_mean(
     structure: Structure, data: Table, state: Conditioned, x: Array, residual: Array | None = None
 ) -> Float[Array, "runs"]:
     """The kriging mean."""
     cross = kernel_of(structure, state)(x, data.x, residual)
-    return structure.regressors(x) @ state.beta + cross @ state.alpha
+    offset, scale = guidance(state, x)
+    return offset + scale * (structure.regressors(x) @ state.beta + cross @ state.alpha)
 
 
 def latent_variance(
@@ -24,7 +30,7 @@ def latent_variance(
     explained, added = _projections(structure, data, state, x, residual)
     prior = kernel_of(structure, state)(x, None)
     share = prior - jnp.sum(explained**2, axis=1) + jnp.sum(added**2, axis=1)
-    return state.variance * jnp.maximum(share, 0.0)
+    return state.variance * jnp.maximum(share, 0.0) * guidance(state, x)[1] ** 2
 
 
 def latent_covariance(
@@ -34,7 +40,8 @@ def latent_covariance(
     explained, added = _projections(structure, data, state, left, None)
     other_explained, other_added = _projections(structure, data, state, right, None)
     prior = kernel_of(structure, state)(left, right)
-    return state.variance * (prior - explained @ other_explained.T + added @ other_added.T)
+    shares = prior - explained @ other_explained.T + added @ other_added.T
+    return state.variance * shares * jnp.outer(guidance(state, left)[1], guidance(state, right)[1])
 
 
 def _projections(

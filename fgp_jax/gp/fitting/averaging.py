@@ -11,9 +11,10 @@ from fgp_jax.gp.fitting.held_out import Record
 # Each variant's fit is itself too sure of its parameters, so their objectives are flattened.
 _TEMPERATURE = 6.0
 _RESAMPLES, _STACKING_STEPS = 128, 60
-# The share of the runs in a resample, and stacking's share of the weight. Both were chosen on
-# random systems, where the error hardly depends on them.
-_RESAMPLED, _STACKED = 1 / 4, 1 / 3
+# The share of the runs in a resample, stacking's share of the weight, and the power of its typical
+# error by which a variant's weight falls. All were chosen on random systems, where the error hardly
+# depends on them.
+_RESAMPLED, _STACKED, _SHARPENING = 1 / 4, 1 / 3, 4
 
 Weights = Float[Array, "variants"]
 
@@ -57,7 +58,11 @@ def by_held_out_runs(
     mixed = (1 - _STACKED) * bagged * ~baselines + _STACKED * left * _stacked(
         errors @ errors.T, works
     )
-    return bagged * baselines + mixed
+    # Resampling leaves a little weight to each far worse variant, whose errors would then be most
+    # of the mix's. The evidence for each run is the log of a ratio of typical errors.
+    behind = (evidence.max() - evidence[:, 0]) / exact.sum()
+    weights = bagged * baselines + mixed * jnp.exp(-_SHARPENING * jnp.minimum(behind, 100.0))
+    return weights / weights.sum()
 
 
 def _stacked(products: Float[Array, "variants variants"], works: Array) -> Weights:

@@ -46,24 +46,7 @@ def fit(
     variance: ArrayLike | None = None,
     optimizer: optax.GradientTransformation | None = None,
 ) -> Model:
-    """Fit a Gaussian process to the outputs `y` of `runs`. It works under `jit`, `vmap` and `grad`.
-
-    Derivatives are those of the exact optimum, which a differentiated fit goes on to find. Where
-    there are none they raise `InputError`, or under `jit` and `vmap` are NaN.
-
-    Args:
-        key: places the starts of the search.
-        runs: the inputs.
-        y: one output for each run.
-        spec: what to fit; `auto_model()` by default.
-        fixed: parameters that are not estimated, in the form of `Model.parameters`, such as
-            `{"ranges": {"force": 0.9}}`. With all of them fixed this is `condition`.
-        noise_variance: the known noise variance of each output, or of all, in its units squared.
-        mean: a known μ, or all of `Model.mean_coefficients`, in the output's units.
-        variance: a known σ², in the output's units squared.
-        optimizer: any optax optimiser, in place of the tuned L-BFGS. It moves the unconstrained
-            parameters, within their bounds, for at most the spec's `max_evaluations` steps.
-    """
+    """`fgp.fit`, for an output that is one number."""
     require_key(key)
     y, noise = checked_data(runs, y, noise_variance)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):

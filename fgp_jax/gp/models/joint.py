@@ -17,6 +17,7 @@ from fgp_jax.gp.core.sizes import MAX_RUNS
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import require_runs
 from fgp_jax.gp.core.warping import output_moments
+from fgp_jax.gp.models.derived import Composite
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.new_runs import warn_if_outside
 from fgp_jax.gp.models.predict import component_predictions, observation_noise
@@ -33,23 +34,29 @@ def covariance(model: Model, new: Runs, *, observation: bool = False) -> Float[A
     the predictions are very skewed. `sample_paths` is exact.
     """
     structure, mixture = arrays_of(model)
-    matrix = _checked(model, new)
+    matrix = checked_matrix(model, new)
     warn_if_outside(model, new)
     return _covariance(structure, bool(observation), mixture, matrix)
 
 
 def sample_paths(
-    key: PRNGKeyArray, model: Model, new: Runs, n: int = 1, *, observation: bool = False
-) -> Float[Array, "n runs"]:
-    """`n` joint draws of the output at `new`, which may hold training runs and repeats."""
+    key: PRNGKeyArray, model: Model | Composite, new: Runs, n: int = 1, *, observation: bool = False
+) -> Any:
+    """`n` joint draws of the output at `new`, which may hold training runs and repeats.
+
+    They have the shape (n, runs); for curves, (n, runs, times). Several outputs give a dict.
+    """
     require_key(key)
+    if isinstance(model, Composite):
+        return model._sample_paths(key, new, n, observation)
     structure, mixture = arrays_of(model)
-    matrix = _checked(model, new)
+    matrix = checked_matrix(model, new)
     warn_if_outside(model, new)
     return draw_paths(structure, bool(observation), whole_number("n", n, 1), key, mixture, matrix)
 
 
-def _checked(model: Model, new: Runs) -> AnyArray:
+def checked_matrix(model: Model, new: Runs) -> AnyArray:
+    """The runs of a joint distribution, in the model's space."""
     require_runs(new)
     if len(new) > MAX_RUNS:
         raise InputError(f"a joint distribution is limited to {MAX_RUNS:,} runs, got {len(new):,}")

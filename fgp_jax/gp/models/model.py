@@ -1,10 +1,8 @@
 """A fitted model, as the user sees it."""
 
-import copy
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,7 +14,8 @@ from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.named import by_name
 from fgp_jax.gp.core.structure import Structure, structure_of
-from fgp_jax.gp.models.labels import Labels, checked_labels
+from fgp_jax.gp.models.derived import Composite
+from fgp_jax.gp.models.labelled import Labelled
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.gp.parts.variants import Variant
 from fgp_jax.inputs.runs import Runs
@@ -61,7 +60,7 @@ class Status(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class Model(Labelled):
     """What `fit` returns. It is a pytree, and printing it gives a summary.
 
     Attributes:
@@ -81,8 +80,6 @@ class Model:
     status: Status
     _mixture: Mixture
     _given: tuple[str, ...] = dataclasses.field(default=(), kw_only=True, metadata={"static": True})
-    # Not a field: as part of the pytree, each new label would compile the caller's functions anew.
-    _labels = Labels()
 
     @property
     def space(self) -> Space:
@@ -120,28 +117,6 @@ class Model:
     def notices(self) -> list[str]:
         """Plain sentences on anything odd in the training data or the fit."""
         return fgp.notices(self)
-
-    @property
-    def labels(self) -> Labels:
-        """What the output and the runs are called; see `labelled`."""
-        return self._labels
-
-    def labelled(
-        self,
-        output: str | None = None,
-        ids: Iterable[object] | None = None,
-        extents: Mapping[str, tuple[float, float]] | None = None,
-    ) -> Self:
-        """The same model with these `Labels`. What is None stays as it was.
-
-        Labels survive `update`, `save` and `load`. They are no part of the pytree, so a model
-        that comes out of `jit`, `vmap` or `jax.tree.map` has none.
-        """
-        given = zip((output, ids, extents), self._labels, strict=True)
-        labels = checked_labels(self.runs, *(old if new is None else new for new, old in given))
-        model = copy.copy(self)
-        object.__setattr__(model, "_labels", labels)
-        return model
 
     @property
     def _structure(self) -> Structure:
@@ -204,6 +179,8 @@ def leading_variant(model: Model) -> Variant | None:
 def arrays_of(model: Model) -> tuple[Structure, Mixture]:
     """What compiled functions take in place of a model."""
     require_float64()
+    if isinstance(model, Composite):
+        raise InputError(f"this needs a model of one number; {model._to_number}")
     if not isinstance(model, Model):
         raise InputError(f"expected a model from fgp.fit or fgp.load, got {type(model).__name__}")
     if model.y.ndim != 1:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from fgp_jax.gp.core.latent import latent_mean, latent_variance, output_slopes
 from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.sizes import pad_rows
 from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.models.derived import Composite
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.new_runs import in_model_space, warn_if_outside
 from fgp_jax.gp.models.prediction import Prediction, in_user_units
@@ -24,25 +26,36 @@ from fgp_jax.tracing import as_floats, is_concrete
 _CHUNK = 1024
 
 
+@overload
 def predict(
-    model: Model,
+    model: Model, new: Runs, *, observation: bool = ..., quantiles: Sequence[float] | None = ...
+) -> Prediction: ...
+@overload
+def predict(
+    model: Composite, new: Runs, *, observation: bool = ..., quantiles: Sequence[float] | None = ...
+) -> Any: ...
+def predict(
+    model: Model | Composite,
     new: Runs,
     *,
     observation: bool = False,
     quantiles: Sequence[float] | None = None,
-) -> Prediction:
+) -> Prediction | dict[str, Prediction]:
     """Predict the output at `new`. It works under `jit`, `vmap` and `grad`.
 
     Runs beyond the bounds and the training runs are predicted as they are, with a warning. A
     curve may have another basis than the model's, on the same domain.
 
     Args:
-        model: a fitted model or a posterior.
+        model: a fitted model or a posterior. One of curves gives a `CurvePrediction`, and one of
+            several outputs a dict by name.
         new: the runs to predict.
         observation: whether to predict a noisy observation, and not the latent value. Noise that
             was known for each training run is taken at its mean.
         quantiles: probabilities whose exact quantiles are wanted too.
     """
+    if isinstance(model, Composite):
+        return model._predict(new, observation, quantiles)
     return _in_chunks(_predict, model, new, observation, quantiles)
 
 

@@ -3,37 +3,42 @@
 import dataclasses
 import functools
 import warnings
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.conditioning import kernel_of, noise_shares, on_latent_scale, solved
 from fgp_jax.gp.core.gaussian import Conditioned
+from fgp_jax.gp.core.latent import guidance
 from fgp_jax.gp.core.linalg import LEAST_JITTER
 from fgp_jax.gp.core.mixture import Mixture, condition_all, map_components
 from fgp_jax.gp.core.repeats import ROUNDING
 from fgp_jax.gp.core.sizes import pad_rows, padded_size
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import Table, checked_data, merged_repeats
+from fgp_jax.gp.models.derived import Derived
 from fgp_jax.gp.models.labels import widened
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.tracing import array_module, is_concrete
 
+Updated = TypeVar("Updated", bound=Model | Derived)
 
-def update(
-    model: Model, runs: Runs, y: ArrayLike, *, noise_variance: ArrayLike | None = None
-) -> Model:
+
+def update(model: Updated, runs: Runs, y: Any, *, noise_variance: Any = None) -> Updated:
     """The model with more runs. The mean and σ² are re-estimated; all else stays as it was fitted.
 
     Args:
         model: a fitted model or a posterior.
         runs: the further runs.
-        y: their outputs.
+        y: their outputs, in the form that `fit` was given. A dict may leave outputs out.
         noise_variance: their known noise, if and only if the model was fitted with known noise.
     """
+    if isinstance(model, Derived):
+        return model._update(runs, y, noise_variance)
     structure, mixture = arrays_of(model)
     y, noise = checked_data(runs, y, noise_variance)
     if (noise is None) == structure.known_noise:
@@ -126,7 +131,8 @@ def add_run(
 
     def extend(state: Conditioned) -> Conditioned:
         latent = on_latent_scale(structure, mixture.frame, state.values, data)[0]
-        latent = latent._replace(y=jnp.where(row, latent.y, state.outputs))
+        offset, scale = guidance(state, x[None])
+        latent = latent._replace(y=jnp.where(row, (latent.y - offset) / scale, state.outputs))
         inverse, cross = state.whitener, kernel_of(structure, state)(x[None], data.x)[0]
         own = (cross @ row + noise_shares(structure, state.values, latent.noise @ row)) * (
             1 + state.jitter
@@ -134,7 +140,8 @@ def add_run(
         white = inverse @ (cross * old.mask)
         pivot = jnp.sqrt(jnp.maximum(own - white @ white, LEAST_JITTER * own))
         inverse = jnp.where(new[:, None], ((row - white @ inverse) / pivot)[None], inverse)
-        kept = {name: getattr(state, name) for name in ("stand_in_noise", "metrics", "background")}
+        names = ("stand_in_noise", "metrics", "background", "guide")
+        kept = {name: getattr(state, name) for name in names}
         grown = solved(structure, state.values, latent, inverse, state.jitter)
         units = data.mask.sum() * jnp.log(mixture.frame.y_scale)
         return grown._replace(log_likelihood=grown.log_likelihood - units, **kept)

@@ -1,0 +1,1 @@
+"""Models of output curves and of several outputs, built on the models of one number."""

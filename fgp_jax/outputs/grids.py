@@ -1,0 +1,77 @@
+"""The grid on which a model of curves predicts, and the even one on which it steps."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import interpolate
+
+from fgp_jax.errors import InputError
+from fgp_jax.inputs.output_curve import OutputCurve
+
+# Runs with their own grids are brought to one of at most so many times.
+_MOST_TIMES = 1001
+# More steps would each teach less, and add up more errors.
+MOST_STEPS = 256
+# A time is modelled only if so many runs reach it.
+LEAST_RUNS = 3
+
+
+def common_grid(curve: OutputCurve) -> Float[np.ndarray, "times"]:
+    """The runs' common grid; else an even one, as fine as theirs, over what several runs cover."""
+    grids = [curve.of_run(i)[0] for i in np.flatnonzero(curve.present)]
+    if len(long := [t for t in grids if len(t) > 1]) < LEAST_RUNS:
+        raise InputError(
+            f"an output curve needs at least {LEAST_RUNS} runs with two or more values each, got "
+            f"{len(long)}; fit a single value as a number"
+        )
+    if curve.t.ndim == 1:
+        return curve.t
+    start = np.sort([t[0] for t in long])[LEAST_RUNS - 1]
+    end = np.sort([t[-1] for t in long])[-LEAST_RUNS]
+    if not start < end:
+        raise InputError("the runs' times hardly overlap; measure them from each run's start")
+    step = np.median([np.median(np.diff(t)) for t in long])
+    return np.linspace(start, end, int(np.clip(round((end - start) / step) + 1, 2, _MOST_TIMES)))
+
+
+def on_grid(curve: OutputCurve, t: np.ndarray) -> Float[np.ndarray, "runs times"]:
+    """The values at `t`, by shape-preserving interpolation; NaN in gaps and beyond a run's ends."""
+    if curve.t.ndim == 1 and np.array_equal(curve.t, t):
+        return curve.values
+    found, slack = np.full((len(curve), len(t)), np.nan), 1e-9 * np.ptp(t)
+    for i in np.flatnonzero(curve.present):
+        own, values = curve.of_run(i)
+        every = curve.t if curve.t.ndim == 1 else curve.t[i]
+        timed = ~np.isnan(every)
+        in_gap = np.interp(t, every[timed], 1.0 * np.isnan(curve.values[i][timed])) > 1e-6
+        inside = (t >= own[0] - slack) & (t <= own[-1] + slack) & ~in_gap
+        many = len(own) > 1
+        found[i, inside] = interpolate.pchip_interpolate(own, values, t[inside]) if many else values
+    return found
+
+
+def stepping_grid(t: np.ndarray) -> Float[np.ndarray, "nodes"]:
+    """An even grid over the same stretch: `t` itself, if it is even and not too fine."""
+    even = np.linspace(t[0], t[-1], min(len(t), MOST_STEPS + 1))
+    is_same = len(even) == len(t) and np.abs(even - t).max() < 1e-3 * (even[1] - even[0])
+    return t if is_same else even
+
+
+def interpolation(nodes: np.ndarray, t: np.ndarray) -> Float[np.ndarray, "nodes times"] | None:
+    """The matrix that takes values at `nodes` to `t` along a cubic spline, if the two differ."""
+    return None if nodes is t else interpolate.CubicSpline(nodes, np.eye(len(nodes)))(t).T
+
+
+def bridged(values: Float[np.ndarray, "runs times"], t: np.ndarray) -> np.ndarray:
+    """The values with straight lines across gaps, and held beyond each run's ends."""
+    filled = np.array(values)
+    for row in filled[:]:
+        if (gaps := np.isnan(row)).any():
+            row[gaps] = np.interp(t[gaps], t[~gaps], row[~gaps]) if not gaps.all() else 0.0
+    return filled
+
+
+def mean_by_time(values: Float[np.ndarray, "runs times"], t: np.ndarray) -> np.ndarray:
+    """The mean over the runs that have a value; where those are very few, from the times around."""
+    counts = (~np.isnan(values)).sum(axis=0)
+    enough = counts >= min(LEAST_RUNS, counts.max())
+    return np.interp(t, t[enough], np.nansum(values, axis=0)[enough] / counts[enough])

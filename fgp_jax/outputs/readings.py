@@ -1,0 +1,77 @@
+"""Ways to read one number off a curve."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.inputs.output_curve import OutputCurve
+from fgp_jax.outputs.grids import bridged, on_grid
+
+NAMED: dict[str, Callable[[Array, Array], Array]] = {
+    "max": lambda t, values: values.max(),
+    "min": lambda t, values: values.min(),
+    "first": lambda t, values: values[0],
+    "last": lambda t, values: values[-1],
+    "mean": lambda t, values: jnp.trapezoid(values, t) / (t[-1] - t[0]),
+    "integral": lambda t, values: jnp.trapezoid(values, t),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """One of the `NAMED` readings, or the user's own function."""
+
+    name: str
+    own: Callable[[Array], Array] | None = None
+
+    def __call__(self, t: Array, values: Float[Array, "times"]) -> Float[Array, ""]:
+        found = NAMED[self.name](t, values) if self.own is None else self.own(values)
+        return jnp.asarray(found, float)
+
+
+def reading_of(function: Any, times: int) -> Reading:
+    """The reading that the user means."""
+    if isinstance(function, Reading):
+        return function
+    if not callable(function):
+        if not isinstance(function, str) or function not in NAMED:
+            raise unknown_name("summary", function, NAMED)
+        return Reading(function)
+    try:
+        found = jax.eval_shape(function, jax.ShapeDtypeStruct((times,), float))
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "a summary must be written with jax.numpy, and without Python's if, max or float on "
+            f"the values: {str(error).splitlines()[0]}"
+        ) from None
+    if getattr(found, "shape", None) != ():
+        raise InputError(f"a summary must give one number for a curve, got {found}")
+    name = getattr(function, "__name__", "")
+    return Reading(name if name.isidentifier() else "summary", function)
+
+
+def readings_of(reading: Reading, y: OutputCurve, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The runs that have this number, and their numbers.
+
+    A gap inside a curve is bridged. A run that starts late or ends early has the number only if
+    that does not depend on what it lacks.
+    """
+    values = on_grid(y, t)
+    known, read = ~np.isnan(values), jax.vmap(lambda row: reading(t, row))  # type: ignore[arg-type]
+    inside = (
+        np.maximum.accumulate(known, axis=1)
+        & np.maximum.accumulate(known[:, ::-1], axis=1)[:, ::-1]
+    )
+    filled, reach = bridged(values, t), np.ptp(values[known]) if known.any() else 0.0
+    found = np.asarray(read(np.concatenate([filled + s * reach * ~inside for s in (0, 1, -1)])))
+    found = found.reshape(3, -1)
+    if not np.isfinite(found[0, y.present]).all():
+        raise InputError(f"the summary is not finite for run {np.isfinite(found[0]).argmin()}")
+    rows = np.flatnonzero(known.any(axis=1) & (found == found[0]).all(axis=0))
+    return rows, found[0, rows]

@@ -1,0 +1,113 @@
+"""The report's section on an output that is a number."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from fgp_jax.bayes.posterior import Posterior
+from fgp_jax.gp.models.families import varying_inputs
+from fgp_jax.gp.models.labels import curve_values
+from fgp_jax.gp.models.model import Model
+from fgp_jax.inspection.importance import IDLE_SHARE, importance
+from fgp_jax.inspection.learned import learned
+from fgp_jax.progress import progress_bar
+from fgp_jax.report.assessment import assess
+from fgp_jax.report.checks import LEVELS, suspects
+from fgp_jax.report.pictures import (
+    MOST_PLOTTED_CURVES,
+    Picture,
+    curves_by_output,
+    effect,
+    errors_by_run,
+    held_out,
+    picture,
+    weights,
+)
+from fgp_jax.sensitivity.derivative import mean_derivative
+
+
+def number_section(model: Model, progress: bool) -> dict[str, Any]:
+    """What the template of that section shows."""
+    key = jax.random.key(0)  # so that one model always gets the same page
+    assessment = assess(key, model, progress)
+    plotted = min(len(model.space.curves), MOST_PLOTTED_CURVES)
+    with progress_bar("Drawing" if progress else None, plotted + 2) as advance:
+        inputs, curves = _ranked_inputs(model), {}
+        advance()
+        for row in [row for row in inputs if row["name"] in model.space.curves][:plotted]:
+            curves[row["name"]] = _curve_pictures(key, model, row["name"], row["share"])
+            advance()
+        judged = assessment.judged
+        captions = {
+            held_out: f"What the verdict rests on. Held out: {judged.label}.",
+            errors_by_run: "The same errors. Nine in ten should lie in the band.",
+        }
+        checks = [
+            picture(c, plot, model, judged.prediction, height=4) for plot, c in captions.items()
+        ]
+        summary = str(model)
+        advance()
+    return {
+        "template": "number.html",
+        "runs": len(model.y),
+        "output": model.labels.output,
+        "assessment": assessment,
+        "levels": LEVELS,
+        "notices": model.notices,
+        "learned": learned(model),
+        "checks": checks,
+        "inputs": inputs,
+        "curves": curves,
+        "unplotted": len(model.space.curves) - plotted,
+        "suspects": suspects(model),
+        "has_ids": bool(model.labels.ids),
+        "summary": summary,
+    }
+
+
+def _ranked_inputs(model: Model) -> list[dict[str, Any]]:
+    space, shares = model.space, importance(model, method="variance")
+    intervals = {}
+    if isinstance(model, Posterior):
+        intervals = model.importance_intervals(method="variance")
+    rows, varying = [], varying_inputs(model.runs)
+    for name in sorted(shares, key=lambda name: -float(shares[name])):
+        kind, values, note = "scalar", np.asarray(model.runs[name]), ""
+        if name in space.curves:
+            curve = space.curve(name)
+            kind = "curve on {:g} to {:g}".format(*curve.domain)
+            values = np.asarray(model.labels.extents.get(name, ()))
+            if not values.size:
+                values, note = curve_values(model.runs, name), ", as splines"
+        span = f"{values.min():.4g} to {values.max():.4g}{note}"
+        share, interval = float(shares[name]), intervals.get(name)
+        rows.append(
+            {
+                "name": name,
+                "kind": kind,
+                "span": span,
+                "share": share,
+                "interval": interval,
+                "known": name in varying,
+            }
+        )
+    return rows
+
+
+def _curve_pictures(key: jax.Array, model: Model, name: str, share: float) -> list[Picture]:
+    output = model.labels.output or "the output"
+    caption = f"The training curves as the model's splines, coloured by {output}."
+    pictures = [picture(caption, curves_by_output, model, name)]
+    if name not in varying_inputs(model.runs):
+        return pictures
+    slope = mean_derivative(key, model, name, sample=model.runs, varied=True)
+    caption = (
+        f"Above 0, raising the curve there raises {output}, on average. It is the smoothest "
+        "effect that fits how the runs differ; where they hardly do, the plot is grey."
+    )
+    pictures.append(picture(caption, effect, model, slope))
+    if share >= IDLE_SHARE and model.spec.weighting is not None:
+        caption = "Where the model looks when it compares two curves."
+        pictures.append(picture(caption, weights, model, name))
+    return pictures
