@@ -50,7 +50,8 @@ def predict(
     ids = {"run": data.ids} if table.is_dir() else {}
     if not isinstance(model, fgp.Model):
         each = fgp.predict(model, data.runs, observation=observation)
-        outputs = predicted_outputs(model, each, level)
+        named = each if isinstance(each, dict) else {model.labels.output or "y": each}
+        outputs = predicted_outputs(named, level)
         write_columns(with_outputs(ids | columns_of(data.runs), outputs), out)
         return
     # Only a posterior is not normal, and exact quantiles take time to compile.

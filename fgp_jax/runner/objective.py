@@ -13,7 +13,7 @@ from fgp_jax.tables.cells.names import spelling
 from fgp_jax.tables.curves.outputs import Outputs
 from fgp_jax.tables.notices import listed, quoted
 
-# Those that `fgp.summarize` knows by name, here on one run's own samples.
+# Those that `fgp.summarize` knows by name, in NumPy, since JAX would compile for each run's grid.
 _SUMMARIES: dict[str, Callable[[np.ndarray, np.ndarray], Any]] = {
     "max": lambda t, y: y.max(),
     "min": lambda t, y: y.min(),

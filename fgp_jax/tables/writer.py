@@ -38,22 +38,20 @@ def to_frame(
     table: Runs | Dataset | Prediction | Mapping[str, Prediction],
     *,
     samples: Sampling = None,
-    model: Any = None,
 ) -> "pd.DataFrame":
     """Runs or a data set as a wide data frame, or a prediction as one with mean and std.
 
-    A predicted curve has the columns `force@t` and `force std@t`, and one of several numbers
-    `angle` and `angle std`.
+    Predictions by name have the columns `angle` and `angle std`, or `force@t` and `force std@t`.
+    A predicted curve that has no name is called `y`.
 
     Args:
         table: the runs, the data with its outputs, or what `predict` returned.
         samples: give curves as samples, not coefficients: a number of evenly spaced points for
             all of them, or by name a number of points or the values of t.
-        model: for predicted curves, the model that made them, which knows their names and t.
     """
     import pandas as pd
 
-    return pd.DataFrame(_columns(table, samples, model))
+    return pd.DataFrame(_columns(table, samples))
 
 
 def write_table(
@@ -61,7 +59,6 @@ def write_table(
     path: str | os.PathLike[str],
     *,
     samples: Sampling = None,
-    model: Any = None,
 ) -> None:
     """Write a table as xlsx, TSV or else CSV, by the suffix. A failure leaves `path` as it was.
 
@@ -71,9 +68,8 @@ def write_table(
         table: what `to_frame` takes, or a data frame, whose index is written if it has a name.
         path: the file.
         samples: as in `to_frame`.
-        model: as in `to_frame`.
     """
-    write_columns(_columns(table, samples, model), path)
+    write_columns(_columns(table, samples), path)
 
 
 def columns_of(runs: Runs, samples: Sampling = None) -> dict[str, np.ndarray]:
@@ -139,7 +135,7 @@ def write_columns(columns: Mapping[str, Any], path: str | os.PathLike[str] | Non
                 _write_text(columns, file, "\t" if suffix in (".tsv", ".tab") else ",")
 
 
-def _columns(table: Any, samples: Sampling, model: Any) -> dict[str, Any]:
+def _columns(table: Any, samples: Sampling) -> dict[str, Any]:
     if isinstance(table, Runs):
         return columns_of(table, samples)
     if isinstance(table, Dataset):
@@ -149,9 +145,9 @@ def _columns(table: Any, samples: Sampling, model: Any) -> dict[str, Any]:
         raise InputError("samples applies only to Runs")
     if isinstance(table, Prediction) and np.ndim(table.mean) < 2:
         return {"mean": np.asarray(table.mean), "std": np.asarray(table.std)}
-    found = list(table.values()) if isinstance(table, Mapping) else [table]
-    if found and all(isinstance(each, Prediction) for each in found):
-        return _by_name(output_columns(predicted_outputs(model, table)))
+    found = table if isinstance(table, Mapping) else {"y": table}
+    if found and all(isinstance(each, Prediction) for each in found.values()):
+        return _by_name(output_columns(predicted_outputs(found)))
     if not is_frame(table):
         raise InputError(f"expected Runs, a Prediction or a data frame, got {type(table).__name__}")
     flat = with_index(table)

@@ -47,10 +47,9 @@ def test_predictions_are_near_the_truth_and_read_back(folder):
     assert (data.y["force lower"].values < data.y["force upper"].values).any()
     model = fgp.load("both.fgp")
     found = fgp.predict(model, data.runs)
-    frame = fgp.to_frame(found, model=model)
+    frame = fgp.to_frame(found)
     np.testing.assert_allclose(frame["force std@2"], pd.read_csv("found.csv")["force std@2"])
-    with pytest.raises(fgp.InputError, match="give the model"):
-        fgp.to_frame(found["force"])
+    np.testing.assert_allclose(fgp.to_frame(found["force"])["y@2"], frame["force@2"])
 
 
 def test_suggest_needs_an_objective_and_follows_it(folder):

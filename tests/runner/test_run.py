@@ -151,7 +151,7 @@ def test_only_a_line_that_is_one_number_is_a_result(tmp_path, printed, expected)
         with pytest.raises(NoResult, match=expected):
             result_of(tmp_path, 0, None, Notices())
     with pytest.raises(NoResult, match="y.txt is missing"):
-        result_of(tmp_path, 0, "y.txt")
+        result_of(tmp_path, 0, "y.txt", Notices())
 
 
 @pytest.mark.parametrize(

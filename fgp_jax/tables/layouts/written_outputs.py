@@ -30,25 +30,16 @@ def output_columns(outputs: Mapping[str, Output]) -> list[tuple[str, np.ndarray]
     return pairs
 
 
-def predicted_outputs(model: Any, found: Any, level: float | None = None) -> dict[str, Output]:
+def predicted_outputs(found: Mapping[str, Any], level: float | None = None) -> dict[str, Output]:
     """Each output's mean under its own name, its `NAME std`, and with a level its interval."""
-    if not isinstance(found, Mapping):
-        name = getattr(getattr(model, "labels", None), "output", None) or "y"
-        model, found = {name: model}, {name: found}
     outputs: dict[str, Output] = {}
     for name, each in found.items():
         parts = {name: each.mean, f"{name} std": each.std}
         if level is not None:
             parts |= zip((f"{name} lower", f"{name} upper"), each.interval(level), strict=True)
-        t: Any = getattr(model.get(name) if isinstance(model, Mapping) else None, "t", None)
-        if np.ndim(each.mean) > 1 and np.shape(t) != np.shape(each.mean)[1:]:
-            raise InputError(
-                "a table of predicted curves needs their t; give the model that predicted them "
-                "as model="
-            )
         if twice := parts.keys() & outputs.keys():
             raise InputError(f"two columns would be named {min(twice)!r}")
         for label, values in parts.items():
             values = np.asarray(values)
-            outputs[label] = OutputCurve(np.asarray(t), values) if values.ndim > 1 else values
+            outputs[label] = OutputCurve(np.asarray(each.t), values) if values.ndim > 1 else values
     return outputs
