@@ -92,7 +92,8 @@ def _of_a_number(model: Any, objective: str | None) -> Any:
     models = model if isinstance(model, Mapping) else {model.labels.output or "y": model}
     is_curve = {name: isinstance(each.y, fgp.OutputCurve) for name, each in models.items()}
     output, summary = chosen_objective(objective, is_curve)
-    return fgp.summarize(models[output], summary) if summary else models[output]
+    chosen = models[output]
+    return fgp.summarize(chosen, summary, chosen.spec) if summary else chosen
 
 
 def _read_runs(

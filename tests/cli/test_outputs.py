@@ -60,4 +60,7 @@ def test_suggest_needs_an_objective_and_follows_it(folder):
 
 
 def test_a_posterior_of_a_curve_is_refused_before_any_fit(folder):
-    assert "--bayes needs one" in run("fit runs.csv --output force --bayes -o no.fgp").stderr
+    assert (
+        "--bayes needs one"
+        in run("fit runs.csv --output force --output angle --bayes -o no.fgp").stderr
+    )
