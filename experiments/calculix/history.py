@@ -11,7 +11,6 @@ import numpy as np
 import fgp_jax as fgp
 
 SPACE = Path(__file__).with_name("space.toml")
-ROUTES = ("components", "level", "rate")
 
 
 def route_errors(runs: fgp.Runs, force: fgp.OutputCurve) -> dict[str, Any]:
@@ -29,7 +28,7 @@ def route_errors(runs: fgp.Runs, force: fgp.OutputCurve) -> dict[str, Any]:
         return {"error": round(float(error), 3), "coverage": round(float(coverage), 3)}
 
     default = fgp.fit(key, *train)
-    alone = {route: tested(fgp.fit(key, *train, routes=(route,))) for route in ROUTES}
+    alone = {route: tested(fgp.fit(key, *train, routes=(route,))) for route in default.weights}
     return {
         "runs": {"training": known, "test": len(test)},
         "held_out": {name: round(float(e), 3) for name, e in default.held_out_errors.items()},
