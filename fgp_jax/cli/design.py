@@ -91,8 +91,10 @@ def design(
     write_columns(columns, out)
     for notice in existing.notices if existing else ():
         say(notice)
-    for name, t in grids.items():
-        if len(t) < (size := space.curve(name).size):
+    for name, grid in grids.items():
+        curve = space.curves[name]
+        size, t = (max(curve.size), grid[0]) if isinstance(curve, fgp.Field) else (curve.size, grid)
+        if len(t) < size:
             say(f"Warning: {len(t)} samples cannot show all {size} basis functions of '{name}'.")
     if out:
         say(f"Wrote {counted(n, 'new run' if existing else 'run')} to {out}.")

@@ -33,6 +33,18 @@ robust_option = click.option(
     show_default=True,
     help="Guard the search against penalty values and heavy tails in the outputs.",
 )
+objective_option = click.option(
+    "--objective",
+    metavar="OUTPUT",
+    help="Among several outputs, the one to optimise. For a curve, 'max(force)', or min, first, "
+    "last, mean or integral.",
+)
+category_option = click.option(
+    "--category",
+    metavar="COLUMN",
+    multiple=True,
+    help="Without --space: a choice among levels, such as a material. May be repeated.",
+)
 table_out_option = click.option(
     "-o", "--out", type=FILE, help="The table to write.  [default: standard output]"
 )
@@ -152,9 +164,12 @@ def _nugget(text: str) -> float | Literal["estimate"] | None:
 
 def counts_by_name(ctx: click.Context, option: click.Parameter, given: Sequence[str]) -> Any:
     """A callback that turns each NAME=COUNT into an entry of a dict."""
-    counts = {}
+    counts: dict[str, Any] = {}
     for each in given:
         name, _, count = each.rpartition("=")
+        if name and option.name == "sizes" and re.fullmatch("[0-9]{1,4}(x[0-9]{1,4}){1,2}", count):
+            counts[name] = tuple(map(int, count.split("x")))
+            continue
         if not name or not re.fullmatch("[0-9]{1,9}", count):
             raise click.BadParameter(f"expected a name and a number, as in force=12, got {each!r}")
         counts[name] = int(count)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import fgp_jax as fgp
-from fgp_jax.cli.options import FILE, check_destination, together
+from fgp_jax.cli.options import FILE, category_option, check_destination, together
 from fgp_jax.cli.terminal import say
 from fgp_jax.progress import progress_bar
 
@@ -33,11 +33,11 @@ simulator_options = together(
     click.option(
         "--result-file",
         metavar="NAME",
-        help="The file whose last line is the result.  [default: the standard output]",
+        help="The file that holds the result.  [default: the standard output]",
     ),
     click.option("--samples", default=101, show_default=True, help="The points on each curve."),
     click.option(
-        "--output", metavar="COLUMN", default="y", show_default=True, help="Names the results."
+        "--output", metavar="COLUMN", default="y", show_default=True, help="Names a lone number."
     ),
     click.option("-j", "--jobs", type=int, help="The most runs at a time."),
     click.option("--timeout", type=float, metavar="SECONDS", help="The limit on one attempt."),
@@ -69,20 +69,28 @@ def prepared(
 @click.command()
 @click.argument("table", metavar="DESIGN.csv", type=FILE)
 @click.option("--space", "space_file", type=FILE, help="The inputs.  [default: from the design]")
+@category_option
 @simulator_options
-def run(table: Path, space_file: Path | None, retry_failed: bool, **options: Any) -> None:
+def run(
+    table: Path,
+    space_file: Path | None,
+    category: tuple[str, ...],
+    retry_failed: bool,
+    **options: Any,
+) -> None:
     """Run a simulator on each row of a design.
 
     Each run gets a folder with its inputs in input.json, and its result is the last line that it
-    prints. The same command again makes only the runs that are left. Runs are made one at a time,
-    or as many as a scheduler's workers take. The exit code is 1 if any run has no result.
+    prints: a number, or a JSON object of numbers and curves. The same command again makes only the
+    runs that are left. Runs are made one at a time, or as many as a scheduler's workers take. The
+    exit code is 1 if any run has no result.
     """
     from fgp_jax.runner.inputs import Design
     from fgp_jax.runner.run import run_design
 
     check_destination(options["out"], table, space_file, *options["templates"])
     fgp.setup()
-    design = Design.of(table, fgp.read_space(space_file) if space_file else None)
+    design = Design.of(table, fgp.read_space(space_file) if space_file else None, category)
     for notice in design.notices:
         say(notice)
     with prepared(len(design.runs), **options) as (simulator, setting):

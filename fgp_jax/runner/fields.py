@@ -33,11 +33,13 @@ class Written(NamedTuple):
     span: float
 
 
-def formatted(value: float, spec: str, room: int | None = None, exponent: bool = True) -> str:
+def formatted(value: float | str, spec: str, room: int | None = None, exponent: bool = True) -> str:
     """`value` in a format. If that sets no digits, it gets all that fit its width, or `room`.
 
     It then has no `exponent` where the template adds one of its own.
     """
+    if isinstance(value, str):
+        return _padded(value, spec)
     try:
         if not (parts := _FORMAT.fullmatch(spec)):
             raise ValueError
@@ -74,6 +76,14 @@ def field_notices(numbers: Iterable[Written]) -> list[str]:
                 f"{placeholder[:-2].rstrip()}:10}}}}.",
             )
     return list(found.values())
+
+
+def _padded(level: str, spec: str) -> str:
+    if not (parts := re.fullmatch(r"[<>]?([1-9]\d{0,2})?s?", spec)):
+        raise InputError(f"{spec!r} is no format for the name of a level; use a width, such as 10")
+    if parts[1] and len(level) > int(parts[1]):
+        raise InputError(f"{level!r} does not fit in {int(parts[1])} characters")
+    return format(level, spec)
 
 
 def _shortened(value: float, sign: str, room: int, kinds: str) -> str | None:

@@ -1,12 +1,14 @@
 """A design as a simulator gets it."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
+from fgp_jax.inputs.kinds import VARIABLES, Category, Field
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables.cells.names import curve_column, folded
@@ -14,8 +16,9 @@ from fgp_jax.tables.cells.numbers import readings
 from fgp_jax.tables.cells.sources import Source, open_table
 from fgp_jax.tables.cells.table import Table
 from fgp_jax.tables.layouts.families import families_of
+from fgp_jax.tables.layouts.field_tables import field_column
 from fgp_jax.tables.reader import read_table
-from fgp_jax.tables.writer import columns_of
+from fgp_jax.tables.writer import columns_of, scalar_column
 
 _MOST_SAMPLES = 100_000
 
@@ -44,12 +47,14 @@ class Design:
     notices: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, source: "Runs | Source", space: Space | None = None) -> "Design":
+    def of(
+        cls, source: "Runs | Source", space: Space | None = None, category: Sequence[str] = ()
+    ) -> "Design":
         """From runs, a table's path or a data frame."""
         if isinstance(source, Runs):
             runs = source if space is None else source.in_space(space)
             return cls(runs, columns_of(runs))
-        data = read_table(source, space=space)
+        data = read_table(source, space=space, category=category)
         table = open_table(source, expected=[*(space.names if space else ()), "run"])
         if len(table) != len(data.runs):
             raise table.fault("a design needs one row for each run")
@@ -69,17 +74,34 @@ class Design:
         """The numbers that make one run what it is."""
         run = self.runs[index]
         values = {name: np.asarray(run[name])[0].tolist() for name in run.space.names}
+        choices = [name for name, each in run.space.scalars.items() if isinstance(each, Category)]
+        values |= {name: self.value(index, name) for name in choices}
         return values | {name: each.values[index].tolist() for name, each in self.given.items()}
 
     def document(self, index: int, samples: int) -> dict[str, Any]:
         """The content of a run's input.json."""
-        run, curves = self.runs[index], {}
-        for name in run.space.curves:
-            t, values = self.sampled(index, name, samples)
-            curves[name] = {"t": t.tolist(), "values": values.tolist()} | self._basis(name)
-            curves[name]["coefficients"] = np.asarray(run[name])[0].tolist()
-        scalars = {name: float(run[name][0]) for name in run.space.scalars}
-        return {"version": 1, "run": index + 1, "scalars": scalars, "curves": curves}
+        run, curves, fields = self.runs[index], {}, {}
+        for name, each in run.space.curves.items():
+            spline = self._basis(name) | {"coefficients": np.asarray(run[name])[0].tolist()}
+            if isinstance(each, Field):
+                axes, values = self.mapped(index, name, samples)
+                grid = {
+                    variable: at.tolist() for variable, at in zip(VARIABLES, axes, strict=False)
+                }
+                fields[name] = grid | {"values": values.tolist()} | spline
+            else:
+                t, values = self.sampled(index, name, samples)
+                curves[name] = {"t": t.tolist(), "values": values.tolist()} | spline
+        scalars = {name: self.value(index, name) for name in run.space.scalars}
+        document = {"version": 1, "run": index + 1, "scalars": scalars, "curves": curves}
+        return document | ({"fields": fields} if fields else {})
+
+    def mapped(self, index: int, name: str, samples: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """One field of one run on an even grid, of no more points than a curve may have."""
+        domain = self.runs.space.field(name).domain
+        count = min(samples, int(_MOST_SAMPLES ** (1 / len(domain))))
+        axes = [np.linspace(*ends, count) for ends in domain]
+        return axes, np.asarray(self.runs[index].field(name, *axes))[0]
 
     def sampled(self, index: int, name: str, samples: int) -> tuple[np.ndarray, np.ndarray]:
         """One curve of one run on its grid."""
@@ -88,11 +110,22 @@ class Design:
         t = np.linspace(*self.runs.space.curve(name).domain, samples)
         return t, np.asarray(self.runs[index].curve(name, t))[0]
 
-    def value(self, index: int, name: str) -> float:
-        """The number that is named like a table's column: `x`, `force[0]` or `force@12.5`."""
+    def value(self, index: int, name: str) -> Any:
+        """The value that is named like a table's column: `x`, `force[0]` or `force@12.5`."""
         run, part = self.runs[index], curve_column(name, ".")
         if name in run.space.scalars:
-            return float(run[name][0])
+            return scalar_column(run, name)[0].item()
+        if isinstance(run.space.curves.get(name), Field):
+            raise InputError(
+                f"{name!r} is a field; name one number, as in {name}@0@0 or {name}[0][0]"
+            )
+        if at := field_column(name):
+            size = run.space.field(at.field).size
+            if at.is_sample:
+                return float(run.field(at.field, *at.place)[0])
+            if len(at.place) != len(size) or not np.less(at.place, size).all():
+                raise InputError(f"{at.field!r} has {size} coefficients, numbered from 0")
+            return float(run[at.field][0].reshape(size)[at.place])
         if name in run.space.curves:
             raise InputError(f"{name!r} is a curve; name one number, as in {name}@0 or {name}[0]")
         if part is None or part.form == "numbered":
@@ -110,12 +143,24 @@ class Design:
     def span(self, name: str) -> float:
         """The distance between the bounds of an input, or of the curve that `force@12.5` is on."""
         space, part = self.runs.space, curve_column(name, ".")
-        first = space.columns(part.curve if part and name not in space.names else name).start
-        return float(space.upper[first] - space.lower[first])
+        own = field.field if (field := field_column(name)) else part.curve if part else name
+        first = space.columns(name if name in space.names else own).start
+        # On a log scale, digits must not be lost at the lower end either.
+        is_log = getattr(space.inputs.get(name), "log", False)
+        return float(space.lower[first] if is_log else space.upper[first] - space.lower[first])
 
     def _basis(self, name: str) -> dict[str, Any]:
-        curve = self.runs.space.curve(name)
+        if isinstance(curve := self.runs.space._spline(name), Field):
+            each = zip(curve.basis.factors, curve.domain, strict=True)
+            vectors = [np.interp(own.knot_vector, (0, 1), ends).tolist() for own, ends in each]
+            return {
+                "domain": list(map(list, curve.domain)),
+                "order": list(curve.order),
+                "knots": vectors,
+            }
         start, end = curve.domain
+        if curve.periodic:
+            return {"domain": [start, end], "order": curve.order, "periodic": True}
         even = np.linspace(start, end, curve.size - curve.order + 2)[1:-1].tolist()
         knots = [start] * curve.order + list(curve.knots or even) + [end] * curve.order
         return {"domain": [start, end], "order": curve.order, "knots": knots}
@@ -145,7 +190,7 @@ def _given_samples(table: Table, space: Space) -> dict[str, Sampled]:
     found = {}
     for name, curve in space.curves.items():
         own = {f.form: f for f in families_of(table) if folded(f.name) == folded(name)}
-        if "sample" in own and "coefficient" not in own:
+        if "sample" in own and "coefficient" not in own and not isinstance(curve, Field):
             t = np.array(own["sample"].places, float)
             values = np.column_stack([table.parse(column)[0] for column in own["sample"].columns])
             if np.isfinite(values).all() and t[0] <= curve.domain[0] and t[-1] >= curve.domain[1]:

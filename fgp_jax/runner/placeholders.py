@@ -4,13 +4,16 @@ import re
 from collections.abc import Callable, Mapping
 
 from fgp_jax.errors import InputError
+from fgp_jax.inputs.kinds import Field
 from fgp_jax.runner.fields import FIELD, Written, formatted
 from fgp_jax.runner.inputs import Design
+from fgp_jax.splines import grid_of
 
 _IN_TEMPLATE = re.compile(r"\{\{([^{}\r\n]{1,300})\}\}")
 # Not ${HOME}, which belongs to a shell that the user has named.
 _IN_COMMAND = re.compile(r"\{(\{[^{}]*\})\}|(?<!\$)\{([^{}]+)\}")
-_NAME = re.compile(r"[^\W\d][\w.-]*(\[\d+\]|@.*)?")
+_NAME = re.compile(r"[^\W\d][\w.-]*((\[\d+\])+|@.*)?")
+_PLAIN_WORD = re.compile(r"\s*\w[\w.+-]*\s*")
 _EXPONENT = re.compile(r"[eEdD][+-]?\d{1,3}\b")
 
 
@@ -23,7 +26,7 @@ def fill_template(
 ) -> str:
     """Replace each `{{name}}` or `{{name:format}}`, and `note` each input's value as written.
 
-    A whole curve gives lines of `t, value`.
+    A whole curve gives lines of `t, value`, and a field of `u, v, value`.
     """
     newline = "\r\n" if "\r\n" in text else "\n"
 
@@ -34,12 +37,18 @@ def fill_template(
         room = FIELD - text.endswith(("+", "-"), 0, found.start())
         room -= len(exponent[0]) if exponent else 0
 
-        def number(value: float, span: float) -> str:
+        def number(value: float | str, span: float) -> str:
             shown = formatted(value, spec, room, exponent=not exponent)
-            note(Written(found[0], spec, value, shown, room, span))
+            if not isinstance(value, str):
+                note(Written(found[0], spec, value, shown, room, span))
             return shown
 
         try:
+            if isinstance(design.runs.space.curves.get(name), Field):
+                axes, grid = design.mapped(index, name, samples)
+                spans = [*(at[-1] - at[0] for at in axes), design.span(name)]
+                rows = zip(grid_of(axes).tolist(), grid.ravel().tolist(), strict=True)
+                return newline.join(", ".join(map(number, [*at, x], spans)) for at, x in rows)
             if name in design.runs.space.curves:
                 t, values = (each.tolist() for each in design.sampled(index, name, samples))
                 length, span = t[-1] - t[0], design.span(name)
@@ -70,7 +79,15 @@ def fill_word(word: str, design: Design, index: int, paths: Mapping[str, str]) -
                 raise InputError("an input has that name too; rename it")
             if name in paths:
                 return paths[name]
-            return formatted(index + 1 if name == "run" else design.value(index, name), spec)
+            value = index + 1 if name == "run" else design.value(index, name)
+            # A longer word may be a script for a shell, and a word with a dash an option.
+            is_alone = word == found[0] and not str(value).startswith("-")
+            if isinstance(value, str) and not (is_alone or _PLAIN_WORD.fullmatch(value)):
+                raise InputError(
+                    f"the level {value!r} could be taken for code or an option there; rename it, "
+                    "or read it from input.json"
+                )
+            return formatted(value, spec)
         except InputError as error:
             hint = "" if name.startswith(inputs) else f" (write {{{found[0]}}} to keep the braces)"
             raise InputError(f"the command's {found[0]}: {error}{hint}") from None

@@ -26,7 +26,8 @@ class Change(NamedTuple):
 def changes(planned: Sequence[Row], given: Sequence[Row]) -> dict[int, Change]:
     """The rows that differ, by index, among those that both designs have."""
     names = given[0] if given else ()
-    spreads = {name: float(np.ptp([row[name] for row in given])) for name in names}
+    numeric = [name for name in names if not isinstance(given[0][name], str)]
+    spreads = {name: float(np.ptp([row[name] for row in given])) for name in numeric}
     found = (_change(old, new, spreads) for old, new in zip(planned, given, strict=False))
     return {index: change for index, change in enumerate(found) if change}
 
@@ -36,6 +37,10 @@ def _change(planned: Row, given: Row, spreads: Mapping[str, float]) -> Change | 
     if planned.keys() != given.keys():
         return Change("they have other names", False)
     for name, value in given.items():
+        if isinstance(value, str) or isinstance(planned[name], str):
+            if value != planned[name]:
+                return Change(f"{name!r} has {value!r} for {planned[name]!r}", False)
+            continue
         try:
             old, new = np.asarray(planned[name], float), np.asarray(value, float)
             old = old.reshape(new.shape)

@@ -6,13 +6,19 @@ from typing import Any
 import numpy as np
 
 from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.inputs.kinds import Category, Field
 from fgp_jax.inputs.origin import Origin
+from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.space import Space
+from fgp_jax.splines import grid_of
+from fgp_jax.tables.cells.numbers import readings
+from fgp_jax.tables.curves.fields import FieldSamples
 from fgp_jax.tables.curves.inference import Measured
 from fgp_jax.tables.curves.lengths import Lengths
+from fgp_jax.tables.curves.outputs import Output, present
 from fgp_jax.tables.curves.samples import Samples
-from fgp_jax.tables.dataset import Dataset, assemble, check_space_and_sizes
-from fgp_jax.tables.notices import Notices, counted
+from fgp_jax.tables.dataset import Dataset, assemble, check_space_and_sizes, unnamed
+from fgp_jax.tables.notices import Notices, counted, listed
 from fgp_jax.tracing import as_floats, require_finite
 
 
@@ -22,7 +28,7 @@ def read_arrays(
     *,
     y: Any = None,
     space: Space | None = None,
-    sizes: Mapping[str, int] | None = None,
+    sizes: Mapping[str, Any] | None = None,
     lengths: Lengths | None = None,
 ) -> Dataset:
     """Read runs from arrays, as `read_table` does from a table.
@@ -31,10 +37,12 @@ def read_arrays(
 
     Args:
         values: by name, `(n,)` values of a scalar, the samples of a curve that is in `grids`, or
-            `(n, size)` coefficients of a curve that is not. A NaN among samples is a gap.
+            `(n, size)` coefficients of a curve that is not. A NaN among samples is a gap. Text is a
+            category, and an array of three or four axes a field.
         grids: by name, the `(points,)` values of t of `(n, points)` samples; or a list of one
-            grid for each run, with a list of samples to match.
-        y: the `(n,)` outputs.
+            grid for each run, with a list of samples to match. For a field, `(u, v)`.
+        y: the `(n,)` outputs, an `OutputCurve`, or a dict of both by name, in which NaN marks a
+            run that lacks an output.
         space: the inputs. By default it is inferred from the values.
         sizes: without a space, the basis size of any sampled curves.
         lengths: what to do if the runs differ in length, as in `read_table`.
@@ -47,19 +55,45 @@ def read_arrays(
         raise unknown_name("input", unknown[0], values)
     inputs: dict[str, Measured] = {}
     for name, given in values.items():
-        if name in grids:
+        declared = space.inputs.get(name) if space else None
+        if name in grids and (isinstance(declared, Field) or _rank(given) > 2):
+            inputs[name] = _field_samples(name, grids[name], given)
+        elif name in grids:
             inputs[name] = _samples(name, grids[name], given, notices)
+        elif isinstance(declared, Category):
+            inputs[name] = _array(f"input {name!r}", declared._indices(name, given), (1,))
+        elif space is None and _is_names(given):
+            inputs[name] = np.asarray(given).astype(str)
         else:
-            inputs[name] = _array(f"input {name!r}", given, (1, 2))
-    counts = {n: len(v.labels if isinstance(v, Samples) else v) for n, v in inputs.items()}
-    if y is not None:
-        y = _array("y", y, (1,))
-        counts["y"] = len(y)
+            inputs[name] = _array(f"input {name!r}", given, (1, 2) if _rank(given) < 3 else (3, 4))
+    counts = {n: len(v if isinstance(v, np.ndarray) else v.labels) for n, v in inputs.items()}
+    outputs = _outputs(y, notices)
+    counts |= {f"y[{n!r}]" if isinstance(y, Mapping) else n: len(v) for n, v in outputs.items()}
     if len(set(counts.values())) > 1:
         raise InputError(f"the arrays must have the same number of runs, got {counts}")
-    data = assemble(inputs, y, None, space, sizes, lengths, notices)
+    data = assemble(inputs, outputs, space, sizes, lengths, notices)
     notices.warn()
-    return data
+    return data if isinstance(y, Mapping) else unnamed(data)
+
+
+def _outputs(y: Any, notices: Notices) -> dict[str, Output]:
+    if y is None:
+        return {}
+    several = isinstance(y, Mapping)
+    if several and not (y and all(isinstance(name, str) for name in y)):
+        raise InputError("a dict of outputs needs at least one, and names that are text")
+    outputs: dict[str, Output] = {}
+    for name, given in y.items() if several else [("y", y)]:
+        what = f"the output {name!r}" if several else "y"
+        own = given if isinstance(given, OutputCurve) else _array(what, given, (1,), gaps=several)
+        if not present(own).any():
+            raise InputError(f"no run has {what}")
+        if runs := np.flatnonzero(~present(own)).tolist():
+            notices.caution(
+                f"The output {name!r} is missing in {counted(len(runs), 'run')}: {listed(runs)}."
+            )
+        outputs[name] = own
+    return outputs
 
 
 def _array(what: str, given: Any, ranks: tuple[int, ...], gaps: bool = False) -> np.ndarray:
@@ -91,6 +125,33 @@ def _samples(name: str, grid: Any, given: Any, notices: Notices) -> Samples:
     if gaps := sum(int(np.isnan(row).sum()) for row in rows):
         notices.caution(f"Curve {name!r} lacks {counted(gaps, 'sample')}; used the others.")
     return Samples.by_run(name, runs, [f"run {run}" for run in range(len(runs))], Origin())
+
+
+def _rank(given: Any) -> int:
+    """The number of axes of an array or of nested lists, which may differ in length."""
+    if isinstance(given, list | tuple):
+        return 1 + _rank(given[0]) if given else 1
+    return getattr(given, "ndim", 0)
+
+
+def _is_names(given: Any) -> bool:
+    """Whether all are text, and most are no numbers: a few words among numbers are faults."""
+    if _rank(given) != 1 or not all(isinstance(cell, str) for cell in given):
+        return False
+    return 2 * sum(not readings(cell) for cell in given) > len(given)
+
+
+def _field_samples(name: str, grid: Any, given: Any) -> FieldSamples:
+    values = _array(f"the samples of {name!r}", given, (3, 4), gaps=True)
+    listed = grid if isinstance(grid, list | tuple) else ()
+    axes = [_array(f"the grid of {name!r}", at, (1,)) for at in listed]
+    if values.shape[1:] != tuple(map(len, axes)):
+        raise InputError(
+            f"field {name!r} has samples of shape {values.shape}, and needs as its grid a tuple of "
+            f"arrays of the lengths {values.shape[1:]}"
+        )
+    points, labels = grid_of(axes), [f"run {run}" for run in range(len(values))]
+    return FieldSamples(name, [(points, each.ravel()) for each in values], labels)
 
 
 def _increasing(name: str, grid: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -28,6 +28,6 @@ def with_origins(space: Space, stated: Mapping[str, Origin], notices: Notices) -
             )
         origins[name] = Origin(*(old or own for old, own in zip(known, new, strict=True)))
     origins = {name: origin for name, origin in origins.items() if any(origin)}
-    return (
-        space if origins == space.origins else Space(space.scalars, space.curves, origins=origins)
-    )
+    if origins == space.origins:
+        return space
+    return Space(space.scalars, space.curves, constraints=space.constraints, origins=origins)

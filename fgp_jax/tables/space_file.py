@@ -7,13 +7,16 @@ import tomllib
 from typing import Any
 
 from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.inputs.kinds import Category, Field, Scalar, checked_interval
 from fgp_jax.inputs.space import Curve, Space
 from fgp_jax.tables import limits
 from fgp_jax.tables.cells.decoding import decode, read_bytes
 from fgp_jax.tables.cells.names import folded
+from fgp_jax.tables.cells.numbers import readings
 from fgp_jax.tables.notices import Notices, quoted
 
-_CURVE_KEYS = [field.name for field in dataclasses.fields(Curve)]
+_SWITCHES = ("integer", "log", "periodic", "angle")
+_SCALAR_KEYS = ["bounds", "integer", "log", "periodic", "levels"]
 # What a word processor or a web page puts in place of a space and a minus sign.
 _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2212", "  -")
 
@@ -21,21 +24,30 @@ _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2212", "  -")
 def read_space(path: str | os.PathLike[str]) -> Space:
     """Read a space file: `[scalars]` with bounds by name, and a `[curves.NAME]` for each curve.
 
-    A curve's keys are the arguments of `Curve`.
+    A curve's keys are the arguments of `Curve`, or with a list as its size those of `Field`.
+    Another kind of scalar is `{bounds = [2, 9], integer = true}` or `{levels = ["A", "B"]}`.
     """
     notices = Notices()
     text = decode(str(path), read_bytes(path, limits.SPACE_BYTES), None, (), notices)
     try:
-        sections = _known_keys(_document(text), "the file", ["scalars", "curves"])
+        sections = _known_keys(_document(text), "the file", ["scalars", "curves", "constraints"])
         scalars = _section(sections.get("scalars", {}), "[scalars]")
         curves = _section(sections.get("curves", {}), "[curves]")
+        constraints = sections.get("constraints", [])
+        # TOML puts a line in the section above it.
+        if not constraints and _is_texts(scalars.get("constraints")):
+            constraints = scalars.pop("constraints")
         space = Space(
-            {name: _value(name, bounds, pair=True) for name, bounds in scalars.items()},
+            {name: _scalar(name, given) for name, given in scalars.items()},
             {name: _curve(name, keys) for name, keys in curves.items()},
+            constraints=constraints,
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if not all(name.isascii() for name in space.names):  # else the code page cannot matter
+    levels = [level for each in space.scalars.values() for level in getattr(each, "levels", ())]
+    if not all(
+        name.isascii() for name in (*space.names, *levels)
+    ):  # else the code page cannot matter
         notices.warn()
     return space
 
@@ -50,11 +62,36 @@ def _document(text: str) -> dict[str, Any]:
         raise InputError(f"not valid TOML: {error}{line}") from None
 
 
-def _curve(name: str, keys: Any) -> Curve:
+def _is_texts(value: Any) -> bool:
+    """Whether it is a list of words, and not of numbers that were put in quotes."""
+    words = isinstance(value, list) and all(isinstance(item, str) for item in value)
+    return words and any(not readings(item) for item in value)
+
+
+def _scalar(name: str, given: Any) -> Any:
+    if _is_texts(given):
+        given = {"levels": given}
+    if not isinstance(given, dict):
+        return _value(name, given, pair=True)
     try:
-        given = _known_keys(keys, "a curve", _CURVE_KEYS)
+        keys = _known_keys(given, "a scalar", _SCALAR_KEYS)
+        if set(keys) == {"levels"}:
+            return Category(keys["levels"])
+        if "levels" in keys or "bounds" not in keys:
+            raise InputError("it needs either bounds = [lower, upper], or only levels = [...]")
+        bounds = checked_interval("bounds", _value("bounds", keys.pop("bounds"), pair=True))
+        return Scalar(*bounds, **keys)
+    except InputError as error:
+        raise InputError(f"scalar {name!r}: {error}") from None
+
+
+def _curve(name: str, keys: Any) -> Curve | Field:
+    try:
+        sizes = [v for key, v in _section(keys, "a curve").items() if folded(key) == "size"]
+        kind = Field if sizes and isinstance(sizes[0], list) else Curve
+        given = _known_keys(keys, "a curve", [field.name for field in dataclasses.fields(kind)])
         pairs = ("bounds", "domain")
-        return Curve(**{key: _value(key, value, key in pairs) for key, value in given.items()})
+        return kind(**{key: _value(key, value, key in pairs) for key, value in given.items()})
     except InputError as error:
         raise InputError(f"[curves.{name}]: {error}") from None
 
@@ -63,6 +100,10 @@ def _value(key: str, value: Any, pair: bool) -> Any:
     """A value that is fit to be checked by `Curve` or `Space`."""
     if key == "monotone" and not pair:
         return folded(value) if isinstance(value, str) else str(value)
+    if key in _SWITCHES and not pair:
+        return value
+    if key == "domain" and isinstance(value, list) and all(isinstance(v, list) for v in value):
+        return [_value("the domain", ends, pair) for ends in value]
     items = value if isinstance(value, list) else [value]
     for item in items:
         if type(item) not in (int, float) or abs(item) > 1e150:

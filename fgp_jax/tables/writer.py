@@ -14,6 +14,7 @@ import numpy as np
 from fgp_jax.atomic import atomic_path
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.models.prediction import Prediction
+from fgp_jax.inputs.kinds import Category, Field
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables import limits
@@ -21,6 +22,11 @@ from fgp_jax.tables.cells.names import as_text, coefficient_name, sample_name
 from fgp_jax.tables.cells.numbers import Cell
 from fgp_jax.tables.cells.sources import is_frame, with_index
 from fgp_jax.tables.cells.workbook import write_sheet
+from fgp_jax.tables.curves.outputs import Output
+from fgp_jax.tables.dataset import Dataset
+from fgp_jax.tables.layouts.field_tables import field_names
+from fgp_jax.tables.layouts.marked_outputs import marking
+from fgp_jax.tables.layouts.written_outputs import output_columns, predicted_outputs
 from fgp_jax.tracing import as_floats
 
 if TYPE_CHECKING:
@@ -30,13 +36,20 @@ if TYPE_CHECKING:
 Sampling: TypeAlias = int | Mapping[str, Any] | None
 
 
-def to_frame(table: Runs | Prediction, *, samples: Sampling = None) -> "pd.DataFrame":
-    """Runs as a wide data frame, or a prediction as one with the columns mean and std.
+def to_frame(
+    table: Runs | Dataset | Prediction | Mapping[str, Prediction],
+    *,
+    samples: Sampling = None,
+) -> "pd.DataFrame":
+    """Runs or a data set as a wide data frame, or a prediction as one with mean and std.
+
+    Predictions by name have the columns `angle` and `angle std`, or `force@t` and `force std@t`.
+    A predicted curve that has no name is called `y`.
 
     Args:
-        table: the runs or the prediction.
+        table: the runs, the data with its outputs, or what `predict` returned.
         samples: give curves as samples, not coefficients: a number of evenly spaced points for
-            all of them, or by name a number of points or the values of t.
+            all of them, or by name a number of points or the values of t; for a field, (u, v).
     """
     import pandas as pd
 
@@ -44,7 +57,7 @@ def to_frame(table: Runs | Prediction, *, samples: Sampling = None) -> "pd.DataF
 
 
 def write_table(
-    table: "Runs | Prediction | pd.DataFrame",
+    table: "Runs | Dataset | Prediction | Mapping[str, Prediction] | pd.DataFrame",
     path: str | os.PathLike[str],
     *,
     samples: Sampling = None,
@@ -54,7 +67,7 @@ def write_table(
     Text is never written so that a spreadsheet would run it as a formula.
 
     Args:
-        table: runs, a prediction, or a data frame, whose index is written if it has a name.
+        table: what `to_frame` takes, or a data frame, whose index is written if it has a name.
         path: the file.
         samples: as in `to_frame`.
     """
@@ -66,9 +79,14 @@ def columns_of(runs: Runs, samples: Sampling = None) -> dict[str, np.ndarray]:
     if runs.matrix.ndim != 2:
         raise InputError("got a batch of designs; a table holds one")
     grids = sampling_grids(runs.space, samples, len(runs))
-    pairs = [(name, np.asarray(runs[name])) for name in runs.space.scalars]
+    pairs = [(name, scalar_column(runs, name)) for name in runs.space.scalars]
     for name, curve in runs.space.curves.items():
-        if name in grids:
+        if isinstance(curve, Field):
+            axes = grids.get(name, [range(size) for size in curve.size])
+            values = np.asarray(runs.field(name, *axes) if name in grids else runs[name])
+            names = field_names(name, axes, name in grids)
+            pairs += zip(names, values.reshape(len(runs), len(names)).T, strict=True)
+        elif name in grids:
             names = [sample_name(name, t) for t in grids[name]]
             pairs += zip(names, np.asarray(runs.curve(name, grids[name])).T, strict=True)
         else:
@@ -77,12 +95,28 @@ def columns_of(runs: Runs, samples: Sampling = None) -> dict[str, np.ndarray]:
     return _by_name(pairs)
 
 
-def sampling_grids(space: Space, samples: Sampling, n: int) -> dict[str, np.ndarray]:
+def scalar_column(runs: Runs, name: str) -> np.ndarray:
+    """A scalar as people and solvers read it: a level by its name, an integer with no point."""
+    if isinstance(each := runs.space.inputs[name], Category):
+        return runs.levels(name)
+    return np.asarray(runs[name]).astype(np.int64 if getattr(each, "integer", False) else float)
+
+
+def with_outputs(inputs: Mapping[str, Any], outputs: Mapping[str, Output]) -> dict[str, Any]:
+    """These columns, then those of the outputs, and last the one that says which those are."""
+    mark = marking(outputs, len(next(iter(outputs.values()))))
+    return _by_name([*inputs.items(), *output_columns(outputs), *mark.items()])
+
+
+def sampling_grids(space: Space, samples: Sampling, n: int) -> dict[str, Any]:
     """The values of t for each curve of n runs that is to be written as samples."""
     if not isinstance(samples, Mapping):
         samples = {} if samples is None else dict.fromkeys(space.curves, samples)
-    grids = {}
+    grids: dict[str, Any] = {}
     for name, wanted in samples.items():
+        if isinstance(field := space._spline(name), Field):
+            grids[name] = _field_grid(name, field, wanted, n)
+            continue
         curve, what = space.curve(name), f"the samples of {name!r}"
         count = np.size(wanted) if np.ndim(wanted) else whole_number(what, wanted, 2)
         limits.require_within(what, count, limits.COLUMNS, "columns")
@@ -95,6 +129,20 @@ def sampling_grids(space: Space, samples: Sampling, n: int) -> dict[str, np.ndar
         curve.unit_time(t, repr(name))
         grids[name] = t
     return grids
+
+
+def _field_grid(name: str, field: Field, wanted: Any, n: int) -> list[np.ndarray]:
+    what = f"the samples of {name!r}"
+    if isinstance(wanted, tuple | list):
+        field.unit_axes(wanted, repr(name))
+        count = math.prod(map(np.size, wanted))
+    else:
+        count = whole_number(what, wanted, 2) ** len(field.size)
+    limits.require_within(what, count, limits.COLUMNS, "columns")
+    limits.require_within(what, count * n, limits.CELLS, "cells")
+    if isinstance(wanted, tuple | list):
+        return [as_floats(what, at).ravel() for at in wanted]
+    return [np.linspace(*ends, wanted) for ends in field.domain]
 
 
 def write_columns(columns: Mapping[str, Any], path: str | os.PathLike[str] | None) -> None:
@@ -121,14 +169,28 @@ def write_columns(columns: Mapping[str, Any], path: str | os.PathLike[str] | Non
 def _columns(table: Any, samples: Sampling) -> dict[str, Any]:
     if isinstance(table, Runs):
         return columns_of(table, samples)
+    if isinstance(table, Dataset):
+        inputs, outputs = columns_of(table.runs, samples), _outputs_of(table)
+        return with_outputs(inputs, outputs) if outputs else inputs
     if samples is not None:
         raise InputError("samples applies only to Runs")
-    if isinstance(table, Prediction):
+    if isinstance(table, Prediction) and np.ndim(table.mean) < 2:
         return {"mean": np.asarray(table.mean), "std": np.asarray(table.std)}
+    found = table if isinstance(table, Mapping) else {"y": table}
+    if found and all(isinstance(each, Prediction) for each in found.values()):
+        return _by_name(output_columns(predicted_outputs(found)))
     if not is_frame(table):
         raise InputError(f"expected Runs, a Prediction or a data frame, got {type(table).__name__}")
     flat = with_index(table)
     return _by_name([(str(n), c.astype(object).where(c.notna(), None)) for n, c in flat.items()])
+
+
+def _outputs_of(data: Dataset) -> dict[str, Output]:
+    y, noise = (
+        each if isinstance(each, dict) else {} if each is None else {data.output or "y": each}
+        for each in (data.y, data.noise_variance)
+    )
+    return {**y, **{f"{name} noise variance": values for name, values in noise.items()}}
 
 
 def _by_name(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -116,8 +116,8 @@ class FieldSamples:
         if wrong.any():
             own, axis = points[:, wrong.argmax()], int(wrong.argmax())
             raise InputError(
-                f"{where} is sampled from {VARIABLES[axis]} = {own.min():g} to {own.max():g}, which "
-                f"does not fit its domain [{start[axis]:g}, {end[axis]:g}]"
+                f"{where} is sampled from {VARIABLES[axis]} = {own.min():g} to {own.max():g}, "
+                f"which does not fit its domain [{start[axis]:g}, {end[axis]:g}]"
             )
         if 2 * len(points) < field.basis.size:
             raise InputError(

@@ -1,20 +1,26 @@
 """A space for data that came without one."""
 
-from collections.abc import Mapping
+import dataclasses
+import itertools
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from fgp_jax.errors import InputError
+from fgp_jax.inputs.kinds import Category, Field, Scalar
 from fgp_jax.inputs.space import Curve, Space
 from fgp_jax.splines import gram
-from fgp_jax.tables.cells.names import natural_order
+from fgp_jax.tables.cells.names import folded, natural_order
 from fgp_jax.tables.curves.bridging import settles
+from fgp_jax.tables.curves.fields import FieldSamples
 from fgp_jax.tables.curves.samples import Samples
 from fgp_jax.tables.notices import Notices, counted, listed, quoted
 
-# A scalar's (n,) values, a curve's (n, size) coefficients, or a curve's samples.
-Measured = np.ndarray | Samples
+# A scalar's (n,) values or a category's names, a curve's (n, size) coefficients or a field's
+# (n, *size), or the samples of either.
+Measured = np.ndarray | Samples | FieldSamples
 
 _SIZES = (4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64)
 LARGEST_SMOOTH_SIZE = _SIZES[-1]
@@ -24,13 +30,14 @@ _BURST_LOSS, _MOST_CORNERS = 0.2, 300
 
 
 def infer_space(
-    inputs: Mapping[str, Measured], sizes: Mapping[str, int], notices: Notices
+    inputs: Mapping[str, Measured], sizes: Mapping[str, Any], log: Collection[str], notices: Notices
 ) -> Space:
     """Bounds that hold the data, and for each curve a domain and a basis.
 
     Inputs are sorted by name, so that the order of a table's columns changes nothing.
     """
-    scalars, curves = {}, {}
+    scalars: dict[str, Any] = {}
+    curves: dict[str, Any] = {}
     for name in sorted(inputs, key=natural_order):
         given = inputs[name]
         if isinstance(given, Samples):
@@ -41,17 +48,53 @@ def infer_space(
                 if (size := sizes.get(name))
                 else _chosen_curve(given)
             )
+        elif isinstance(given, FieldSamples):
+            field = given.inferred(sizes.get(name))
+            values = np.append(given.projection(field)[0], given.extremes)
+            curves[name] = dataclasses.replace(field, bounds=_bounds(values))
+        elif given.ndim > 2:
+            curves[name] = Field(given.shape[1:], bounds=_bounds(given))
+        elif given.dtype.kind == "U":
+            scalars[name] = _category(name, given, notices)
         elif given.ndim == 2:
             size = given.shape[1]
             curves[name] = _around(Curve(size, min(size, 4)), given, given)
         else:
-            scalars[name] = _bounds(given)
-    if scalars:
-        spans = [f"{quoted(name)} {_span(np.asarray(inputs[name]))}" for name in scalars]
+            scalars[name] = _number(name, given, name in log, notices)
+    if numbers := [name for name, each in scalars.items() if not isinstance(each, Category)]:
+        spans = [f"{quoted(name)} {_span(np.asarray(inputs[name]))}" for name in numbers]
         notices.tell(f"Scalars: {listed(spans, len(spans))}.")
     for name, curve in curves.items():
         _describe(name, curve, inputs[name], notices)
     return Space(scalars, curves)
+
+
+def _number(name: str, values: np.ndarray, log: bool, notices: Notices) -> Scalar:
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    if log and low <= 0:
+        raise InputError(f"{quoted(name)} is on a log scale, so it cannot be {low:g}")
+    # Over two decades or more, with most values near the lower end unless logarithms are taken.
+    if not log and 0 < 100 * low <= high and 3 * low < middle < 0.15 * high and len(values) > 4:
+        notices.tell(
+            f"{quoted(name)} spans {np.log10(high / low):.0f} decades and looks log-scaled. If its "
+            f"ratios count, give --log {quoted(name)} (log= in Python), or log = true in a space."
+        )
+    return Scalar(*_bounds(values), log=log)
+
+
+def _category(name: str, names: np.ndarray, notices: Notices) -> Category:
+    levels = sorted({level.strip() for level in names.tolist()}, key=natural_order)
+    try:
+        category = Category(levels)
+    except InputError as error:
+        raise InputError(f"{quoted(name)}: {error}") from None
+    notices.tell(f"Category {quoted(name)}: {listed(list(map(quoted, levels)), 12)}.")
+    for one, other in itertools.pairwise(levels):
+        if folded(one) == folded(other):
+            notices.caution(
+                f"Took {quoted(one)} and {quoted(other)} as two levels of {quoted(name)}."
+            )
+    return category
 
 
 def candidate_sizes(samples: Samples) -> list[int]:
@@ -165,7 +208,15 @@ def _span(values: np.ndarray) -> str:
     return f"from {low:g} to {high:g}" if high - low > _rounding(values) else f"constant at {low:g}"
 
 
-def _describe(name: str, curve: Curve, given: Measured, notices: Notices) -> None:
+def _describe(name: str, curve: Curve | Field, given: Measured, notices: Notices) -> None:
+    if isinstance(curve, Field):
+        domain = " x ".join("[{:g}, {:g}]".format(*ends) for ends in curve.domain)
+        facts = f"size {curve.size}, order {curve.order}, domain {domain}"
+        if isinstance(given, FieldSamples):
+            notices.tell(f"Field {quoted(name)}: {facts}.")
+        else:
+            notices.caution(f"Field {quoted(name)}: assumed {facts}; give a space if they differ.")
+        return
     domain = "domain [{:g}, {:g}]".format(*curve.domain)
     bounds = "bounds [{:.4g}, {:.4g}]".format(*curve.bounds)
     if isinstance(given, Samples):

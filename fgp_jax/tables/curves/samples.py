@@ -48,12 +48,18 @@ class Samples:
         runs: Sequence[tuple[np.ndarray, np.ndarray]],
         labels: Sequence[str],
         origin: Origin,
+        optional: bool = False,
     ) -> "Samples":
-        """From each run's increasing t and its values, in which NaN is a gap."""
+        """From each run's increasing t and its values, in which NaN is a gap.
+
+        If the curve is `optional`, as an output is, a run with no samples is on no grid.
+        """
         alike: dict[bytes, list[tuple[int, np.ndarray]]] = {}
         for run, (t, values) in enumerate(runs):
             present = ~np.isnan(values)
             if not present.any():
+                if optional:
+                    continue
                 raise InputError(f"curve {quoted(name)} has no samples in {labels[run]}")
             alike.setdefault(t[present].tobytes(), []).append((run, values[present]))
         grids = [
@@ -98,7 +104,8 @@ class Samples:
         found = Projection(np.zeros((len(self.labels), curve.size)), [], [])
         for grid in self.grids:
             t = np.asarray(curve.unit_time(grid.t))
-            coefficients, residuals, bridged = bridged_projection(curve.basis, t, grid.values)
+            values = curve._unwrapped(grid.t, grid.values) if curve.angle else grid.values
+            coefficients, residuals, bridged = bridged_projection(curve.basis, t, values)
             if bridged:
                 self._require_cover(grid, curve.basis, curve.domain)
                 found.bridged.extend(grid.runs.tolist())

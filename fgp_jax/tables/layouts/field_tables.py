@@ -148,9 +148,8 @@ def long_fields(
             if not (plain and fields) or fixed & {*coordinates, *fields}:
                 continue
         own = sorted({*fields, *(set(varying) - fixed if sizes else ())})
-        table.notices.tell(
-            f"Took {table.source} as fields over {listed([quoted(table.names[c]) for c in coordinates])}."
-        )
+        over = listed([quoted(table.names[column]) for column in coordinates])
+        table.notices.tell(f"Took {table.source} as fields over {over}.")
         return LongFields(
             long_table.Long(table, ids[0], labels, coordinates[0], True, own), coordinates
         )

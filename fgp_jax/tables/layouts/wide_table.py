@@ -6,9 +6,11 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from fgp_jax.gp.core.structure import MAX_INPUTS
+from fgp_jax.inputs.kinds import Category, Field
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables import limits
-from fgp_jax.tables.cells.names import UNNAMED_CURVE, folded, is_run_label, is_unnamed
+from fgp_jax.tables.cells.levels import levels_in
+from fgp_jax.tables.cells.names import UNNAMED_CURVE, folded, is_run_label, is_unnamed, spelling
 from fgp_jax.tables.cells.table import Table
 from fgp_jax.tables.cells.units import units_among
 from fgp_jax.tables.curves.inference import Measured
@@ -20,16 +22,28 @@ from fgp_jax.tables.layouts.families import (
     looks_like_a_curve,
     samples_of,
 )
+from fgp_jax.tables.layouts.field_tables import field_columns, wide_field
 from fgp_jax.tables.notices import listed, quoted
 
+_TEXT = "it holds text"
 _PREFERRED_FORMS = ("coefficient", "sample", "numbered")
 
 
 def named_columns(table: Table, name: str) -> list[int]:
     """The columns with this name, or all those of the curve with this name."""
-    return table.matches(name) or [
-        column for family in _named(families_of(table), name) for column in family.columns
-    ]
+    if found := table.matches(name) or list(_of_field(table, name)):
+        return found
+    return [column for each in named_families(table, name) for column in each.columns]
+
+
+def _of_field(table: Table, name: str) -> dict:
+    fields = field_columns(table)
+    return fields.get(spelling(fields, name), {})
+
+
+def named_families(table: Table, name: str) -> list[Family]:
+    """The columns of the curve with this name, in each form that it has."""
+    return _named(families_of(table), name)
 
 
 def declared_inputs(
@@ -51,10 +65,24 @@ def declared_inputs(
             hint = f"; is it {quoted(nearest[0])}?" if nearest else ""
             raise table.fault(f"the input {quoted(name)} has no column{hint}")
         take(name, [column := table.find(name)])
-        inputs[name] = table.numbers(column)
+        each = space.inputs[name]
+        inputs[name] = (
+            levels_in(table, column, each.levels)
+            if isinstance(each, Category)
+            else table.numbers(column)
+        )
     families = families_of(table, {table.find(name) for name in scalars})
     for name, curve in space.curves.items():
         if name in elsewhere:
+            continue
+        if isinstance(curve, Field):
+            if not (columns := _of_field(table, name)):
+                raise table.fault(
+                    f"field {quoted(name)} has no columns, such as {name}@0@0 or {name}[0][0]; "
+                    "give those, or a long table with a row for each point"
+                )
+            take(name, list(columns))
+            inputs[name] = wide_field(table, name, columns, curve)
             continue
         own = _named(families, name) or _named(families, UNNAMED_CURVE) * (len(space.curves) == 1)
         if not own:
@@ -71,6 +99,11 @@ def declared_inputs(
 
 def discovered_inputs(table: Table, taken: Collection[int], more: bool) -> dict[str, Measured]:
     """Every input that the names and cells show. `more` says that another table has some too."""
+    fields = field_columns(table, taken)
+    taken, more = (
+        {*taken, *(c for columns in fields.values() for c in columns)},
+        more or bool(fields),
+    )
     curves = _curve_families(table, taken)
     used = {*taken, *(column for family in curves for column in family.columns)}
     others = [column for column in range(len(table.names)) if column not in used]
@@ -91,14 +124,18 @@ def discovered_inputs(table: Table, taken: Collection[int], more: bool) -> dict[
             inputs[family.name] = coefficients_of(table, family, None)
         else:
             inputs[family.name] = samples_of(table, family, None)
-    return inputs
+    if twice := fields.keys() & inputs.keys():
+        raise table.fault(f"{quoted(min(twice))} names a field and another input; rename one")
+    return inputs | {name: wide_field(table, name, own, None) for name, own in fields.items()}
 
 
 def has_curve(table: Table, taken: Collection[int], name: str | None = None) -> bool:
     """Whether the table has columns of this curve, or with no name given, of any."""
     families = families_of(table, taken)
     if name is not None:
-        return bool(_named(families, name) or _named(families, UNNAMED_CURVE))
+        return bool(
+            _named(families, name) or _named(families, UNNAMED_CURVE) or _of_field(table, name)
+        )
     return any(
         looks_like_a_curve(table, each) if each.form == "numbered" else len(each.columns) > 1
         for each in families
@@ -148,7 +185,9 @@ def _scalar_columns(table: Table, columns: list[int], alone: bool) -> list[int]:
     for reason, names in by_reason.items():
         subject = "Column {} is not an input" if len(names) == 1 else "Columns {} are not inputs"
         cause = reason if len(names) == 1 else reason.replace("it ", "each ", 1)
-        table.notices.caution(f"{subject.format(listed(names, 12))}: {cause}.")
+        cure = f" For a choice among levels, give --category {names[0]} (category= in Python)."
+        cure *= reason == _TEXT
+        table.notices.caution(f"{subject.format(listed(names, 12))}: {cause}.{cure}")
     return [column for column, reason in reasons.items() if reason is None]
 
 
@@ -165,7 +204,7 @@ def _why_no_input(table: Table, column: int) -> str | None:
     if text.sum() <= 3 * numbers.size:
         return None
     units = units_among(table.columns[column])
-    return f"it mixes units ({listed(units)})" if len(units) > 1 else "it holds text"
+    return f"it mixes units ({listed(units)})" if len(units) > 1 else _TEXT
 
 
 def _counts_rows(table: Table, column: int) -> bool:
