@@ -59,7 +59,7 @@ def extend_design(
     rows, room = _LARGEST_POOL if reserve else n, roomy_size(made)
     unit, constraints = Runs.from_matrix(space, runs.matrix).unit, constraints_of(space)
     existing = array_module(unit).pad(unit, ((0, room - made), (0, 0)))
-    taken, stretch = constraints.box_coordinates(space._axes.wrapped(existing)), 1.0
+    taken, stretch = constraints.box_coordinates(space._axes.wrapped(existing)), np.ones((1, 1))
     if (periodic := space._axes.periodic) is not None:  # a circle has room for one level less
         stretch = np.where(periodic, 1 + 1 / max(made + pool - 1, 1), 1.0)[None]
     table = as_floats("levels", _empty_levels(taken * stretch, made, pool, rows)) / stretch

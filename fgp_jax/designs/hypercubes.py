@@ -151,8 +151,8 @@ def generalized_hypercube(
     if space.scalars:
         scalars = unit_runs(space._only(list(space.scalars)), scalar_levels(space, n))
         equally_spaced = {
-            name: scalars[name] if name in space._restricted else np.linspace(*bounds, n)
-            for name, bounds in space.scalars.items()
+            name: scalars[name] if name in space._restricted else np.linspace(each[0], each[1], n)
+            for name, each in space.scalars.items()
         }
     given = Runs(space, {**equally_spaced, **candidates})
     if len(given) != n:

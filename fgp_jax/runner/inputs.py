@@ -100,7 +100,7 @@ class Design:
         """One field of one run on an even grid, of no more points than a curve may have."""
         domain = self.runs.space.field(name).domain
         count = min(samples, int(_MOST_SAMPLES ** (1 / len(domain))))
-        axes = [np.linspace(*ends, count) for ends in domain]
+        axes = [np.linspace(start, end, count) for start, end in domain]
         return axes, np.asarray(self.runs[index].field(name, *axes))[0]
 
     def sampled(self, index: int, name: str, samples: int) -> tuple[np.ndarray, np.ndarray]:

@@ -82,7 +82,7 @@ def propose(
         ends, end_values = jax.vmap(climb)(starts)
     else:  # first with integers taken as real numbers, and then with those rounded and held
         each = jax.vmap(climb, (0, None))
-        ends, both = jax.lax.scan(each, region.axes.snapped(starts), np.array([True, False]))
+        ends, both = jax.lax.scan(each, region.axes.snapped(starts), jnp.array([True, False]))
         end_values = both[1]
     unit = constraints.feasible(jnp.concatenate([ends, candidates]))
     is_new = _is_new(region.axes, unit, made) & _is_new(region.axes, unit, failed)

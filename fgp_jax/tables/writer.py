@@ -142,7 +142,7 @@ def _field_grid(name: str, field: Field, wanted: Any, n: int) -> list[np.ndarray
     limits.require_within(what, count * n, limits.CELLS, "cells")
     if isinstance(wanted, tuple | list):
         return [as_floats(what, at).ravel() for at in wanted]
-    return [np.linspace(*ends, wanted) for ends in field.domain]
+    return [np.linspace(start, end, wanted) for start, end in field.domain]
 
 
 def write_columns(columns: Mapping[str, Any], path: str | os.PathLike[str] | None) -> None:

@@ -75,9 +75,10 @@ def test_without_a_space_the_reader_names_the_flags():
     frame = pd.DataFrame(
         {"rate": np.geomspace(1e-6, 1, 9), "alloy": list("BACBACBAC"), "die": [7, 3, 7] * 3}
     )
-    with pytest.warns(fgp.TableWarning, match="--category 'alloy'"):
+    with pytest.warns(fgp.TableWarning, match="holds text"):
         data = fgp.read_table(frame)
-    assert data.runs.space.names == ("die", "rate") and "--log 'rate'" in " ".join(data.notices)
+    assert data.runs.space.names == ("die", "rate")
+    assert all(flag in " ".join(data.notices) for flag in ("--log 'rate'", "--category 'alloy'"))
     runs = fgp.read_table(frame, category=["alloy", "die"], log="rate").runs
     assert runs.space.scalars["rate"].log and runs.space.scalars["die"].levels == ("3", "7")
     assert runs.levels("alloy").tolist() == list("BACBACBAC")

@@ -138,7 +138,7 @@ def level_metric(form: Form, values: Values) -> Array:
     else:
         points = jnp.diag(jnp.exp(-likeness))
     centring = np.eye(count) - 1 / count
-    points = centring @ points @ centring
+    points = jnp.asarray(centring @ points @ centring)
     metric = points @ points.T
     return metric / (jnp.sum(metric * form.extremes) + 1e-12)
 

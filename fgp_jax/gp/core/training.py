@@ -15,7 +15,7 @@ from fgp_jax.gp.parts.pairs import Background
 from fgp_jax.inputs.axes import logged, unlogged
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.runtime import require_float64
-from fgp_jax.tracing import array_module, as_floats, is_concrete, require_finite
+from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, require_finite
 
 
 class Table(NamedTuple):
@@ -43,7 +43,7 @@ class Frame(NamedTuple):
     y_shape: Float[Array, "2"] | None
     y_limits: Float[Array, "2"] | None
     # Which columns are taken by their logarithm, if any; centres and scales are then of that.
-    x_log: Bool[Array, "width"] | None = None
+    x_log: Bool[AnyArray, "width"] | None = None
     embedded_center: Float[Array, "coordinates"] | None = None  # see `Background`
 
     @property
@@ -121,7 +121,7 @@ def _training_data(
     scale = None if y is None else structure.spec.output
     warp = (None, None) if scale is None else warp_of(scale, table.y, table.mask, y_center, y_scale)
     scales = (x_center, x_scale, resolution * ~varies, y_center, y_scale)
-    frame = Frame(*scales, covariances, examples, *warp, log, embedded_center)
+    frame = Frame(*scales, covariances, examples, warp[0], warp[1], log, embedded_center)
     return frame, frame.scaled(table)
 
 

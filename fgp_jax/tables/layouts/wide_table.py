@@ -185,9 +185,12 @@ def _scalar_columns(table: Table, columns: list[int], alone: bool) -> list[int]:
     for reason, names in by_reason.items():
         subject = "Column {} is not an input" if len(names) == 1 else "Columns {} are not inputs"
         cause = reason if len(names) == 1 else reason.replace("it ", "each ", 1)
-        cure = f" For a choice among levels, give --category {names[0]} (category= in Python)."
-        cure *= reason == _TEXT
-        table.notices.caution(f"{subject.format(listed(names, 12))}: {cause}.{cure}")
+        table.notices.caution(f"{subject.format(listed(names, 12))}: {cause}.")
+        if reason == _TEXT:
+            table.notices.tell(
+                f"If {names[0]} is a choice among levels, give --category {names[0]} (category= in "
+                "Python)."
+            )
     return [column for column, reason in reasons.items() if reason is None]
 
 
