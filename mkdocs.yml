@@ -33,6 +33,7 @@ nav:
       - your-simulator.md
       - designs.md
       - models.md
+      - outputs.md
       - trust.md
       - bayesian.md
       - sensitivity.md

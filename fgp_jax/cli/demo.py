@@ -10,7 +10,7 @@ from fgp_jax.atomic import atomic_path
 from fgp_jax.cli.terminal import show
 from fgp_jax.progress import progress_bar
 
-RUNS, TEST_RUNS, HISTORY_RUNS = 40, 300, 12
+RUNS, TEST_RUNS, HISTORY_RUNS = 40, 300, 20
 
 
 @click.command()

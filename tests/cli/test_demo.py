@@ -16,8 +16,9 @@ def test_demo_predicts_well_ranks_the_inputs_and_writes_its_plots(tmp_path):
     assert float(rmse) < 0.25 * float(spread)
     ranking = re.findall(r"^  ([xf]\d) ", result.stdout, re.MULTILINE)
     assert len(ranking) == 6 and set(ranking[-2:]) == {"x3", "f3"}
+    assert float(re.search(r"predicted to (\S+)%", result.stdout)[1]) < 5
     pictures = list(folder.glob("*.png"))
-    assert len(pictures) == 7 and all(imread(path).std() > 0.01 for path in pictures)
+    assert len(pictures) == 8 and all(imread(path).std() > 0.01 for path in pictures)
     assert "You can trust" in (folder / "report.html").read_text(encoding="utf-8")
 
 
