@@ -75,8 +75,12 @@ def trust_of(
     trust = Trust(np.ones(len(means)), inflations, by_run[0].mean())  # type: ignore[arg-type]
     gates = np.asarray(trust.in_each_run(means, variances))[1:, :, None]
     guarded = np.concatenate([errors[:1], gates * errors[1:] + (1 - gates) * errors[:1]])
-    # A route that does worse on its own than the mean curve has run away, whatever a guard saves.
-    usable = by_run.mean(axis=1) < np.nanmean((y - np.nanmean(y[:, known.any(0)])) ** 2)
+    # A route that does worse on its own than the mean curve, or far worse than the components, has
+    # run away, whatever the guard saves.
+    spread = np.nanmean((y - mean_by_time(y, np.arange(y.shape[1]))) ** 2)
+    usable = by_run.mean(axis=1) < min(
+        spread, _UNSURE**2 * trust.fallback if with_components else np.inf
+    )
     usable[0] = with_components or not usable[1:].any()
     weights = np.zeros(len(means))
     while not (weights[usable] >= _LEAST_WEIGHT).all():
@@ -99,7 +103,7 @@ def bands_of(mean: np.ndarray, own: np.ndarray, y: np.ndarray, t: np.ndarray) ->
     """Bands that are as wide as the held-out errors at each time, and hold 90% of them."""
     errors, known = y - mean, ~np.isnan(y)
     squares, noise = mean_by_time(errors**2, t), _noise_variance(errors, y)
-    latent = np.maximum(squares - noise, squares / 10) + 1e-8 * squares.mean() + 1e-30
+    latent = np.maximum(squares - noise, squares / 6) + 1e-8 * squares.mean() + 1e-30
     typical = own.mean(axis=0)
     ratios = latent / (typical + 1e-100)
     ratios = np.minimum(ratios, 30 * latent.mean() / (typical.mean() + 1e-100))
@@ -126,7 +130,8 @@ def bands_of(mean: np.ndarray, own: np.ndarray, y: np.ndarray, t: np.ndarray) ->
         return at(0.0, 1.0)
     # The share of the variance that follows the routes' own doubts, and so differs between runs.
     share = min((0.3, 0.6, 0.8, 0.95), key=log_score)
-    factors = np.geomspace(0.25, 8, 21)
+    # Where noise is most of the errors, they cannot show that the latent bands are too wide.
+    factors = np.geomspace(0.25 + 1.25 * min(noise / squares.mean(), 1.0), 8, 21)
     holds = (np.mean(surprises(at(share, f))[0] <= _NORMAL_90**2) >= 0.9 for f in factors)
     return at(share, next((f for f, ok in zip(factors, holds, strict=True) if ok), factors[-1]))
 
