@@ -12,6 +12,10 @@ ROOT = Path(__file__).parent.parent
 
 # Subprocesses inherit the folder, so no test writes to the user's own cache.
 os.environ.setdefault("FGP_CACHE_DIR", str(ROOT / "build" / "jax-cache"))
+# The tests spend their time compiling, which is five times faster without optimisation. The second
+# flag is gone from later XLA. .ci/installs runs optimised code, and so does XLA_FLAGS= make test.
+QUICK_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_FLAGS[: 1 + (jax.__version_info__ < (0, 11))]))
 fgp.setup(devices=2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -13,7 +13,7 @@ from fgp_jax.tracing import array_module
 _LEAST_WEIGHT = 0.04
 # In one run, a route gives way to the components where it is so many times less sure than they
 # are, or differs from them by so many of their errors. Both are in standard deviations.
-_UNSURE, _ASTRAY = 3.0, 8.0
+_UNSURE, _ASTRAY = 3.0, 6.0
 # The routes' disagreement counts as so much variance.
 DISAGREEMENT = 0.5
 _RESIDUAL_SHAPES = 10
@@ -100,7 +100,7 @@ def stacking_weights(errors: Float[np.ndarray, "predictors cases"]) -> np.ndarra
 
 
 def bands_of(mean: np.ndarray, own: np.ndarray, y: np.ndarray, t: np.ndarray) -> Bands:
-    """Bands that are as wide as the held-out errors at each time, and hold 90% of them."""
+    """Bands that are as wide as the held-out errors at each time, and hold 90% of new ones."""
     errors, known = y - mean, ~np.isnan(y)
     squares, noise = mean_by_time(errors**2, t), _noise_variance(errors, y)
     latent = np.maximum(squares - noise, squares / 6) + 1e-8 * squares.mean() + 1e-30
@@ -132,7 +132,10 @@ def bands_of(mean: np.ndarray, own: np.ndarray, y: np.ndarray, t: np.ndarray) ->
     share = min((0.3, 0.6, 0.8, 0.95), key=log_score)
     # Where noise is most of the errors, they cannot show that the latent bands are too wide.
     factors = np.geomspace(0.25 + 1.25 * min(noise / squares.mean(), 1.0), 8, 21)
-    holds = (np.mean(surprises(at(share, f))[0] <= _NORMAL_90**2) >= 0.9 for f in factors)
+    # Runs are the independent cases, so conformal prediction asks for one more of them to be held.
+    # A second makes up for the parameters, which have seen them all.
+    level = min(0.9 * (1 + 2 / len(y)), 0.985)
+    holds = (np.mean(surprises(at(share, f))[0] <= _NORMAL_90**2) >= level for f in factors)
     return at(share, next((f for f, ok in zip(factors, holds, strict=True) if ok), factors[-1]))
 
 

@@ -21,7 +21,8 @@ from fgp_jax.outputs.grids import bridged, mean_by_time
 _MOST_COMPONENTS, _LOST_VARIANCE = 10, 1e-4
 # With more runs, parameters that have seen a held-out run hardly flatter its prediction.
 MOST_REFITTED_RUNS = 150
-_IMPUTATIONS = 30
+# Rounds of filling gaps before each further component, which would else explain a poor filling.
+_IMPUTATIONS = 6
 
 
 class Shapes(NamedTuple):
@@ -46,11 +47,12 @@ def shapes_of(values: Float[np.ndarray, "runs times"], t: np.ndarray) -> Shapes:
     """The principal components. Gaps are filled in turn from the components so far."""
     gaps, center = np.isnan(values), mean_by_time(values, t)
     filled = center + bridged(values - center, t)
-    for _ in range(_IMPUTATIONS if gaps.any() else 1):
+    last = _IMPUTATIONS * _MOST_COMPONENTS
+    for turn in range(0 if gaps.any() else last - 1, last):
         center = filled.mean(axis=0)
         _, sizes, shapes = np.linalg.svd(filled - center, full_matrices=False)
         lost = np.cumsum(sizes[::-1] ** 2)[::-1]
-        count = int(np.clip(np.sum(lost > _LOST_VARIANCE * lost[0]), 1, _MOST_COMPONENTS))
+        count = int(np.clip(np.sum(lost > _LOST_VARIANCE * lost[0]), 1, 1 + turn // _IMPUTATIONS))
         found = Shapes(center, shapes[:count] * len(t) ** 0.5, sizes[:count] ** 2 / values.size)
         filled = np.where(gaps, center + found.scores(values) @ found.basis, values)
     return found

@@ -103,3 +103,12 @@ def test_a_posterior_samples_the_parts_that_won():
     assert posterior.space == SPACE and "memory_time[0]" in posterior.diagnostics.r_hat
     assert not np.any(posterior.draws["integral_amplitude"])
     assert error(posterior, filtered_peak) < 1.5 * error(model, filtered_peak)
+
+
+def test_the_automatic_model_needs_no_curve():
+    x = np.linspace(0, 1, 15)
+    space = fgp.Space({"x": (0, 1)})
+    model = fgp.fit(jax.random.key(0), fgp.Runs(space, {"x": x}), np.sin(4 * x))
+    middle = x[1:] - 1 / 28
+    found = fgp.predict(model, fgp.Runs(space, {"x": middle})).mean
+    np.testing.assert_allclose(found, np.sin(4 * middle), atol=5e-3)

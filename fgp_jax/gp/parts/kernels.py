@@ -225,7 +225,8 @@ class _Combined(Kernel):
         return self.first.parameters() | renamed
 
     def _terms(self, pairs: Pairs, values: Values) -> tuple[Array, Array]:
-        own = {name: values[outer] for name, outer in self._second_names().items()}
+        # Without curves, the parameters that need them do not exist.
+        own = {k: values[outer] for k, outer in self._second_names().items() if outer in values}
         return self.first(pairs, values), self.second(pairs, values | own)
 
     def _second_names(self) -> dict[str, str]:
