@@ -34,6 +34,7 @@ nav:
       - inputs.md
       - designs.md
       - models.md
+      - outputs.md
       - trust.md
       - bayesian.md
       - sensitivity.md

@@ -13,7 +13,7 @@ from fgp_jax.tracing import array_module
 _LEAST_WEIGHT = 0.04
 # In one run, a route gives way to the components where it is so many times less sure than they
 # are, or differs from them by so many of their errors. Both are in standard deviations.
-_UNSURE, _ASTRAY = 3.0, 8.0
+_UNSURE, _ASTRAY = 3.0, 6.0
 # The routes' disagreement counts as so much variance.
 DISAGREEMENT = 0.5
 _RESIDUAL_SHAPES = 10
@@ -75,8 +75,12 @@ def trust_of(
     trust = Trust(np.ones(len(means)), inflations, by_run[0].mean())  # type: ignore[arg-type]
     gates = np.asarray(trust.in_each_run(means, variances))[1:, :, None]
     guarded = np.concatenate([errors[:1], gates * errors[1:] + (1 - gates) * errors[:1]])
-    # A route that does worse on its own than the mean curve has run away, whatever a guard saves.
-    usable = by_run.mean(axis=1) < np.nanmean((y - np.nanmean(y[:, known.any(0)])) ** 2)
+    # A route that does worse on its own than the mean curve, or far worse than the components, has
+    # run away, whatever the guard saves.
+    spread = np.nanmean((y - mean_by_time(y, np.arange(y.shape[1]))) ** 2)
+    usable = by_run.mean(axis=1) < min(
+        spread, _UNSURE**2 * trust.fallback if with_components else np.inf
+    )
     usable[0] = with_components or not usable[1:].any()
     weights = np.zeros(len(means))
     while not (weights[usable] >= _LEAST_WEIGHT).all():
@@ -96,10 +100,10 @@ def stacking_weights(errors: Float[np.ndarray, "predictors cases"]) -> np.ndarra
 
 
 def bands_of(mean: np.ndarray, own: np.ndarray, y: np.ndarray, t: np.ndarray) -> Bands:
-    """Bands that are as wide as the held-out errors at each time, and hold 90% of them."""
+    """Bands that are as wide as the held-out errors at each time, and hold 90% of new ones."""
     errors, known = y - mean, ~np.isnan(y)
     squares, noise = mean_by_time(errors**2, t), _noise_variance(errors, y)
-    latent = np.maximum(squares - noise, squares / 10) + 1e-8 * squares.mean() + 1e-30
+    latent = np.maximum(squares - noise, squares / 6) + 1e-8 * squares.mean() + 1e-30
     typical = own.mean(axis=0)
     ratios = latent / (typical + 1e-100)
     ratios = np.minimum(ratios, 30 * latent.mean() / (typical.mean() + 1e-100))
@@ -126,8 +130,12 @@ def bands_of(mean: np.ndarray, own: np.ndarray, y: np.ndarray, t: np.ndarray) ->
         return at(0.0, 1.0)
     # The share of the variance that follows the routes' own doubts, and so differs between runs.
     share = min((0.3, 0.6, 0.8, 0.95), key=log_score)
-    factors = np.geomspace(0.25, 8, 21)
-    holds = (np.mean(surprises(at(share, f))[0] <= _NORMAL_90**2) >= 0.9 for f in factors)
+    # Where noise is most of the errors, they cannot show that the latent bands are too wide.
+    factors = np.geomspace(0.25 + 1.25 * min(noise / squares.mean(), 1.0), 8, 21)
+    # Runs are the independent cases, so conformal prediction asks for one more of them to be held.
+    # A second makes up for the parameters, which have seen them all.
+    level = min(0.9 * (1 + 2 / len(y)), 0.985)
+    holds = (np.mean(surprises(at(share, f))[0] <= _NORMAL_90**2) >= level for f in factors)
     return at(share, next((f for f, ok in zip(factors, holds, strict=True) if ok), factors[-1]))
 
 

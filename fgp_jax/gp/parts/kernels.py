@@ -225,7 +225,7 @@ class _Combined(Kernel):
         return self.first.parameters() | renamed
 
     def _terms(self, pairs: Pairs, values: Values) -> tuple[Array, Array]:
-        # A parameter that needs curves has no value in a space without them.
+        # Without curves, the parameters that need them do not exist.
         own = {k: values[outer] for k, outer in self._second_names().items() if outer in values}
         return self.first(pairs, values), self.second(pairs, values | own)
 
