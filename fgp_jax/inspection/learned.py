@@ -49,7 +49,7 @@ def _integral(model: Model) -> list[str]:
     seen = {repr(name): found["integral_weight"][name] for name in _in_time(model)}
     seen |= {
         f"the slope of {k!r}": each
-        for k, each in _acting(model, found["integral_slope_weight"]).items()
+        for k, each in acting_in_time(model, found["integral_slope_weight"]).items()
     }
     for index, weight in enumerate(found["integral_memory_weight"]):
         seen["".join(_memory(model, "integral_memory", index))] = weight
@@ -66,7 +66,9 @@ def _memory(model: Model, prefix: str, index: int) -> tuple[str, str]:
     found = model.parameters
     if f"{prefix}_mix" not in found:  # a memory of the user's, under another name
         return "the curves", ""
-    mix = {name: each[index] for name, each in _acting(model, found[f"{prefix}_mix"]).items()}
+    mix = {
+        name: each[index] for name, each in acting_in_time(model, found[f"{prefix}_mix"]).items()
+    }
     if not mix:
         return "the scalars", ""
     first = max(mix, key=lambda name: abs(mix[name]))
@@ -93,7 +95,7 @@ def _in_time(model: Model) -> list[str]:
     return [name for name, each in model.space.curves.items() if isinstance(each, Curve)]
 
 
-def _acting(model: Model, by_curve: dict) -> dict:
+def acting_in_time(model: Model, by_curve: dict) -> dict:
     """Without the fields and angles, which have no slope and drive no memory."""
     return {
         k: by_curve[k] for k in _in_time(model) if k in by_curve and not model.space.curve(k).angle

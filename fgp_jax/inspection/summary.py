@@ -17,7 +17,7 @@ from fgp_jax.gp.parts.memory import Memory
 from fgp_jax.gp.parts.norms import ByCurve
 from fgp_jax.gp.parts.weightings import MultipliedWeights
 from fgp_jax.inspection.importance import default_method, importance
-from fgp_jax.inspection.learned import learned
+from fgp_jax.inspection.learned import acting_in_time, learned
 from fgp_jax.inspection.notices import new_values, notices
 
 _OBJECTIVES = {
@@ -148,6 +148,7 @@ def _input_rows(model: Model) -> list[list[str]]:
     columns = {"importance": {k: f"{float(v):.3f}" for k, v in importance(model).items()}}
     for label, values in _shown_parameters(model).items():
         if isinstance(values, dict):
+            values = acting_in_time(model, values) if label.endswith("memory_mix") else values
             heading = "range" if label == "ranges" else label.replace("_", " ")
             columns[heading] = {name: _numbers(value) for name, value in values.items()}
     names = sorted(model.space.names, key=lambda name: -float(columns["importance"][name]))

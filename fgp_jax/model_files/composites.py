@@ -16,7 +16,7 @@ from fgp_jax.outputs.blending import Bands, Trust
 from fgp_jax.outputs.causal import ROUTES, Limits, Process, Route
 from fgp_jax.outputs.components import Shapes, member, stacked
 from fgp_jax.outputs.curve_model import CurveModel, HeldOut
-from fgp_jax.outputs.features import Reader
+from fgp_jax.outputs.features import Coding, Reader, coding_of
 from fgp_jax.outputs.readings import reading_of
 from fgp_jax.outputs.several import Models
 from fgp_jax.outputs.summary import Summary, tied
@@ -100,6 +100,9 @@ def _read_curves(archive: Archive, routes: dict[str, Any], runs: Runs, scores: l
         raise ValueError("it has an unknown route")
     if not all(np.isfinite(a).all() for a in jax.tree.leaves((t, fitted._replace(limits=None)))):
         raise ValueError("it holds values that are not finite")
+    if (stepper := fitted.stepper) is not None:
+        reader = stepper.reader._replace(coding=coding_of(runs.space))
+        fitted = fitted._replace(stepper=stepper._replace(reader=reader))
     model = CurveModel(
         runs, y, t, stacked(scores), jax.device_put(fitted), held, allowed, tried, used
     )
@@ -111,6 +114,8 @@ def _read_curves(archive: Archive, routes: dict[str, Any], runs: Runs, scores: l
 
 def _flat(path: str, value: Any) -> dict[str, Any]:
     """Nested records and dicts as arrays by their paths."""
+    if isinstance(value, Coding):
+        return {}
     fields = value._asdict() if isinstance(value, tuple) else value  # type: ignore[attr-defined]
     if not isinstance(fields, dict):
         return {} if value is None else {path: value}
@@ -121,7 +126,7 @@ def _read(archive: Archive, name: str) -> Any:
     if name in archive:
         return archive.array(name, None)
     if not (names := (inner := archive.within(name)).names()):
-        if name in ("stepper", "start", "to_times"):
+        if name in ("stepper", "start", "to_times", "coding"):
             return None
         raise ValueError(f"{name} is missing")
     if name == "values":

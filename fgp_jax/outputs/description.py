@@ -121,7 +121,11 @@ def _assumed(model: Any) -> list[str]:
             f"No input curve varies over the output's axis, {t[0]:g} to {t[-1]:g}, so only "
             "principal components were tried. If both are time, give them in one unit."
         )
-    domains = {name: model.space.curve(name).domain for name in timed}
+    domains = {
+        name: model.space.curve(name).domain
+        for name in timed
+        if not model.space.curve(name).periodic
+    }
     slack = 1e-6 * np.ptp(t)
     short = [
         k for k, (start, end) in domains.items() if start > t[0] + slack or end < t[-1] - slack

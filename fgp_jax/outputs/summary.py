@@ -64,7 +64,7 @@ class Estimate:
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         frame = self.direct.frame
-        return by_chunks(jax.checkpoint(self._at), x * frame.x_scale[None] + frame.x_center[None])
+        return by_chunks(jax.checkpoint(self._at), frame.user_inputs(x))
 
     def _at(self, matrix: Array) -> tuple[Array, Array]:
         frame, (weight, bias, *factors, _) = self.direct.frame, self.numbers
@@ -258,10 +258,11 @@ def tied(
         ends = (float(end) if np.isfinite(end) else None for end in np.asarray(limits))
         spec = dataclasses.replace(spec, output=OutputScale(1, *ends))
     parameters = {"ranges": ranges, "nugget": max(noise, 1e-8) / (1 - noise)}
+    parameters |= {k: v for k, v in direct.parameters.items() if k.startswith("likeness")}
     own, frame, data, vector = at_parameters(spec, parameters, runs, y, None, y.mean(), 1.0)
     # The direct fit keeps its frame through updates, and the estimate works in that one.
     table = data._replace(
-        x=data.x * frame.x_scale[None] + frame.x_center[None],
+        x=frame.user_inputs(data.x),
         y=frame.y_center + frame.y_scale * data.y,
     )
     scales = {k: getattr(mixture.frame, k) for k in frame._fields[:5]}

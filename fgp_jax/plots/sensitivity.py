@@ -7,6 +7,7 @@ from matplotlib.ticker import PercentFormatter
 from fgp_jax.plots.style import (
     LEGEND_ABOVE,
     Colour,
+    draw_map,
     label_axes,
     name_ticks,
     require_result,
@@ -58,8 +59,14 @@ def variance_shares(shares: VarianceShares, *, ax: Axes | None = None) -> Axes:
 def mean_derivative(
     derivative: MeanDerivative, *, level: float = 0.9, ax: Axes | None = None
 ) -> Axes:
-    """Draw the result of `fgp.mean_derivative`, in a band of probability `level`."""
+    """Draw the result of `fgp.mean_derivative`: in a band of probability `level`, or as a map."""
     require_result(derivative, MeanDerivative, "mean_derivative")
+    if isinstance(derivative.t, tuple):
+        values, label = np.asarray(derivative.mean), f"∂ output / ∂ {derivative.name}"
+        reach = np.abs(values.mean(axis=2) if values.ndim == 3 else values).max() or 1.0
+        return draw_map(
+            ax, list(derivative.t), values, label, cmap="RdBu_r", vmin=-reach, vmax=reach
+        )
     order = np.argsort(derivative.t)
     parts = (derivative.t, derivative.mean, *derivative.interval(level))
     t, mean, lower, upper = (np.asarray(part)[order] for part in parts)

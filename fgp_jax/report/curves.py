@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from fgp_jax import plots
 from fgp_jax.gp.models.validation import leave_one_out
+from fgp_jax.inputs.space import Curve
 from fgp_jax.outputs.curve_model import CurveModel
 from fgp_jax.outputs.description import ROUTE_MEANINGS, held_out_coverage
 from fgp_jax.outputs.features import timed_curves
@@ -58,7 +59,8 @@ def curve_section(model: CurveModel | Summary) -> dict[str, Any]:
     )
     reasons.append("These figures are slightly optimistic: the weights were fitted to those runs.")
     timed = timed_curves(curves.runs, t)
-    names = sorted(curves.space.curves, key=lambda name: name not in timed)[:MOST_PLOTTED_CURVES]
+    drawn = [name for name, each in curves.space.curves.items() if isinstance(each, Curve)]
+    names = sorted(drawn, key=lambda name: name not in timed)[:MOST_PLOTTED_CURVES]
     caption = "How much {} changes at each time, when a stretch of {} changes as between runs."
     maps = [
         picture(caption.format(output, name), plots.influence_map, influence_map(curves, name))
@@ -75,6 +77,6 @@ def curve_section(model: CurveModel | Summary) -> dict[str, Any]:
         "checks": checks,
         "routes": [(k, w, errors[k], ROUTE_MEANINGS[k]) for k, w in curves.weights.items()],
         "maps": maps,
-        "unplotted": len(curves.space.curves) - len(names),
+        "unplotted": len(drawn) - len(names),
         "summary": str(model),
     }

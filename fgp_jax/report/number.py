@@ -5,10 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from fgp_jax import plots
 from fgp_jax.bayes.posterior import Posterior
 from fgp_jax.gp.models.families import varying_inputs
 from fgp_jax.gp.models.labels import curve_values
 from fgp_jax.gp.models.model import Model
+from fgp_jax.inputs.kinds import Category, Field, Scalar
 from fgp_jax.inspection.importance import IDLE_SHARE, importance
 from fgp_jax.inspection.learned import learned
 from fgp_jax.progress import progress_bar
@@ -67,20 +69,13 @@ def number_section(model: Model, progress: bool) -> dict[str, Any]:
 
 
 def _ranked_inputs(model: Model) -> list[dict[str, Any]]:
-    space, shares = model.space, importance(model, method="variance")
+    shares = importance(model, method="variance")
     intervals = {}
     if isinstance(model, Posterior):
         intervals = model.importance_intervals(method="variance")
     rows, varying = [], varying_inputs(model.runs)
     for name in sorted(shares, key=lambda name: -float(shares[name])):
-        kind, values, note = "scalar", np.asarray(model.runs[name]), ""
-        if name in space.curves:
-            curve = space.curve(name)
-            kind = "curve on {:g} to {:g}".format(*curve.domain)
-            values = np.asarray(model.labels.extents.get(name, ()))
-            if not values.size:
-                values, note = curve_values(model.runs, name), ", as splines"
-        span = f"{values.min():.4g} to {values.max():.4g}{note}"
+        kind, span = _kind_and_span(model, name)
         share, interval = float(shares[name]), intervals.get(name)
         rows.append(
             {
@@ -95,7 +90,38 @@ def _ranked_inputs(model: Model) -> list[dict[str, Any]]:
     return rows
 
 
+def _kind_and_span(model: Model, name: str) -> tuple[str, str]:
+    each, values, note = model.space.inputs[name], np.asarray(model.runs[name]), ""
+    if isinstance(each, Category):
+        return "category", ", ".join(each.levels[i] for i in np.unique(values).astype(int))
+    if isinstance(each, Scalar):
+        words = {"periodic ": each.periodic, "log-scaled ": each.log}
+        kind = "".join(filter(words.get, words)) + ("integer" if each.integer else "scalar")
+    else:
+        domain = " by ".join("{:g} to {:g}".format(*ends) for ends in np.atleast_2d(each.domain))
+        kind = f"{type(each).__name__.lower()} on {domain}"
+        values = np.asarray(model.labels.extents.get(name, ()))
+        if not values.size:
+            values, note = curve_values(model.runs, name), ", as splines"
+    return kind, f"{values.min():.4g} to {values.max():.4g}{note}"
+
+
+def _field_pictures(key: jax.Array, model: Model, name: str, share: float) -> list[Picture]:
+    pictures = [picture("Where the training fields differ.", plots.design, model.runs, name)]
+    if name in varying_inputs(model.runs):
+        slope = mean_derivative(key, model, name, sample=model.runs, varied=True)
+        output = model.labels.output or "the output"
+        caption = f"Where it is red, raising the field raises {output} on average; blue, lowers it."
+        pictures.append(picture(caption, plots.mean_derivative, slope))
+    if share >= IDLE_SHARE and model.spec.weighting is not None:
+        caption = "Where the model looks when it compares two fields."
+        pictures.append(picture(caption, plots.weight_curve, model, name))
+    return pictures
+
+
 def _curve_pictures(key: jax.Array, model: Model, name: str, share: float) -> list[Picture]:
+    if isinstance(model.space.curves[name], Field):
+        return _field_pictures(key, model, name, share)
     output = model.labels.output or "the output"
     caption = f"The training curves as the model's splines, coloured by {output}."
     pictures = [picture(caption, curves_by_output, model, name)]

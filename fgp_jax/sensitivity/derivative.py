@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.latent import as_output, latent_covariance, latent_mean, median_output
@@ -16,9 +16,11 @@ from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.prediction import Prediction
 from fgp_jax.gp.models.thinning import few_components
+from fgp_jax.inputs.curve import Curve
+from fgp_jax.inputs.kinds import Field
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of
-from fgp_jax.splines import gram
+from fgp_jax.splines import AnyBasis, factors_of, gram, kronecker
 from fgp_jax.tracing import AnyArray, array_module, as_floats, sequential_on_cpu
 
 _COVARIANCE_POINTS = 256
@@ -33,16 +35,16 @@ class MeanDerivative:
     """g(t), such that adding a small δ(t) to the curve adds ∫ g(t) δ(t) dt to the mean output.
 
     Attributes:
-        t: points in the curve's domain.
+        t: points in the curve's domain. For a field `(u, v)`, and the next two are then maps.
         mean: g at each, in the output's units for each unit of the curve and of its domain.
         std: its standard deviation, from the surrogate's uncertainty and the error of integration.
         name: the curve.
         distribution: what was assumed of the inputs, in words.
     """
 
-    t: Float[AnyArray, "points"]
-    mean: Float[Array, "points"]
-    std: Float[Array, "points"]
+    t: Any
+    mean: Float[Array, "*points"]
+    std: Float[Array, "*points"]
     name: str = dataclasses.field(metadata={"static": True})
     distribution: str = dataclasses.field(metadata={"static": True})
 
@@ -57,7 +59,7 @@ def mean_derivative(
     key: PRNGKeyArray,
     model: Model,
     name: str,
-    t: ArrayLike | None = None,
+    t: Any = None,
     *,
     sample: Runs | None = None,
     points: int = 2048,
@@ -71,41 +73,52 @@ def mean_derivative(
     Args:
         key: a JAX random key.
         model: a fitted model or a posterior.
-        name: the curve.
-        t: points in the curve's domain; by default, an even grid.
+        name: the curve or field.
+        t: points in the curve's domain, or `(u, v)` for a field; by default, an even grid.
         sample: runs to draw inputs from, as for `sobol_indices`.
         points: the least number of quasi-random points to integrate with.
         varied: whether to keep only what the training curves show: the smoothest g that gives them
             the same effects. Otherwise g can ring where they are all alike.
     """
     structure, mixture = arrays_of(model)
-    space, curve = model.space, model.space.curve(name)
-    grid = np.linspace(*curve.domain, max(201, 8 * curve.size))
-    at = as_floats("t", grid if t is None else t).reshape(-1)
+    space, curve = model.space, model.space._spline(name)
+    at, shape, functions = _basis_at(curve, t, repr(name))
     # The gradient in the coefficients is ∫ g B dt, so the Gram matrix turns it into g.
-    dual = np.linalg.inv(gram(curve.basis)) / (curve.domain[1] - curve.domain[0])
-    readout = curve.basis.evaluate(curve.unit_time(at, repr(name))) @ dual
+    readout = functions @ (np.linalg.inv(gram(curve.basis)) / np.diff(curve.domain).prod())
     distribution = distribution_of(model, sample)
     runs, columns = distribution.draw(key, points)[0], np.eye(space.width)[space.columns(name)]
     found = _derivative(structure, few_components(structure, mixture), runs, columns)
     xp = array_module(found, readout, model.runs)
     gradient, covariance = map(xp.asarray, found)
     if varied:
-        readout = readout @ _varied_shapes(
-            model.runs[name], gram(curve.basis), gradient, covariance
-        )
+        readout = readout @ _varied_shapes(model.runs[name], curve.basis, gradient, covariance)
     std = xp.sqrt(xp.maximum(xp.sum(readout @ covariance * readout, axis=1), 0.0))
-    mean, std = jax.device_put((readout @ gradient, std))
+    mean, std = jax.device_put(((readout @ gradient).reshape(shape), std.reshape(shape)))
     return MeanDerivative(at, mean, std, name, str(distribution))
 
 
+def _basis_at(curve: Curve | Field, t: Any, name: str) -> tuple[Any, tuple[int, ...], Any]:
+    """The points as they are reported, the shape of values there, and the basis at each."""
+    if isinstance(curve, Curve):
+        grid = np.linspace(*curve.domain, max(201, 8 * curve.size))
+        at = as_floats("t", grid if t is None else t).reshape(-1)
+        return at, at.shape, curve.basis.evaluate(curve.unit_time(at, name))
+    axes = [np.linspace(*ends, 81 // len(curve.size)) for ends in curve.domain] if t is None else t
+    unit = [at.reshape(-1) for at in curve.unit_axes(axes, name)]
+    functions = kronecker([f.evaluate(at) for f, at in zip(curve.basis.factors, unit, strict=True)])
+    return tuple(as_floats("t", at).reshape(-1) for at in axes), tuple(map(len, unit)), functions
+
+
 def _varied_shapes(
-    coefficients: Float[Array, "runs size"], metric: Any, gradient: Array, covariance: Array
+    coefficients: Float[Array, "runs size"], basis: AnyBasis, gradient: Array, covariance: Array
 ) -> Float[Array, "size size"]:
     """The map from a gradient to the smoothest that has the same effect on these curves."""
-    xp, size = array_module(coefficients, gradient), len(metric)
-    steps = np.diff(np.eye(size), axis=0)
-    roughness = metric + _FADING**2 * size * steps.T @ steps
+    xp, metric = array_module(coefficients, gradient), gram(basis)
+    roughness, factors = metric, factors_of(basis)
+    for axis, factor in enumerate(factors):
+        steps, others = np.diff(np.eye(factor.size), axis=0), list(map(gram, factors))
+        others[axis] = _FADING**2 * factor.size * steps.T @ steps
+        roughness = roughness + kronecker(others)
     # In these coordinates the penalty is a plain norm, so it shrinks each principal component.
     root = metric @ np.linalg.inv(np.linalg.cholesky(roughness)).T
     points = xp.asarray(coefficients) @ root

@@ -6,7 +6,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from fgp_jax.errors import checked_level
 from fgp_jax.gp.core.mixture import Mixture
@@ -87,7 +87,14 @@ def sobol_indices(
     level, distribution = checked_level(level), distribution_of(model, sample)
     pair = distribution.draw(key, points, sets=2)
     probabilities = np.array([0.5, 0.5 - level / 2, 0.5 + level / 2])
-    found = _quantiles(structure, key, few_components(structure, mixture), pair, probabilities)
+    found = _quantiles(
+        structure,
+        key,
+        few_components(structure, mixture),
+        pair,
+        distribution.swaps(),
+        probabilities,
+    )
     first, total = array_module(found).asarray(found)
     parts = (first[:, 0], total[:, 0], first[:, 1:], total[:, 1:])
     first, total, *intervals = (dict(zip(model.space.names, p, strict=True)) for p in parts)
@@ -112,10 +119,10 @@ def _quantiles(
     key: Array,
     mixture: Mixture,
     pair: Float[Array, "2 replicates each width"],
+    swaps: Bool[Array, "inputs width"],
     probabilities: Array,
 ) -> Float[Array, "2 inputs probabilities"]:
     frame = mixture.frame
-    owner = structure.column_inputs[None, None]
     path_key, error_key = jax.random.split(jax.random.fold_in(key, 1))
     multipliers = jax.random.normal(error_key, (_PATHS, REPLICATES))
 
@@ -124,8 +131,8 @@ def _quantiles(
 
     base, other = means(jnp.concatenate(pair)).reshape(2, REPLICATES, -1)
 
-    def indices(index: Array) -> Array:
-        runs = jnp.where(owner == index, pair[1], pair[0])
+    def indices(swapped: Array) -> Array:
+        runs = jnp.where(swapped[None, None], pair[1], pair[0])
         outputs = base, other, means(runs)
         replicates = _variances(*outputs)
         centre = replicates.mean(axis=0, keepdims=True)
@@ -141,4 +148,4 @@ def _quantiles(
         shares = jnp.minimum(shares, shares[:, 1:])
         return jnp.quantile(shares, probabilities, axis=0).T
 
-    return jnp.moveaxis(jax.lax.map(indices, jnp.arange(structure.inputs)), 1, 0)
+    return jnp.moveaxis(jax.lax.map(indices, swaps), 1, 0)

@@ -116,15 +116,20 @@ def _moment(
     """Cov(offset of coefficient i × mean gradient in coefficient j, output) / Var(output)."""
     x = jax.vmap(mixture.frame.inputs)(runs)
     centre = x.mean(axis=(0, 1))[None]
+    # Nothing lies between two levels, so each run keeps its own.
+    choices = np.array([form.levels > 0 for form in structure.layout.forms])[
+        structure.column_inputs
+    ]
     mean = functools.partial(predicted_mean, structure, mixture)
     y = jax.lax.map(mean, x)
     nodes, weights = quadrature(Basis(1, 1), nodes=_NODES)
 
     def block(rows: tuple[Array, Array]) -> Array:
-        offsets, deviations = rows[0] - centre, rows[1]
+        start = jnp.where(choices[None], rows[0], centre) if choices.any() else centre
+        offsets, deviations = rows[0] - start, rows[1]
 
         def gradient(node: Array) -> Array:
-            return jax.grad(lambda x: mean(x).sum())(centre + node * offsets) @ columns.T
+            return jax.grad(lambda x: mean(x).sum())(start + node * offsets) @ columns.T
 
         slopes = jnp.tensordot(weights, jax.lax.map(gradient, nodes), axes=1)
         return (offsets @ columns.T * deviations[:, None]).T @ slopes

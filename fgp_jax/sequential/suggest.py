@@ -19,6 +19,7 @@ from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.gp.models.update import add_run, with_capacity
+from fgp_jax.inputs.kinds import Category
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.sequential.acquisition import fitted_losses, improvement_score, variance_score
@@ -48,7 +49,7 @@ def suggest(
     robust: bool = True,
     tell: Callable[[str], object] | None = None,
 ) -> Runs:
-    """The `n` runs to make next, within the bounds and each curve's constraints.
+    """The `n` runs to make next, within the bounds and the constraints.
 
     Each differs from the others, and from every made, pending and failed run, by at least a
     thousandth of some column's range. It works under `jit` and `vmap`.
@@ -93,7 +94,7 @@ def suggest(
     mixture = few_components(structure, mixture)
     if (capacity := padded_size(max(total, _LEAST_CAPACITY))) > len(mixture.data.y):
         mixture = _with_capacity(mixture, capacity)
-    unit = (lost - space.lower[None]) / (space.upper - space.lower)[None]
+    unit = space._axes.to_unit(lost)
     size = roomy_size(len(lost))
     avoided = Tried(pad_rows(unit, size), pad_rows(np.ones(len(lost)), size))
     sign = -1.0 if maximize else 1.0
@@ -113,6 +114,7 @@ def suggest(
     for row in np.asarray(waiting):
         mixture = believe(mixture, row)
     rows: list[np.ndarray] = []
+    is_finite = space._axes.counts is not None and space._axes.counts.all()
     for index in range(n):
         if rows:
             mixture = believe(mixture, rows[-1])
@@ -120,7 +122,8 @@ def suggest(
         if not is_new:
             raise InputError(
                 f"the space is full: after {index} suggestions, no run was found that differs from "
-                f"all others by {LEAST_GAP:g} of a range; narrow the bounds to look more closely"
+                f"all others by {LEAST_GAP:g} of a range; "
+                + ("change the bounds" if is_finite else "narrow the bounds to look more closely")
             )
         rows.append(row)
     return Runs.from_matrix(space, np.stack(rows))
@@ -139,11 +142,21 @@ def _search_space(model: Model, space: Space | None) -> Space:
             f"{list(own.curves)}, got {list(space.scalars)} and {list(space.curves)}"
         )
     for name, curve in own.curves.items():
-        if (curve.basis, curve.domain) != (space.curve(name).basis, space.curve(name).domain):
+        if (curve.basis, curve.domain) != (space.curves[name].basis, space.curves[name].domain):
             raise InputError(f"curve {name!r} must keep the model's size, order, knots and domain")
+    for name, each in own.inputs.items():
+        other = space.inputs[name]
+        if isinstance(each, Category) or isinstance(other, Category):
+            if other != each:
+                raise InputError(f"{name!r} must be as in the model, {each}, got {other}")
+        elif (other._form.turns and np.ptp(other.bounds) != np.ptp(each.bounds)) or (
+            getattr(each, "log", False) and other.bounds[0] <= 0
+        ):
+            raise InputError(f"the bounds {other.bounds} do not suit {name!r}, which is {each}")
     return Space(
         {name: space.scalars[name] for name in own.scalars},
-        {name: space.curve(name) for name in own.curves},
+        {name: space.curves[name] for name in own.curves},
+        constraints=space.constraints,
     )
 
 
@@ -191,31 +204,28 @@ def _choose(
 ) -> tuple[Float[Array, "width"], Bool[Array, ""]]:
     """One run in the user's units, and whether it is new."""
     frame, data = mixture.frame, mixture.data
-    lower, upper, constraints = region.lower[None], region.upper[None], region.constraints
-
-    def in_user_units(unit: Array) -> Array:
-        return (1 - unit) * lower + unit * upper
-
-    matrix = data.x * frame.x_scale[None] + frame.x_center[None]
-    made = Tried((matrix - lower) / (upper - lower), data.mask)
+    axes, constraints = region.axes, region.constraints
+    made = Tried(axes.to_unit(frame.user_inputs(data.x)), data.mask)
     if goal == "improvement":
         # A run outside the space may be better than any inside, and is then no target to beat.
-        inside = (constraints.excess(made.unit) < LEAST_GAP) & (data.mask > 0)
+        inside = (constraints.excess(axes.wrapped(made.unit)) < LEAST_GAP) & (data.mask > 0)
         losses = fitted_losses(structure, mixture, sign)
         losses = jnp.where(inside[None] | ~inside.any(), losses, jnp.inf)
         score = improvement_score(structure, mixture, sign, losses, discount_noise=True)
         typical = jnp.nan_to_num(mixture.weights @ losses, nan=jnp.inf)
         promising = made.unit[jax.lax.top_k(-typical, _PROMISING_RUNS)[1]]
     else:
-        reference = constraints.feasible(jax.random.uniform(key, (_REFERENCE_RUNS, lower.size)))
-        score = variance_score(structure, mixture, frame.inputs(in_user_units(reference)))
+        reference = constraints.feasible(
+            jax.random.uniform(key, (_REFERENCE_RUNS, axes.lower.size))
+        )
+        score = variance_score(structure, mixture, frame.inputs(axes.between(reference)))
         promising = reference[:_PROMISING_RUNS]
     unit, is_new = propose(
         jax.random.fold_in(key, index + 1),
         region,
-        lambda unit: score(frame.inputs(in_user_units(unit))),
+        lambda unit: score(frame.inputs(axes.between(unit))),
         promising,
         made,
         failed,
     )
-    return jnp.clip(in_user_units(unit[None]), lower, upper)[0], is_new
+    return jnp.clip(axes.from_unit(unit), axes.lower, axes.upper), is_new

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from fgp_jax.gp.fitting.fit import fit
 from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.inputs.axes import logged
 from fgp_jax.inputs.runs import Runs
 
 # A tail is suspect if the outputs span this many times what the half at the other end spans.
@@ -58,7 +59,8 @@ def tame(key: PRNGKeyArray, model: Model, maximize: bool) -> Tamed:
 
 def _spread_runs(runs: Runs) -> Bool[np.ndarray, "runs"]:
     """Some runs that are far apart. A search crowds the others round its optimum."""
-    unit = np.asarray(runs.matrix) / runs.space.scale[None]
+    unit = logged(np.asarray(runs.matrix), runs.space._axes.log) / runs.space.scale[None]
+    unit = runs.space._layout.coordinates(unit)
     chosen, nearest = np.zeros(len(unit), bool), np.full(len(unit), np.inf)
     index = np.square(unit - unit.mean(axis=0)).sum(axis=1).argmax()
     for _ in range(int(np.clip(len(unit) // 3, 15, 40))):
