@@ -113,7 +113,8 @@ class Curve:
         if not self.periodic:
             return on_unit_interval(t, self.domain, "t", name)
         require_finite("t", at := as_floats("t", t))
-        return (at - self.domain[0]) / (self.domain[1] - self.domain[0]) % 1
+        unit = (at - self.domain[0]) / (self.domain[1] - self.domain[0])
+        return array_module(unit).where(abs(unit - 0.5) > 0.5 + 1e-9, unit % 1, unit)
 
     def _unwrapped(self, t: Any, angles: Any) -> Any:
         """Samples of an angle without their jumps of a whole turn, as from 359° to 1°."""

@@ -56,6 +56,9 @@ class Space:
             if not isinstance(curve, Curve | Field):
                 raise InputError(f"curve {name!r} must be a fgp.Curve or fgp.Field, got {curve!r}")
         self._scalars = {name: _scalar(name, given) for name, given in scalars.items()}
+        self._declared = {
+            k: each.bounds if _is_plain(each) else each for k, each in self._scalars.items()
+        }
         self._curves: dict[str, Curve | Field] = curves
         self._constraints = _texts(constraints)
         self._polytope: Polytope | None = None
@@ -70,9 +73,7 @@ class Space:
     @property
     def scalars(self) -> dict[str, Any]:
         """The bounds of each plain scalar, and the `Scalar` or `Category` of each other one."""
-        return {
-            name: each.bounds if _is_plain(each) else each for name, each in self._scalars.items()
-        }
+        return dict(self._declared)
 
     @property
     def curves(self) -> dict[str, Any]:

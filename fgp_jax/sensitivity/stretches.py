@@ -13,6 +13,7 @@ from fgp_jax.gp.core.mixture import Mixture
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.thinning import few_components
+from fgp_jax.inputs.kinds import on_unit_interval
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Curve
 from fgp_jax.sensitivity.distribution import distribution_of
@@ -73,7 +74,7 @@ def variance_shares(
     structure, mixture = arrays_of(model)
     space, curve = model.space, model.space.curve(name)
     edges = _edges(curve, stretches)
-    unit = np.clip(curve.unit_time(edges, repr(name)), 0.0, 1.0)
+    unit = np.clip(on_unit_interval(edges, curve.domain, "t", repr(name)), 0.0, 1.0)
     distribution = distribution_of(model, sample)
     runs, columns = distribution.draw(key, points)[0], np.eye(space.width)[space.columns(name)]
     moment = _moment(structure, few_components(structure, mixture), runs, columns)

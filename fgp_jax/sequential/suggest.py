@@ -228,4 +228,4 @@ def _choose(
         made,
         failed,
     )
-    return jnp.clip(axes.from_unit(unit), axes.lower, axes.upper), is_new
+    return jnp.clip(axes.from_unit(axes.wrapped(unit)), axes.lower, axes.upper), is_new

@@ -3,11 +3,13 @@ import functools
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import integrate
 
 import fgp_jax as fgp
 from fgp_jax import parts
 from fgp_jax.inspection.levels import level_distances
+from fgp_jax.outputs.features import reader_of
 
 KEY = jax.random.key(0)
 SPACE = fgp.Space(
@@ -104,3 +106,33 @@ def test_a_fields_weights_find_where_it_matters():
         t[list(np.unravel_index(weights.argmax(), spot.shape))], [0.25, 0.75], atol=0.11
     )
     np.testing.assert_allclose(integrate.trapezoid(integrate.trapezoid(weights, t), t), 1, 0.05)
+
+
+def test_sensitivities_of_a_periodic_curve_a_field_and_tied_scalars():
+    curves = {"year": fgp.Curve(4, 1, periodic=True), "h": fgp.Field((2, 2), domain=(0, 2))}
+    space = fgp.Space({"a": (0, 1), "b": (0, 1)}, curves, constraints=["a + b <= 1"])
+    runs = fgp.random_runs(KEY, space, 40)
+    y = 3 * runs["a"] + 2 * runs["year"][:, 3] + 4 * runs["h"].mean(axis=1)
+    ranges = {"ranges": dict.fromkeys(space.names, 20.0)}
+    model = fgp.condition(fgp.paper_model("gaussian"), ranges, runs, y)
+    # The variance of a is 1/18 on the triangle, and that of a coefficient 1/12.
+    exact = np.array([9 / 18, 9 / 18, 4 / 12, 4 / 12]) / (9 / 18 + 8 / 12)
+    found = fgp.sobol_indices(KEY, model, points=2048)
+    np.testing.assert_allclose([found.total[name] for name in space.names], exact, atol=0.03)
+    shares = fgp.variance_shares(KEY, model, "year", 4, points=2048).shares
+    np.testing.assert_allclose(shares, [0, 0, 0, exact[2]], atol=0.03)
+    slope = fgp.mean_derivative(KEY, model, "h", ([0, 1, 2], [0.5, 2]))
+    np.testing.assert_allclose(slope.mean, np.ones((3, 2)), atol=0.05)
+    assert fgp.plots.mean_derivative(slope, ax=Figure().add_subplot()).get_xlabel() == "u"
+
+
+def test_models_of_output_curves_read_angles_levels_and_decades():
+    space = fgp.Space(SPACE.scalars, {"dir": fgp.Curve(4, bounds=(0, 360), angle=True)})
+    runs, nodes = fgp.random_runs(KEY, space, 20), np.linspace(0, 1, 5)
+    reader = reader_of(runs, nodes)
+    turned = runs.matrix + 360 * np.isin(np.arange(space.width), [2, 4, 5, 6, 7])[None]
+    seen, again = jax.jit(lambda m: reader(m)[:2])(runs.matrix), reader(turned)[:2]
+    for one, other in zip(seen, again, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-9)
+    assert seen[0].shape == (20, 1 + 1 + 2 + 3) and seen[1].shape == (5, 20, 2)
+    np.testing.assert_allclose(abs(np.corrcoef(seen[0][:, 1], np.log(runs["rate"]))[0, 1]), 1)

@@ -59,8 +59,9 @@ def scalar_levels(runs: Runs, shared: list[Factor]) -> list[Factor]:
     """The other scalars that take few values, with the levels numbered in increasing order."""
     count = next((factor.families for factor in shared if not factor.names), len(runs))
     most, found = max(min(count // 2, 10), min(count // 4, 20)), []
+    lines = _lines(runs)
     for name, values in varying_inputs(runs).items():
-        if name in _lines(runs) and not any(name in factor.names for factor in shared):
+        if name in lines and not any(name in factor.names for factor in shared):
             if _takes_every_value(runs, name):
                 continue
             groups = _levels(values[:, 0])
