@@ -53,7 +53,7 @@ class OutputCurve:
         """Whether each run has any value."""
         return ~np.isnan(self.values).all(axis=1)
 
-    def of_run(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+    def of_run(self, index: int | np.integer) -> tuple[np.ndarray, np.ndarray]:
         """One run's times and values, without its gaps."""
         known = ~np.isnan(self.values[index])
         return (self.t if self.t.ndim == 1 else self.t[index])[known], self.values[index][known]

@@ -41,6 +41,7 @@ _RECORDS: dict[str, Any] = {
 def stored_composite(model: Any, store: Callable[[Any], Stored]) -> Stored:
     """The document and the arrays. `store` gives those of each member."""
     document: dict[str, Any]
+    arrays: dict[str, Any]
     if isinstance(model, Summary):
         if model._reading.value.own is not None:
             raise InputError(

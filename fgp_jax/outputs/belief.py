@@ -15,6 +15,7 @@ from fgp_jax.outputs.blending import DISAGREEMENT, Bands, Trust, blended
 from fgp_jax.outputs.causal import Limits, Route, first_values, march
 from fgp_jax.outputs.components import Shapes
 from fgp_jax.outputs.features import Reader
+from fgp_jax.tracing import AnyArray
 
 
 class Stepper(NamedTuple):
@@ -24,7 +25,7 @@ class Stepper(NamedTuple):
     start: Route | None
     reader: Reader
     bounds: Limits
-    to_times: Float[Array, "nodes times"] | None
+    to_times: Float[AnyArray, "nodes times"] | None
 
     def curves(self, matrix: Array) -> tuple[Array, Float[Array, "routes runs draws times"]]:
         """Each route's curves, and deviations whose squares sum to their variance."""

@@ -126,7 +126,8 @@ class CurveModel(Composite, Labelled):
         """
         fitted, (mean, std, _) = jax.device_get(self._fitted), self._held_out
         std = np.sqrt(std**2 + fitted.scale**2 * fitted.bands.noise)
-        return CurvePrediction(*jax.device_put((mean, std)), t=self.t, _limits=tuple(fitted.limits))
+        mean, std = jax.device_put((mean, std))
+        return CurvePrediction(mean, std, t=self.t, _limits=tuple(fitted.limits))
 
     @property
     def notices(self) -> list[str]:
@@ -156,7 +157,8 @@ class CurveModel(Composite, Labelled):
             ndtri = scipy.special.ndtri if is_concrete(probabilities) else jax.scipy.special.ndtri
             found = ndtri(probabilities)[:, None, None] * std[None] + mean[None]
             found = array_module(found).clip(found, *limits)
-        return CurvePrediction(*jax.device_put((mean, std, found)), t=self.t, _limits=limits)
+        mean, std, found = jax.device_put((mean, std, found))
+        return CurvePrediction(mean, std, found, t=self.t, _limits=limits)
 
     def _sample_paths(
         self, key: Array, new: Runs, n: int, observation: bool

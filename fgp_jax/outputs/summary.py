@@ -57,9 +57,11 @@ class Estimate:
     reading: BySettings = dataclasses.field(metadata={"static": True})
     structure: Structure = dataclasses.field(metadata={"static": True})
     machine: Machine
-    t: Float[Array, "times"]
+    t: Any
     direct: Mixture  # the fit of the number itself, whose frame is also the summary's
-    numbers: Float[Array, "5"]  # the curves' weight, their bias, the two doubts' factors, a limit
+    numbers: Float[
+        Array, "5"
+    ]  # the curves' weight, their bias, two doubts' factors, a typical variance
     with_direct: bool = dataclasses.field(metadata={"static": True})
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
@@ -240,7 +242,7 @@ def _weighed(
 
 
 def tied(
-    reading: BySettings, curves: CurveModel, direct: Model, numbers: np.ndarray, held: np.ndarray
+    reading: BySettings, curves: CurveModel, direct: Model, numbers: Any, held: np.ndarray
 ) -> Summary:
     """The summary whose estimate has these numbers, tied to the direct fit's runs."""
     runs, y, (structure, mixture) = direct.runs, np.asarray(direct.y), arrays_of(direct)
@@ -249,7 +251,9 @@ def tied(
     shares = (shares + 0.03) / (shares + 0.03).sum()
     reach = 0.8 * len(y) ** (-(shares**2).sum() / 2)
     ranges = dict(zip(runs.space.names, reach / np.sqrt(shares), strict=True))
-    noisy, latent = (np.asarray(fgp.predict(direct, runs, observation=o).std) for o in (1, 0))  # type: ignore[arg-type]
+    noisy, latent = (
+        np.asarray(fgp.predict(direct, runs, observation=o).std) for o in (True, False)
+    )
     has_noise = float(curves._fitted.bands.noise) * float(curves._fitted.scale) ** 2
     is_noisy = has_noise > 0.05 * np.nanmean(np.asarray(curves._held_out.std) ** 2)
     noise = min(np.mean(noisy**2 - latent**2) * is_noisy / numbers[4], 0.9)
@@ -258,7 +262,7 @@ def tied(
         ends = (float(end) if np.isfinite(end) else None for end in np.asarray(limits))
         spec = dataclasses.replace(spec, output=OutputScale(1, *ends))
     parameters = {"ranges": ranges, "nugget": max(noise, 1e-8) / (1 - noise)}
-    own, frame, data, vector = at_parameters(spec, parameters, runs, y, None, y.mean(), 1.0)
+    own, frame, data, vector = at_parameters(spec, parameters, runs, y, None, y.mean(), 1.0)  # type: ignore[arg-type]
     # The direct fit keeps its frame through updates, and the estimate works in that one.
     table = data._replace(
         x=data.x * frame.x_scale[None] + frame.x_center[None],
