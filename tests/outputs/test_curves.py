@@ -88,8 +88,7 @@ def test_paths_have_the_predicted_spread_and_agree_where_runs_do():
 def test_a_route_that_runs_away_cannot_spoil_a_prediction():
     model = fitted()
     stepper = model._fitted.stepper
-    drift = np.where(np.array(model._used[1:]) == "level", 30.0, 0.5)
-    drifting = stepper.routes.process._replace(typical=stepper.routes.process.typical + drift)
+    drifting = stepper.routes.process._replace(typical=stepper.routes.process.typical + 30.0)
     broken = stepper._replace(routes=stepper.routes._replace(process=drifting))
     spoilt = fgp.CurveModel(**vars(model) | {"_fitted": model._fitted._replace(stepper=broken)})
     assert error(spoilt) < 1.1 * error(fitted("components"))
