@@ -31,6 +31,7 @@ class Shapes(NamedTuple):
     center: Float[np.ndarray, "times"]
     basis: Float[np.ndarray, "components times"]
     variances: Float[np.ndarray, "components"]  # of the scores
+    lost: Float[np.ndarray, ""]  # the variance that the components leave out
 
     def scores(self, values: Float[np.ndarray, "runs times"]) -> np.ndarray:
         """By least squares on the times that each run has, shrunk where those leave them open."""
@@ -38,7 +39,9 @@ class Shapes(NamedTuple):
         found = np.nan_to_num(deviations) @ self.basis.T / len(self.center)
         for i in np.flatnonzero(np.isnan(values).any(axis=1)):
             basis = self.basis[:, known := ~np.isnan(values[i])]
-            ridge = np.diag((self.variances[-1] + 1e-300) / (self.variances + 1e-300))
+            # What is left out is smooth too, so the times count as only a few observations of it.
+            noise = self.lost * len(self.center) / 5 + 1e-9 * self.variances[0]
+            ridge = np.diag((noise + 1e-300) / (self.variances + 1e-300))
             found[i] = np.linalg.solve(basis @ basis.T + ridge, basis @ deviations[i, known])
         return found
 
@@ -53,7 +56,9 @@ def shapes_of(values: Float[np.ndarray, "runs times"], t: np.ndarray) -> Shapes:
         _, sizes, shapes = np.linalg.svd(filled - center, full_matrices=False)
         lost = np.cumsum(sizes[::-1] ** 2)[::-1]
         count = int(np.clip(np.sum(lost > _LOST_VARIANCE * lost[0]), 1, 1 + turn // _IMPUTATIONS))
-        found = Shapes(center, shapes[:count] * len(t) ** 0.5, sizes[:count] ** 2 / values.size)
+        variances = sizes**2 / values.size
+        basis = shapes[:count] * len(t) ** 0.5
+        found = Shapes(center, basis, variances[:count], variances[count:].sum())
         filled = np.where(gaps, center + found.scores(values) @ found.basis, values)
     return found
 

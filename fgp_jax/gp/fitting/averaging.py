@@ -11,10 +11,10 @@ from fgp_jax.gp.fitting.held_out import Record
 # Each variant's fit is itself too sure of its parameters, so their objectives are flattened.
 _TEMPERATURE = 6.0
 _RESAMPLES, _STACKING_STEPS = 128, 60
-# The share of the runs in a resample, stacking's share of the weight, and the power of its typical
-# error by which a variant's weight falls. All were chosen on random systems, where the error hardly
+# The share of the runs in a resample, stacking's share of the weight, and the lack of evidence for
+# each run at which a variant drops out. All were chosen on random systems, where the error hardly
 # depends on them.
-_RESAMPLED, _STACKED, _SHARPENING = 1 / 4, 1 / 3, 4
+_RESAMPLED, _STACKED, _BEHIND = 1 / 4, 1 / 3, 0.5
 
 Weights = Float[Array, "variants"]
 
@@ -61,7 +61,7 @@ def by_held_out_runs(
     # Resampling leaves a little weight to each far worse variant, whose errors would then be most
     # of the mix's. The evidence for each run is the log of a ratio of typical errors.
     behind = (evidence.max() - evidence[:, 0]) / exact.sum()
-    weights = bagged * baselines + mixed * jnp.exp(-_SHARPENING * jnp.minimum(behind, 100.0))
+    weights = bagged * baselines + mixed * jnp.exp(-((jnp.minimum(behind, 9.0) / _BEHIND) ** 4))
     return weights / weights.sum()
 
 
