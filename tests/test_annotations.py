@@ -52,7 +52,7 @@ def faults_of(instance, arguments):
         function = member.func if isinstance(member, functools.cached_property) else member
         function = member.fget if isinstance(member, property) else function
         annotation = returned(function) if inspect.isfunction(function) else fields.get(name)
-        if array_types(annotation):
+        if array_types(annotation) and name not in arguments.get("untried", ()):
             value = getattr(instance, name)
             value = call(value, arguments) if inspect.ismethod(value) else value
             faults += mismatches(f"{kind.__name__}.{name}", annotation, value)
@@ -83,6 +83,9 @@ def test_arrays_are_of_the_kind_that_is_annotated():
             own = PUBLIC.get(f"{name}_space")
             given = arguments | ({"runs": draw(3, space=own())} if own else {})
             faults += mismatches(name, returned(function), call(function, given))
+    maps = draw(2, space=fgp.simulators.plate_space()).field("thickness", [0.0], [0.0])
+    faults += mismatches("Runs.field", returned(fgp.Runs.field), maps)
+    arguments["untried"] = ["field", "levels"]  # these runs have no field and no category
     faults += [fault for each in objects for fault in faults_of(each, arguments)]
     posterior = fgp.load(Path(__file__).parent / "model_files/version1/posterior.fgp")
     name, declared = next(iter(posterior.space.curves.items()))

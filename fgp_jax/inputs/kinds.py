@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import numbers
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -231,9 +232,9 @@ def check_flags(declaration: Any, *names: str) -> None:
 def _level_name(level: Any) -> str:
     if not isinstance(level, str | numbers.Integral) or not str(level).strip():
         raise InputError(f"a level's name must be text that is not empty, got {level!r}")
-    if not (name := str(level).strip()).isprintable():
+    if any(unicodedata.category(c) in ("Cc", "Zl", "Zp") for c in (str(level).strip())):
         raise InputError(f"a level's name cannot hold line breaks or the like, got {level!r}")
-    return name
+    return str(level).strip()
 
 
 def checked_interval(name: str, ends: Any) -> tuple[float, float]:

@@ -86,7 +86,9 @@ def read_table(
         raise InputError(_AS_TEXT)
     category, log = (_kinds(given, space) for given in (category, log))
     axis = time or _usual_axis(space)
-    asked = Request(names, list(noises.values()), ignored, space, axis, sheet, encoding, decimal)
+    asked = Request(
+        names, list(noises.values()), ignored, space, axis, sheet, encoding, decimal, category
+    )
     found = runs_and_curves(source, curves, asked, notices)
     table, offered = found.table, dict(found.curves)
     outputs = {name: find_output(table, name, offered, space) for name in names}

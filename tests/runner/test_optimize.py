@@ -28,10 +28,10 @@ def test_an_interrupted_search_ends_as_if_it_had_never_stopped(bench, optimize, 
     assert whole.exit_code == 0 and np.abs(x - 1.3).min() < 0.01 < np.abs(x[:4] - 1.3).min()
     assert f"The best is run {np.abs(x - 1.3).argmin() + 1}," in whole.stdout
 
-    def interrupted(goal, found, tell, next_run=search._next_run):
+    def interrupted(goal, found, *rest, next_run=search._next_run):
         if len(found.y) == 5:
             raise KeyboardInterrupt
-        return next_run(goal, found, tell)
+        return next_run(goal, found, *rest)
 
     with monkeypatch.context() as patch:
         patch.setattr(search, "_next_run", interrupted)

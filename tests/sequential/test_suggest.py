@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import fgp_jax as fgp
 from fgp_jax.cli import main
+from fgp_jax.inputs.constraints import feasible
 from fgp_jax.tables.writer import columns_of, write_columns
 
 KEY = jax.random.key(0)
@@ -21,7 +22,7 @@ def simulate(runs):
 
 
 def fitted(n=12):
-    runs = fgp.random_runs(KEY, SPACE, 12)[:n]
+    runs = fgp.Runs.from_unit(SPACE, feasible(SPACE, jax.random.uniform(KEY, (12, 5))))[:n]
     return fgp.fit(KEY, runs, simulate(runs), fgp.paper_model(), fixed=RANGES)
 
 

@@ -104,6 +104,8 @@ def test_a_fields_gaps_and_faults_are_named():
         fgp.read_table(table[(table["run"] != 2) | table["x"].isin([0, 6])], space=FIELD)
     with pytest.raises(fgp.InputError, match="u = 0 to 0.006, which does not fit"):
         fgp.read_table(table.assign(x=table["x"] / 1000), space=FIELD)
+    with pytest.raises(fgp.InputError, match="'alloy': it differs from an earlier row"):
+        fgp.read_table(table.assign(alloy=["A"] + ["B"] * 359), category="alloy")
     with pytest.raises(fgp.InputError, match="another value at the same point"):
         fgp.read_table(pd.concat([table, table[:1].assign(h=9.0)]), space=FIELD)
 

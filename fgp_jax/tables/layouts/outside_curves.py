@@ -46,6 +46,7 @@ class Request(NamedTuple):
     sheet: str | None
     encoding: str | None
     decimal: str | None
+    categories: Sequence[str] = ()
 
     @property
     def roles(self) -> list[str]:
@@ -110,13 +111,28 @@ def runs_and_curves(
         link = long_table.linking_column(table, long)
         return _in_long(table, long, long_table.labels(table, link), [link])
     if fields := long_fields(table, asked.space, asked.roles, asked.time):
+        _require_one_level(fields.long, asked)
         table = run_rows(fields.long, {*fields.coordinates, *fields.long.others})
         return _in_fields(table, fields, long_table.run_columns(table)[0])
     if alone := as_long(table, asked.roles, asked.ignored, asked.space, asked.time):
         table, long = alone
+        _require_one_level(long, asked)
         links = [] if long.run is None else table.matches(long.table.names[long.run])
         return _in_long(table, long, list(dict.fromkeys(long.labels)), links)
     return _in_named_files(table, near, taken, asked) or Found(table)
+
+
+def _require_one_level(long: long_table.Long, asked: Request) -> None:
+    """Other text may change among a run's rows, as a time stamp does. A category may not."""
+    declared = asked.space.scalars if asked.space else ()
+    for column in (c for name in (*asked.categories, *declared) for c in long.table.matches(name)):
+        first: dict[str, object] = {}
+        for row, cell in enumerate(long.table.columns[column]):
+            is_text = long.table.parse(column)[1][row]
+            if is_text and first.setdefault(long.labels[row], cell) != cell:
+                raise long.table.fault(
+                    "it differs from an earlier row of the same run", row, column
+                )
 
 
 def _folder(source: "Source | None") -> Path | None:
