@@ -82,7 +82,7 @@ def drawing_grid(curve: Curve) -> Float[np.ndarray, "points"]:
 
 def map_grid(field: Field) -> list[np.ndarray]:
     """Points along each of a field's variables."""
-    return [np.linspace(*ends, 81 if len(field.size) == 2 else 41) for ends in field.domain]
+    return [np.linspace(a, b, 81 if len(field.size) == 2 else 41) for a, b in field.domain]
 
 
 def draw_map(

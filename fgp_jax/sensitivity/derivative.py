@@ -103,7 +103,7 @@ def _basis_at(curve: Curve | Field, t: Any, name: str) -> tuple[Any, tuple[int, 
         grid = np.linspace(*curve.domain, max(201, 8 * curve.size))
         at = as_floats("t", grid if t is None else t).reshape(-1)
         return at, at.shape, curve.basis.evaluate(curve.unit_time(at, name))
-    axes = [np.linspace(*ends, 81 // len(curve.size)) for ends in curve.domain] if t is None else t
+    axes = [np.linspace(a, b, 81 // len(curve.size)) for a, b in curve.domain] if t is None else t
     unit = [at.reshape(-1) for at in curve.unit_axes(axes, name)]
     functions = kronecker([f.evaluate(at) for f, at in zip(curve.basis.factors, unit, strict=True)])
     return tuple(as_floats("t", at).reshape(-1) for at in axes), tuple(map(len, unit)), functions

@@ -63,7 +63,7 @@ def curve_values(runs: Runs, name: str) -> np.ndarray:
     """One curve of each run, on a grid fine enough to find its extremes."""
     if isinstance(field := runs.space._spline(name), Field):
         axes = (
-            np.linspace(*ends, 4 * k + 1) for ends, k in zip(field.domain, field.size, strict=True)
+            np.linspace(a, b, 4 * k + 1) for (a, b), k in zip(field.domain, field.size, strict=True)
         )
         return np.asarray(runs.field(name, *axes)).reshape(len(runs), -1)
     curve = runs.space.curve(name)

@@ -73,12 +73,13 @@ class FieldSamples:
                 f"bridges the gaps in {listed([self.labels[run] for run in bridged], 4)}."
             )
         span = np.ptp(self.extremes) or abs(self.extremes[0])
+        worst = self.labels[int(losses.argmax())]
         if losses.max() <= 1e-9 * np.abs(self.extremes).max():
             notices.tell(f"Projecting {name} on {size} lost nothing.")
         else:
             (notices.caution if losses.max() > 0.05 * span else notices.tell)(
                 f"Projecting {name} on {size} lost up to {losses.max():.2g} (rms), "
-                f"{100 * losses.max() / span:.2g}% of its range, in {self.labels[losses.argmax()]}."
+                f"{100 * losses.max() / span:.2g}% of its range, in {worst}."
             )
         return found
 
