@@ -56,7 +56,8 @@ def distinct_rows(
 ) -> Int[Array, "runs"]:
     """Number the distinct runs in their order, and give each run its number.
 
-    Only `exact` runs can repeat another. With `y`, they do only if all their outputs are equal.
+    Only `exact` runs can repeat another. With `y`, they do only if their outputs are equal
+    too, but for rounding.
     """
     xp, index = array_module(matrix, resolution, exact, y), np.arange(len(matrix))
     x = (matrix - matrix[:1]) / resolution[None]
@@ -71,7 +72,8 @@ def distinct_rows(
 
     if y is not None:
         group = groups(same)[1:]
-        same &= sums_by(group, 1.0 * (same & (xp.diff(y[order]) != 0)), len(y))[group] == 0
+        differs = xp.abs(xp.diff(y[order] / 2)) > ROUNDING * xp.ptp(y / 2)  # halves cannot overflow
+        same &= sums_by(group, 1.0 * (same & differs), len(y))[group] == 0
     group = groups(same)[xp.argsort(order)]
     first = _scattered("min", group, index, np.full(len(index), len(index)))[group]
     return (xp.cumsum(first == index) - 1)[first]

@@ -158,7 +158,7 @@ def _row_of(structure: Structure, data: Table, run: Table) -> Array:
     same = (jnp.abs(data.x - run.x[None]) <= ROUNDING * jnp.ptp(data.x, axis=0)[None]).all(axis=1)
     same &= (data.mask > 0) & (data.noise + run.noise == 0)
     if merged == "copies":
-        same &= jnp.abs(data.y - run.y) < 1e-12
+        same &= jnp.abs(data.y - run.y) <= ROUNDING * jnp.ptp(data.y)
     return jnp.where(same.any(), jnp.argmax(same), jnp.argmin(data.mask))
 
 
