@@ -36,16 +36,18 @@ docs: $(VENV)/has-docs ## Build the manual in site/
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 examples: $(VENV)/has-docs ## Run the examples in the README and the manual
-	$(BIN)/python docs/run_examples.py
+	WORKERS=$(WORKERS) $(BIN)/python docs/run_examples.py
 
 bench: $(VENV)/has-bench ## Measure speed and memory beside the peers; run nothing else meanwhile
 	$(BIN)/python -m experiments.fitting_speed
 	$(BIN)/python -m experiments.batched_fits
 	$(BIN)/python -m experiments.design_speed
 	$(BIN)/python -m experiments.waiting_and_size
+	$(BIN)/python -m experiments.accuracy.histories size peer
 
 accuracy: $(VENV)/has-core ## Measure the automatic model's errors; DATA=folder adds the public data
 	$(BIN)/python -m experiments.accuracy.table $(DATA)
+	$(BIN)/python -m experiments.accuracy.histories dynamics unseen
 
 lint: $(VENV)/has-lint ## Check style, types and the order of imports
 	$(BIN)/ruff check .

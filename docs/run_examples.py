@@ -1,6 +1,6 @@
 """Run the ```python blocks of the README and of each page, or of the pages named.
 
-A page's blocks run in order, in one process, in an empty folder.
+A page's blocks run in order, in one process, in an empty folder. WORKERS pages run at once.
 """
 
 import os
@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -34,5 +35,5 @@ def passes(page: Path) -> bool:
 
 if __name__ == "__main__":
     pages = [Path(name) for name in sys.argv[1:]] or [ROOT / "README.md", *ROOT.glob("docs/*.md")]
-    results = [passes(page) for page in pages]
-    sys.exit(not all(results))
+    with ThreadPoolExecutor(int(os.environ.get("WORKERS", 2))) as pool:
+        sys.exit(not all(list(pool.map(passes, pages))))

@@ -35,9 +35,10 @@ def test_terms_have_their_own_inputs_ranges_and_factors(tmp_path):
 
 def test_a_long_and_a_short_scale_are_told_apart():
     runs = draw(80, space=LINE.space)
-    y = 5 * np.sin(4 * runs["a"]) + 0.2 * np.sin(60 * runs["a"])
+    # Kinks, since a short scale alone would explain any sum of sines as well.
+    y = 5 * np.sin(4 * runs["a"]) + 0.4 * np.abs(np.sin(30 * runs["a"]))
     smooth = parts.Radial(parts.Gaussian())
-    spec = fgp.ModelSpec(kernel=smooth + parts.Scaled(parts.OwnRanges(smooth, 0.05)), nugget=1e-9)
+    spec = fgp.ModelSpec(kernel=smooth + parts.Scaled(parts.OwnRanges(smooth, 0.05)), nugget=1e-6)
     found = fgp.fit(KEY, runs, y, spec).parameters
     assert found["ranges"]["a"] > 5 * found["term_ranges"]["a"]
 

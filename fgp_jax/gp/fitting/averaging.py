@@ -31,12 +31,14 @@ def by_objective(values: Float[Array, "variants"], boxes: Box) -> Weights:
 
 def by_held_out_runs(
     values: Float[Array, "variants"], records: Record, exact: Array, baselines: np.ndarray
-) -> Weights:
+) -> tuple[Weights, Float[Array, ""]]:
     """A mix of two answers that err differently: the bagged evidence, and stacking.
 
     The evidence asks which variant is true, and is too sure if none is; averaging it over smaller
     resamples of the runs mends that (Huggins and Miller, 2023). Stacking asks which mix predicts
     held-out runs best (Breiman, 1996), and is noisy with few runs.
+
+    The second result is the share of the weight that is left once far worse variants have gone.
     """
     works = jnp.isfinite(
         values + sum(each.reshape(len(values), -1).sum(axis=1) for each in records)
@@ -62,7 +64,7 @@ def by_held_out_runs(
     # of the mix's. The evidence for each run is the log of a ratio of typical errors.
     behind = (evidence.max() - evidence[:, 0]) / exact.sum()
     weights = bagged * baselines + mixed * jnp.exp(-((jnp.minimum(behind, 9.0) / _BEHIND) ** 4))
-    return weights / weights.sum()
+    return weights / weights.sum(), weights.sum()
 
 
 def _stacked(products: Float[Array, "variants variants"], works: Array) -> Weights:

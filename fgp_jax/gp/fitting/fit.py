@@ -144,4 +144,6 @@ def _weighed(
     exact = data.mask if frame.warp is None else data.mask * (frame.warp.sides(data.y) == 0)
     inflations = jnp.maximum(records.surprises.sum(axis=1) / exact.sum(), 1.0)
     baselines = np.array([each.baseline for each in structure.variants(len(exact))] or [False])
-    return by_held_out_runs(values, records, exact, baselines), inflations
+    weights, left = by_held_out_runs(values, records, exact, baselines)
+    # The weight that went is doubt of those that stay, so it widens their intervals in proportion.
+    return weights, inflations / left**2
