@@ -10,6 +10,7 @@ from scipy.interpolate import BSpline
 import fgp_jax as fgp
 from fgp_jax import parts
 from fgp_jax.gp.parts.moments import curve_moments
+from fgp_jax.inputs.forms import Form
 from fgp_jax.splines import gram
 from tests.gp.problems import KEY, RANGES, SPACE, draw, simulate
 from tests.gp.test_paper_model import correlation, kriging, matern
@@ -56,7 +57,9 @@ def test_moments_are_integrals_of_the_scaled_curve():
     z = x[:, 0] @ SPLINE(T).T / np.sqrt(gram(BASIS).trace())
     swing = simpson((z - simpson(z, x=T)[:, None]) ** 2, x=T)
     expected = np.c_[swing, simpson((2 * T - 1) * z**2, x=T), simpson(z**3, x=T) / 6]
-    np.testing.assert_allclose(curve_moments(BASIS, np.eye(6)[None], x)[:, 0], expected, atol=1e-6)
+    np.testing.assert_allclose(
+        curve_moments(Form(BASIS), np.eye(6)[None], x)[:, 0], expected, atol=1e-6
+    )
 
 
 def test_free_weights_find_two_windows():

@@ -186,10 +186,12 @@ def _scalar_columns(table: Table, columns: list[int], alone: bool) -> list[int]:
         subject = "Column {} is not an input" if len(names) == 1 else "Columns {} are not inputs"
         cause = reason if len(names) == 1 else reason.replace("it ", "each ", 1)
         table.notices.caution(f"{subject.format(listed(names, 12))}: {cause}.")
-        if reason == _TEXT:
+        # Our own tables of results have these two.
+        choices = [name for name in names if name not in ("'status'", "'reason'")]
+        if reason == _TEXT and choices:
             table.notices.tell(
-                f"If {names[0]} is a choice among levels, give --category {names[0]} (category= in "
-                "Python)."
+                f"If {choices[0]} is a choice among levels, give --category {choices[0]} "
+                "(category= in Python)."
             )
     return [column for column, reason in reasons.items() if reason is None]
 
