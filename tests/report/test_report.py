@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 import fgp_jax as fgp
 from fgp_jax.cli import main
-from fgp_jax.report import page as pages
 from fgp_jax.report import pictures
 from fgp_jax.report.assessment import assess
 from fgp_jax.report.checks import suspects
@@ -124,7 +123,7 @@ def test_the_scatter_plot_shows_the_verdicts_error_and_progress_is_shown(
         plot(*arguments, ax=drawn.setdefault(plot, Figure().add_subplot()))
         return pictures.Picture("", caption)
 
-    monkeypatch.setattr(pages, "picture", draw_only)
+    monkeypatch.setattr("fgp_jax.report.number.picture", draw_only)
     with terminal() as screen:
         fgp.write_report(fgp.fit(KEY, RUNS, Y, PAPER).labelled("loss"), tmp_path / "report.html")
     assert "Refitting" in screen.getvalue() and "Drawing" in screen.getvalue()
