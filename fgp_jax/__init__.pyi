@@ -51,6 +51,7 @@ from .inputs.space import Curve as Curve
 from .inputs.space import Space as Space
 from .inspection.importance import importance as importance
 from .inspection.learned import learned as learned
+from .inspection.levels import level_distances as level_distances
 from .inspection.notices import notices as notices
 from .inspection.summary import describe as describe
 from .inspection.weight_curves import basis_weights as basis_weights

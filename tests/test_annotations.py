@@ -77,8 +77,13 @@ def test_arrays_are_of_the_kind_that_is_annotated():
     for name, function in PUBLIC.items():
         if not inspect.isfunction(function):
             continue
-        if returned(function) in RESULTS and name != "cross_validate":
+        if returned(function) in RESULTS or name == "predict":
             objects.append(call(function, arguments))
+        elif name == "level_distances":
+            space = fgp.Space({"f": fgp.Category(["x", "y", "z"])})
+            levels = fgp.Runs(space, {"f": ["x", "y", "z"]})
+            own = fgp.condition(PAPER, fgp.initial_parameters(PAPER, levels), levels, [1, 2, 4])
+            faults += mismatches(name, returned(function), function(own, "f"))
         elif array_types(returned(function)):
             own = PUBLIC.get(f"{name}_space")
             given = arguments | ({"runs": draw(3, space=own())} if own else {})
