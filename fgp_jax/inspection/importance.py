@@ -12,6 +12,7 @@ from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.latent import median_output
 from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.models.derived import Derived
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.parts.kernels import Product, Radial
 from fgp_jax.gp.parts.norms import L2
@@ -45,6 +46,7 @@ def default_method(model: Model) -> Method:
     """The ranges tell all only when they alone set how the output varies."""
     spec = model.spec
     plain = isinstance(spec.kernel, Product | Radial) and spec.norm == L2()
+    plain &= not isinstance(model, Derived)
     return "range" if plain and model._structure.terms == 1 else "variance"
 
 
@@ -56,6 +58,8 @@ def component_importance(model: Model, method: Method | None) -> Float[Array, "c
         return _swap_shares(structure, mixture)
     if method not in ("range", "literal"):
         raise unknown_name("method", method, ("range", "literal", "variance"))
+    if isinstance(model, Derived):
+        raise InputError("the ranges of a summary say nothing of its inputs; use 'variance'")
     if not isinstance(model.spec.kernel, Product | Radial):
         raise InputError(f"method {method!r} needs a Product or Radial kernel; use 'variance'")
     return _decorrelation(structure, method == "literal", mixture)

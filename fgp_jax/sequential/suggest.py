@@ -68,7 +68,7 @@ def suggest(
         robust: whether to guard the search for an optimum against penalty values and heavy tails.
             Where the outputs have them, the model's spec is fitted again without the penalties, or
             to a shifted logarithm. That needs the outputs' values, so it is not done under `jit`
-            or `vmap`.
+            or `vmap`; nor is it for a summary of curves.
         tell: called with a sentence if that happens. By default, the logger `fgp_jax` warns.
     """
     require_key(key)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from fgp_jax.gp.fitting.fit import fit
+from fgp_jax.gp.models.derived import Derived
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inputs.axes import logged
 from fgp_jax.inputs.runs import Runs
@@ -46,6 +47,8 @@ def tame(key: PRNGKeyArray, model: Model, maximize: bool) -> Tamed:
     least = arrays_of(model)[0].least_runs
     y, spread = np.asarray(model.y), _spread_runs(model.runs)
     every, untouched = np.ones(len(y), bool), Tamed(model, model.runs[:0], None)
+    if isinstance(model, Derived):  # a fit of its spec would lose what it draws on
+        return untouched
     with np.errstate(over="ignore", invalid="ignore"):  # a penalty may be the largest float
         subsets = _below_gaps(-y if maximize else y, spread, least)
         if not subsets and not _tail_side(y[spread]):

@@ -234,6 +234,8 @@ def test_the_report_shows_curves_and_keeps_names_as_text(tmp_path):
         (lambda: fgp.fit(KEY, RUNS, {"sway": Y.values}), "give a curve as a fgp.OutputCurve"),
         (lambda: jax.jit(fgp.fit)(KEY, RUNS, Y), "outside jit"),
         (lambda: fgp.sobol_indices(KEY, fitted()), "fgp.summarize"),
+        (lambda: fgp.sample_posterior(KEY, RUNS, Y), "only fgp.fit takes curves"),
+        (lambda: fgp.importance(peak(), method="range"), "use 'variance'"),
         (lambda: fgp.summarize(fitted(), "peak"), "unknown summary"),
         (lambda: fgp.summarize(fitted(), lambda v: v[:2]), "one number"),
         (lambda: fgp.summarize(fitted(), lambda v: float(v[0])), "jax.numpy"),

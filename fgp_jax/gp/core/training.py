@@ -1,5 +1,6 @@
 """Training data on the model's scale: centred, with repeats merged, and padded with a mask."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.warping import Warp, warp_of
 from fgp_jax.gp.parts.pairs import Background
 from fgp_jax.inputs.axes import logged, unlogged
+from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.runtime import require_float64
 from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, require_finite
@@ -173,6 +175,10 @@ def _deviations(columns: Any, mask: Any) -> tuple[Any, Any]:
 def checked_data(runs: Runs, y: ArrayLike, noise_variance: ArrayLike | None) -> tuple[Any, Any]:
     """The outputs and any known noise as arrays that match `runs`."""
     noise, n = checked_noise(runs, noise_variance), len(runs)
+    if isinstance(y, OutputCurve | Mapping):
+        raise InputError(
+            "y must be one number for each run here; only fgp.fit takes curves or a dict"
+        )
     outputs = as_floats("y", y)
     if outputs.shape != (n,):
         raise InputError(f"y must have shape ({n},), one output for each run, got {outputs.shape}")
