@@ -39,10 +39,10 @@ examples: $(VENV)/has-docs ## Run the examples in the README and the manual
 	WORKERS=$(WORKERS) $(BIN)/python docs/run_examples.py
 
 bench: $(VENV)/has-bench ## Measure speed and memory beside the peers; run nothing else meanwhile
-	$(BIN)/python -m experiments.fitting_speed
-	$(BIN)/python -m experiments.batched_fits
-	$(BIN)/python -m experiments.design_speed
-	$(BIN)/python -m experiments.waiting_and_size
+	$(BIN)/python -m experiments.speed.fitting
+	$(BIN)/python -m experiments.speed.batched_fits
+	$(BIN)/python -m experiments.designs.speed
+	$(BIN)/python -m experiments.speed.waiting
 	$(BIN)/python -m experiments.accuracy.histories size peer
 
 accuracy: $(VENV)/has-core ## Measure the automatic model's errors; DATA=folder adds the public data

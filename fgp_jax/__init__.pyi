@@ -78,7 +78,12 @@ from .sensitivity.stretches import VarianceShares as VarianceShares
 from .sensitivity.stretches import variance_shares as variance_shares
 from .sequential.acquisition import expected_improvement as expected_improvement
 from .sequential.history import History as History
+from .sequential.history import history_of as history_of
+from .sequential.matching import Match as Match
+from .sequential.matching import match as match
 from .sequential.minimize import minimize as minimize
+from .sequential.risk import Risk as Risk
+from .sequential.risk import failure_probability as failure_probability
 from .sequential.suggest import suggest as suggest
 from .splines.basis import Basis as Basis
 from .studies.engine import ReplicateWarning as ReplicateWarning

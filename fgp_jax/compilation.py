@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from fgp_jax.tracing import is_concrete
+from fgp_jax.tracing import array_module, is_concrete
 
 # Unoptimised code is about five times slower, which for so many kernel entries is a tenth of the
 # second that it saves.
@@ -20,14 +20,17 @@ def roomy_size(n: int, least: int = 16) -> int:
     return max(least, 3 * power // 4 if 4 * n <= 3 * power else power)
 
 
-def in_batches(function: Callable[..., Any], size: int, *arrays: Any) -> np.ndarray:
-    """A function of rows of concrete `arrays`, in batches of one size that share compiled code."""
-    arrays, n = tuple(map(np.asarray, arrays)), len(arrays[0])
-    results = np.empty(n)
-    for start in range(0, n, size):
-        rows = np.minimum(start + np.arange(size), n - 1)
-        results[rows] = function(*(array[rows] for array in arrays))
-    return results
+def by_chunks(function: Callable[..., Any], *arrays: Any, size: int = 64) -> Any:
+    """A function of rows, in chunks of one size that bound memory and share compiled code."""
+    n, xp = len(arrays[0]), array_module(arrays)
+    rows = np.minimum(np.arange(-(-max(n, 1) // size) * size), n - 1).reshape(-1, size)
+    chunks = [(xp.asarray(a) if n else np.zeros((1, *a.shape[1:])))[rows] for a in arrays]
+    if xp is not np and len(rows) > 1:
+        found = jax.lax.map(lambda chunk: function(*chunk), chunks)
+    else:
+        pieces = [function(*chunk) for chunk in zip(*chunks, strict=True)]
+        found = jax.tree.map(lambda *parts: array_module(parts).stack(parts), *pieces)
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:n], found)
 
 
 @functools.cache

@@ -23,13 +23,15 @@ COMMANDS: list[str] = [
     "predict",
     "report",
     "suggest",
+    "best",
+    "match",
+    "risk",
     "run",
     "optimize",
 ]
 # Click keeps the last of a repeated option, and would drop the others in silence.
 _ONCE = {
-    "--output": "a solver names several outputs itself, in a JSON object or a table",
-    "--objective": "a search has one objective",
+    "--output": "a solver names several outputs itself, and a match has one",
     "--curves": "put all the curves in one folder or one long table",
 }
 

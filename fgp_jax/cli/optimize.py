@@ -6,25 +6,26 @@ from typing import Any
 import click
 
 import fgp_jax as fgp
+from fgp_jax.cli.best import show_best
 from fgp_jax.cli.options import (
     FILE,
+    asked,
     check_destination,
     chosen_spec,
     model_options,
-    objective_option,
+    question_options,
     robust_option,
     seed_option,
 )
 from fgp_jax.cli.run import prepared, simulator_options
-from fgp_jax.cli.terminal import say, show
+from fgp_jax.cli.terminal import say
 
 
 @click.command()
 @click.argument("space_file", metavar="SPACE.toml", type=FILE)
 @click.option("--budget", type=int, required=True, help="The runs in all, failed ones included.")
 @click.option("--initial", type=int, help="Space-filling runs first.  [default: budget / 3]")
-@click.option("--maximize", is_flag=True, help="Seek the greatest output, not the least.")
-@objective_option
+@question_options
 @model_options
 @robust_option
 @seed_option
@@ -34,7 +35,8 @@ def optimize(
     budget: int,
     initial: int | None,
     maximize: bool,
-    objective: str | None,
+    objective: tuple[str, ...],
+    subject_to: tuple[str, ...],
     kind: str,
     kernel: str | None,
     weighted: bool,
@@ -49,26 +51,20 @@ def optimize(
     The simulator is called as by `fgp run`, one run at a time unless --jobs allows more. The same
     command again goes on where it stopped, and so does one with a larger budget.
     """
-    import numpy as np
-
     from fgp_jax.runner import search
-    from fgp_jax.runner.objective import objective_values
-    from fgp_jax.tables.writer import columns_of
+    from fgp_jax.sequential.question import question_of
 
     check_destination(options["out"], space_file, *options["templates"])
     fgp.setup()
     spec = chosen_spec(kind, kernel, weighted, nugget)
     space = fgp.read_space(space_file)
-    goal = search.Search(space, budget, initial, maximize, seed, spec, robust, objective)
+    question = question_of(**asked(maximize, objective, subject_to))
+    goal = search.Search(space, budget, initial, question, seed, spec, robust)
     with prepared(budget, **options) as (simulator, setting):
         results = search.optimize(goal, simulator, setting, retry_failed)
     say(f"{results} Wrote {setting.table}.")
     if "ok" in results.status:
-        name, y = objective_values(objective, results.y, setting.output)
-        best = int((np.nanargmax if maximize else np.nanargmin)(y))
-        show(f"The best is run {best + 1}, with {name} = {y[best]:.6g}:")
-        for column, values in columns_of(results.runs[best]).items():
-            show(f"  {column} = {values[0]:.6g}")
+        show_best(goal.history(results, setting.output), lambda index: str(index + 1))
     if "pending" in results.status:
         raise click.ClickException("the search stopped short; the same command goes on with it")
     if "ok" not in results.status:

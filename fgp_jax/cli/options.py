@@ -13,6 +13,7 @@ from typing import Any, Literal
 import click
 
 import fgp_jax as fgp
+from fgp_jax.cli.terminal import say
 from fgp_jax.errors import InputError
 
 Decorator = Callable[[Any], Any]
@@ -33,11 +34,14 @@ robust_option = click.option(
     show_default=True,
     help="Guard the search against penalty values and heavy tails in the outputs.",
 )
-objective_option = click.option(
-    "--objective",
-    metavar="OUTPUT",
-    help="Among several outputs, the one to optimise. For a curve, 'max(force)', or min, first, "
-    "last, mean or integral.",
+subject_to_option = click.option(
+    "--subject-to",
+    metavar="LIMIT",
+    multiple=True,
+    help="A limit on an output or a summary, such as 'thinning <= 0.2'. May be repeated.",
+)
+space_option = click.option(
+    "--space", "space_file", type=FILE, help="Where to search.  [default: the model's]"
 )
 category_option = click.option(
     "--category",
@@ -53,6 +57,38 @@ table_out_option = click.option(
 def together(*options: Decorator) -> Decorator:
     """One decorator that adds these options, in this order."""
     return lambda command: functools.reduce(lambda f, add: add(f), reversed(options), command)
+
+
+question_options = together(
+    click.option("--maximize", is_flag=True, help="Seek the greatest output, not the least."),
+    click.option(
+        "--objective",
+        metavar="OUTPUT",
+        multiple=True,
+        help="Among several outputs, the one to optimise. For a curve, 'max(force)', or min, "
+        "first, last, mean or integral. Give two or three for their Pareto front. A minus sign "
+        "before one turns its direction round.",
+    ),
+    subject_to_option,
+)
+
+
+def asked(maximize: bool, objective: Sequence[str], subject_to: Sequence[str]) -> dict[str, Any]:
+    """What `question_options` ask, as arguments of `suggest`."""
+    return {
+        "objective": [name.removeprefix("-") for name in objective] or None,
+        "maximize": [maximize != name.startswith("-") for name in objective] or maximize,
+        "subject_to": subject_to,
+    }
+
+
+def read_runs(table: Path, space: "fgp.Space", out: Path | None, **reading: Any) -> "fgp.Dataset":
+    """A table of runs for a model, with its notices said."""
+    data = fgp.read_table(table, space=space, **reading)
+    check_destination(out, *data.files)
+    for notice in data.notices:
+        say(notice)
+    return data
 
 
 # Those of `read_table` that say where a table's parts are and how it was saved.
@@ -188,3 +224,17 @@ def check_destination(out: Path | None, *sources: Path | None) -> None:
         raise InputError(f"{out}: no permission to write it")
     if out.is_file() and any(s and s.exists() and out.samefile(s) for s in sources):
         raise InputError(f"{out} is read by this command and would be lost; write to another file")
+
+
+def save_plot(path: Path, plot: Callable[..., Any], *arguments: Any) -> None:
+    """Write a plot that makes its own figure, in the format of the file's ending."""
+    import matplotlib
+
+    from fgp_jax.atomic import atomic_path
+
+    matplotlib.use("agg")
+    figure, ending = plot(*arguments).figure, path.suffix.removeprefix(".").lower()
+    if ending not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"{path} must end in a picture's format, such as .png, .svg or .pdf")
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, format=ending, dpi=150)

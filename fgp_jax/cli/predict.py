@@ -6,8 +6,13 @@ from typing import Any
 import click
 
 import fgp_jax as fgp
-from fgp_jax.cli.options import FILE, check_destination, reading_options, table_out_option
-from fgp_jax.cli.terminal import say
+from fgp_jax.cli.options import (
+    FILE,
+    check_destination,
+    read_runs,
+    reading_options,
+    table_out_option,
+)
 
 
 @click.command()
@@ -43,10 +48,7 @@ def predict(
     check_destination(out, model_file, table, reading["curves"])
     fgp.setup()
     model = fgp.load(model_file)
-    data = fgp.read_table(table, space=model.space, **reading)
-    check_destination(out, *data.files)
-    for notice in data.notices:
-        say(notice)
+    data = read_runs(table, model.space, out, **reading)
     ids = {"run": data.ids} if table.is_dir() else {}
     if not isinstance(model, fgp.Model):
         each = fgp.predict(model, data.runs, observation=observation)

@@ -1,6 +1,5 @@
 """`fgp suggest`."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,11 +8,14 @@ import click
 import fgp_jax as fgp
 from fgp_jax.cli.options import (
     FILE,
+    asked,
     check_destination,
-    objective_option,
+    question_options,
+    read_runs,
     reading_options,
     robust_option,
     seed_option,
+    space_option,
     table_out_option,
 )
 from fgp_jax.cli.terminal import say
@@ -24,19 +26,20 @@ from fgp_jax.tables.notices import counted
 @click.command()
 @click.argument("model_file", metavar="MODEL.fgp", type=FILE)
 @click.option("-n", "--runs", "n", default=1, show_default=True, help="The number of runs.")
-@click.option("--maximize", is_flag=True, help="Seek the greatest output, not the least.")
-@objective_option
+@question_options
 @click.option(
     "--goal",
-    type=click.Choice(["improvement", "variance"]),
+    type=click.Choice(["improvement", "variance", "threshold"]),
     default="improvement",
     show_default=True,
-    help="Find the optimum, or most reduce the prediction variance.",
+    help="Find the optimum, most reduce the prediction variance, or most narrow the interval of "
+    "`fgp risk`.",
 )
+@click.option("--sample", type=FILE, help="With --goal threshold: a table of the cases.")
 @click.option("--pending", type=FILE, help="A table of runs that have no output yet.")
 @click.option("--failed", type=FILE, help="A table of runs that failed.")
 @reading_options
-@click.option("--space", "space_file", type=FILE, help="Where to search.  [default: the model's]")
+@space_option
 @robust_option
 @seed_option
 @table_out_option
@@ -44,8 +47,10 @@ def suggest(
     model_file: Path,
     n: int,
     maximize: bool,
-    objective: str | None,
-    goal: Literal["improvement", "variance"],
+    objective: tuple[str, ...],
+    subject_to: tuple[str, ...],
+    sample: Path | None,
+    goal: Literal["improvement", "variance", "threshold"],
     pending: Path | None,
     failed: Path | None,
     space_file: Path | None,
@@ -59,11 +64,14 @@ def suggest(
 
     from fgp_jax.tables.writer import columns_of, write_columns
 
-    check_destination(out, model_file, pending, failed, space_file, reading["curves"])
+    check_destination(out, model_file, sample, pending, failed, space_file, reading["curves"])
     fgp.setup()
-    model = _of_a_number(fgp.load(model_file), objective)
+    model = fgp.load(model_file)
     space = fgp.read_space(space_file) if space_file else None
-    waiting, lost = (_read_runs(table, model, out, reading) for table in (pending, failed))
+    cases, waiting, lost = (
+        read_runs(table, model.space, out, **reading).runs if table else None
+        for table in (sample, pending, failed)
+    )
     notices: list[str] = []
     with progress_bar("Searching"):
         runs = fgp.suggest(
@@ -71,7 +79,8 @@ def suggest(
             model,
             n,
             goal=goal,
-            maximize=maximize,
+            **asked(maximize, objective, subject_to),
+            sample=cases,
             pending=waiting,
             failed=lost,
             space=space,
@@ -83,26 +92,3 @@ def suggest(
     write_columns(columns_of(runs), out)
     if out:
         say(f"Wrote {counted(n, 'run')} to {out}.")
-
-
-def _of_a_number(model: Any, objective: str | None) -> Any:
-    """The model of the number that --objective names."""
-    from fgp_jax.runner.objective import chosen_objective
-
-    models = model if isinstance(model, Mapping) else {model.labels.output or "y": model}
-    is_curve = {name: isinstance(each.y, fgp.OutputCurve) for name, each in models.items()}
-    output, summary = chosen_objective(objective, is_curve)
-    chosen = models[output]
-    return fgp.summarize(chosen, summary, chosen.spec) if summary else chosen
-
-
-def _read_runs(
-    table: Path | None, model: "fgp.Model", out: Path | None, reading: dict[str, Any]
-) -> "fgp.Runs | None":
-    if table is None:
-        return None
-    data = fgp.read_table(table, space=model.space, **reading)
-    check_destination(out, *data.files)
-    for notice in data.notices:
-        say(notice)
-    return data.runs

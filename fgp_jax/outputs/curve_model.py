@@ -12,6 +12,7 @@ import scipy.special
 from jaxtyping import Array, Float
 
 import fgp_jax as fgp
+from fgp_jax.compilation import by_chunks
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.core.mixture import map_stacked
 from fgp_jax.gp.models.derived import Composite
@@ -33,7 +34,6 @@ from fgp_jax.outputs.grids import mean_by_time, on_grid
 from fgp_jax.runtime import require_float64
 from fgp_jax.tracing import AnyArray, array_module, is_concrete
 
-CHUNK = 64
 _STATIC = {"static": True}
 
 
@@ -204,19 +204,6 @@ def refuse_known_noise(noise_variance: Any) -> None:
     """A model of curves estimates its noise."""
     if noise_variance is not None:
         raise InputError("a model of curves estimates its noise; leave noise_variance out")
-
-
-def by_chunks(function: Any, *arrays: Any) -> Any:
-    """A function of rows, in chunks of one size that bound memory and share compiled code."""
-    n, xp = len(arrays[0]), array_module(arrays)
-    rows = np.minimum(np.arange(-(-max(n, 1) // CHUNK) * CHUNK), n - 1).reshape(-1, CHUNK)
-    chunks = [(xp.asarray(a) if n else np.zeros((1, *a.shape[1:])))[rows] for a in arrays]
-    if xp is not np:
-        found = map_stacked(lambda chunk: function(*chunk), chunks)
-    else:
-        pieces = [function(*chunk) for chunk in zip(*chunks, strict=True)]
-        found = jax.tree.map(lambda *parts: array_module(parts).stack(parts), *pieces)
-    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:n], found)
 
 
 @jax.jit

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 import fgp_jax as fgp
+from fgp_jax.compilation import by_chunks
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.conditioning import condition
 from fgp_jax.gp.core.functions import at_parameters
@@ -36,7 +37,7 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.inspection.summary import aligned
 from fgp_jax.outputs.belief import Belief, Machine
 from fgp_jax.outputs.blending import stacking_weights
-from fgp_jax.outputs.curve_model import CurveModel, by_chunks
+from fgp_jax.outputs.curve_model import CurveModel
 from fgp_jax.outputs.readings import Reading, reading_of, readings_of
 from fgp_jax.settings import BySettings
 from fgp_jax.tracing import is_concrete

@@ -9,7 +9,7 @@ from fgp_jax.plots.accuracy import leave_one_out, predicted
 from fgp_jax.plots.histories import error_over_time, histories, influence_map
 from fgp_jax.plots.influence import importance, weight_curve
 from fgp_jax.plots.inputs import basis, design
-from fgp_jax.plots.optimization import convergence
+from fgp_jax.plots.optimization import convergence, matching, pareto
 from fgp_jax.plots.sensitivity import mean_derivative, sobol_indices, variance_shares
 from fgp_jax.plots.style import Colour, drawing_grid, styled_axes
 
@@ -24,7 +24,9 @@ __all__ = [
     "importance",
     "influence_map",
     "leave_one_out",
+    "matching",
     "mean_derivative",
+    "pareto",
     "predicted",
     "sobol_indices",
     "styled_axes",

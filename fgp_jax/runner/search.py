@@ -13,7 +13,6 @@ from fgp_jax.designs.hypercubes import design
 from fgp_jax.designs.uniform import random_runs
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.structure import structure_of
-from fgp_jax.gp.fitting.fit import fit
 from fgp_jax.gp.parts.automatic import QUICK, checked_spec
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
@@ -21,11 +20,12 @@ from fgp_jax.inputs.space import Space
 from fgp_jax.model_files.declarations import space_to_json
 from fgp_jax.runner.campaign import Campaign, Results, Setting
 from fgp_jax.runner.inputs import Design
-from fgp_jax.runner.objective import objective_values
 from fgp_jax.runner.simulator import Simulator
 from fgp_jax.runner.store import Store, open_store
 from fgp_jax.sequential.budget import check_budget, initial_size
-from fgp_jax.sequential.suggest import suggest
+from fgp_jax.sequential.history import History, judged
+from fgp_jax.sequential.question import Question
+from fgp_jax.sequential.step import next_run, succeeded
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,11 +35,10 @@ class Search:
     space: Space
     budget: int
     initial: int | None
-    maximize: bool
+    question: Question
     seed: int
     spec: ModelSpec | None
     robust: bool = True
-    objective: str | None = None
 
     @property
     def needed(self) -> int:
@@ -53,8 +52,17 @@ class Search:
     def options(self) -> dict[str, Any]:
         """As the store keeps them."""
         space = json.loads(json.dumps(space_to_json(self.space)))
-        own = {"initial": self.initial, "maximize": self.maximize, "seed": self.seed}
-        return own | {"space": space} | ({"objective": self.objective} if self.objective else {})
+        (first, *more), (maximize, *_) = self.question.objectives, self.question.maximize
+        own = {"initial": self.initial, "maximize": maximize, "seed": self.seed, "space": space}
+        if more:
+            own |= {"objective": [first, *more], "maximize": list(self.question.maximize)}
+        asked = {"objective": first, "subject_to": [*map(str, self.question.limits)]}
+        return {key: value for key, value in asked.items() if value} | own
+
+    def history(self, results: Results, output: str) -> History:
+        """Where the search stands. `output` is the name of a result that has none."""
+        outputs = results.y if isinstance(results.y, dict) else {output: results.y}
+        return judged(results.runs, outputs, self.question)
 
 
 def optimize(search: Search, simulator: Simulator, setting: Setting, retry_failed: bool) -> Results:
@@ -115,30 +123,23 @@ def _fill_budget(search: Search, campaign: Campaign, setting: Setting) -> None:
     while len(campaign.design.runs) < search.budget:
         campaign.start()
         found = campaign.results()
-        y = np.full(len(found.status), np.nan)
+        successes = 0
         # Only the results show which outputs there are, and the first run may lack one.
-        if "ok" in found.status and (campaign.has_room or not search.objective):
-            y = objective_values(search.objective, found.y, setting.output)[1]
-        successes = np.isfinite(y).sum()
+        if "ok" in found.status and (campaign.has_room or not any(search.question.names)):
+            successes = succeeded(history := search.history(found, setting.output)).sum()
         if not campaign.has_room or (campaign.running and successes < search.needed):
             campaign.wait()
         elif not successes or found.status.count("pending") > len(campaign.running):
             return  # the simulator or the executor is broken, and more runs would not help
         else:
-            campaign.add(_next_run(search, found, y, tell_once))
+            campaign.add(_next_run(search, found, history, tell_once))
 
 
-def _next_run(search: Search, found: Results, y: np.ndarray, tell: Callable[[str], None]) -> Runs:
-    fit_key, search_key = jax.random.split(search.key(len(y)))
-    succeeded, pending = np.isfinite(y), np.array(found.status) == "pending"
-    if succeeded.sum() < search.needed:
+def _next_run(
+    search: Search, found: Results, history: History, tell: Callable[[str], None]
+) -> Runs:
+    fit_key, search_key = jax.random.split(search.key(len(found.status)))
+    if succeeded(history).sum() < search.needed:
         return random_runs(search_key, search.space, 1)
-    return suggest(
-        search_key,
-        fit(fit_key, found.runs[succeeded], y[succeeded], checked_spec(search.spec, QUICK)),
-        maximize=search.maximize,
-        pending=found.runs[pending],
-        failed=found.runs[~succeeded & ~pending],
-        robust=search.robust,
-        tell=tell,
-    )
+    spec, pending = checked_spec(search.spec, QUICK), np.array(found.status) == "pending"
+    return next_run((fit_key, search_key), history, spec, pending, search.robust, tell)

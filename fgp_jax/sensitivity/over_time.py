@@ -8,10 +8,11 @@ from jaxtyping import Float
 from fgp_jax.errors import InputError
 from fgp_jax.gp.models.predict import predict
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.outputs.curve_model import CHUNK, CurveModel
+from fgp_jax.outputs.curve_model import CurveModel
 
 _MOST_STRETCHES = 12
 # So small a share of the way to another run keeps a curve among plausible ones.
+_BASE_RUNS = 64
 _NUDGE = 0.05
 
 
@@ -40,8 +41,8 @@ def influence_map(model: CurveModel, name: str) -> InfluenceMap:
         raise InputError(f"influence_map needs a model of curves, got {type(model).__name__}")
     space, curve, matrix = model.space, model.space.curve(name), np.asarray(model.runs.matrix)
     # The golden ratio pairs the runs evenly, however the table is sorted.
-    position = np.arange(CHUNK) + 0.5
-    base = matrix[(position / CHUNK * len(matrix)).astype(int)]
+    position = np.arange(_BASE_RUNS) + 0.5
+    base = matrix[(position / _BASE_RUNS * len(matrix)).astype(int)]
     other = matrix[(position * (5**0.5 - 1) / 2 % 1 * len(matrix)).astype(int)]
     groups = np.array_split(np.arange(curve.size), min(curve.size, _MOST_STRETCHES))
     nudged = [base]
@@ -49,7 +50,7 @@ def influence_map(model: CurveModel, name: str) -> InfluenceMap:
         moves = np.isin(np.arange(space.width), space.columns(name).start + group)
         nudged.append(base + _NUDGE * moves * (other - base))
     means = np.asarray(predict(model, Runs.from_matrix(space, np.vstack(nudged))).mean)
-    means = means.reshape(len(nudged), CHUNK, -1)
+    means = means.reshape(len(nudged), _BASE_RUNS, -1)
     effects = np.sqrt(np.mean((means[1:] - means[0]) ** 2, axis=1) / 2) / _NUDGE
     shares = np.cumsum([0, *(np.asarray(curve.basis.integrals)[g].sum() for g in groups)])
     edges = curve.domain[0] + shares * (curve.domain[1] - curve.domain[0])

@@ -1,4 +1,4 @@
-"""What a further run is worth. Each score is a logarithm, on the model's scale."""
+"""How much a further run is expected to improve on the best one."""
 
 import functools
 import math
@@ -10,9 +10,8 @@ import numpy as np
 from jax.scipy import special, stats
 from jaxtyping import Array, Float
 
-from fgp_jax.compilation import in_batches
-from fgp_jax.gp.core.gaussian import Conditioned
-from fgp_jax.gp.core.latent import latent_covariance, latent_mean, latent_variance, output_slopes
+from fgp_jax.compilation import by_chunks
+from fgp_jax.gp.core.latent import latent_mean
 from fgp_jax.gp.core.mixture import Mixture, component_powers, map_components, tail_factor
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import require_runs
@@ -22,12 +21,12 @@ from fgp_jax.gp.models.new_runs import warn_if_outside
 from fgp_jax.gp.models.predict import component_predictions, observation_noise
 from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.sequential.feasibility import LEAST_VARIANCE
 from fgp_jax.tracing import is_concrete
 
+# The logarithm of what each run, in the user's units, is worth.
 Score = Callable[[Float[Array, "runs width"]], Float[Array, "runs"]]
 
-# Of outputs whose variance is 1. It is far below rounding error, and keeps z² finite.
-_LEAST_VARIANCE = 1e-24
 # Below this z, φ(z) + zΦ(z) cancels and then underflows, and its series is good to 1e-9.
 _TAIL = -20.0
 _NODES = 24
@@ -57,7 +56,7 @@ def expected_improvement(
     # Under the caller's jit this gives a tracer, even if every argument is a constant.
     if not is_concrete(mixture, matrix := jax.device_put(matrix)):
         return compiled(matrix) if log else jnp.exp(compiled(matrix))
-    value = in_batches(compiled, 64 if len(matrix) <= 256 else 1024, matrix)
+    value = by_chunks(compiled, matrix, size=64 if len(matrix) <= 256 else 1024)
     return jax.device_put(value if log else np.exp(value))
 
 
@@ -67,12 +66,12 @@ def _log_improvement_at(
 ) -> Array:
     losses = fitted_losses(structure, mixture, sign)
     score = improvement_score(structure, mixture, sign, losses, discount_noise=False)
-    return score(mixture.frame.inputs(matrix)) + jnp.log(mixture.frame.y_scale)
+    return score(matrix) + jnp.log(mixture.frame.y_scale)
 
 
 def log_improvement(gain: Array, variance: Array) -> Array:
     """log E max(G, 0) for a normal G of mean `gain`, after Ament and others (2023)."""
-    std = jnp.sqrt(variance + _LEAST_VARIANCE)
+    std = jnp.sqrt(variance + LEAST_VARIANCE)
     z = gain / std
     near, far = jnp.where(z < _TAIL, _TAIL, z), jnp.where(z < _TAIL, z, _TAIL)
     direct = jnp.log(stats.norm.pdf(near) + near * special.ndtr(near))
@@ -90,7 +89,7 @@ def _log_stretch(
     It is the transformation's slope between the best and a better value, averaged over the latter
     by their share of the latent improvement.
     """
-    std = jnp.sqrt(variance + _LEAST_VARIANCE)[:, None]
+    std = jnp.sqrt(variance + LEAST_VARIANCE)[:, None]
     z = jnp.clip((best - loss)[:, None] / std, -1e6, 1e6)
     start, stop = jnp.maximum(z - 5, 0), jnp.where(z > 0, z + 5, 25 / (5 + 2 * jnp.abs(z)))
     gains = start + (stop - start) * (np.arange(_NODES)[None] + 0.5) / _NODES
@@ -121,7 +120,8 @@ def improvement_score(
     best = losses.min(axis=1, keepdims=True)
     noise = map_components(structure, mixture, lambda s: observation_noise(structure, mixture, s))
 
-    def score(x: Array) -> Array:
+    def score(matrix: Array) -> Array:
+        x = mixture.frame.inputs(matrix)
         means, squared_scales = component_predictions(structure, mixture, x)
         variances = squared_scales * tail_factor(mixture)
         values = log_improvement(best - sign * means, variances)
@@ -129,30 +129,9 @@ def improvement_score(
             each = (component_powers(structure, mixture), best, sign * means, variances)
             values += jax.vmap(functools.partial(_log_stretch, warp, sign))(*each)
         if discount_noise:
-            own = variances + _LEAST_VARIANCE
+            own = variances + LEAST_VARIANCE
             total = own + noise[:, None]
             values += jnp.log(own / (total + jnp.sqrt(total) * jnp.sqrt(noise)[:, None]))
         return jax.nn.logsumexp(values + jnp.log(mixture.weights)[:, None], axis=0)
-
-    return score
-
-
-def variance_score(
-    structure: Structure, mixture: Mixture, reference: Float[Array, "points width"]
-) -> Score:
-    """How much a run lowers the prediction variance, on average over the `reference` runs."""
-    data = mixture.data
-
-    def score(x: Array) -> Array:
-        def reduction(state: Conditioned) -> Array:
-            shared = latent_covariance(structure, data, state, x, reference) * mixture.inflation
-            own = latent_variance(structure, data, state, x) * mixture.inflation
-            # At a run already made both are rounding errors, whose ratio could be anything.
-            own += observation_noise(structure, mixture, state) + 1e-12 * state.variance
-            latent = latent_mean(structure, data, state, reference)
-            shared *= output_slopes(structure, mixture.frame, state, latent)[None]
-            return jnp.mean(shared**2, axis=1) / own
-
-        return jnp.log(mixture.weights @ map_components(structure, mixture, reduction) + 1e-100)
 
     return score

@@ -2,19 +2,18 @@
 
 import dataclasses
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from fgp_jax.designs.arguments import check_space
 from fgp_jax.designs.hypercubes import design, unit_runs
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.structure import structure_of
 from fgp_jax.gp.core.training import require_runs
-from fgp_jax.gp.fitting.fit import fit
-from fgp_jax.gp.models.model import Model
 from fgp_jax.gp.parts.automatic import QUICK, checked_spec
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.constraints import feasible
@@ -23,22 +22,24 @@ from fgp_jax.inputs.space import Space
 from fgp_jax.runtime import require_float64
 from fgp_jax.sequential.budget import check_budget, initial_size, require_within_budget
 from fgp_jax.sequential.history import History
-from fgp_jax.sequential.suggest import suggest
-from fgp_jax.tracing import as_floats, is_concrete, require_key
-
-Simulator = Callable[[Runs], ArrayLike]
+from fgp_jax.sequential.question import Objective, Question, SubjectTo, question_of
+from fgp_jax.sequential.recording import described, rejudged, with_run
+from fgp_jax.sequential.step import fitted, next_run, succeeded
+from fgp_jax.tracing import is_concrete, require_key
 
 _log = logging.getLogger("fgp_jax")
 
 
 def minimize(
     key: PRNGKeyArray,
-    simulator: Simulator,
+    simulator: Callable[[Runs], Any],
     space: Space,
     budget: int,
     *,
     initial: int | Runs | History | None = None,
-    maximize: bool = False,
+    objective: Objective = None,
+    maximize: bool | Sequence[bool] = False,
+    subject_to: SubjectTo = None,
     spec: ModelSpec | None = None,
     callback: Callable[[History], object] | None = None,
     robust: bool = True,
@@ -51,12 +52,15 @@ def minimize(
 
     Args:
         key: a JAX random key.
-        simulator: any function, JAX or not, from `Runs` that hold one run to its output.
+        simulator: any function, JAX or not, from `Runs` that hold one run to its output: a
+            number, an `OutputCurve`, or a dict of them by name, with NaN for any that a run lacks.
         space: the inputs.
         budget: the number of runs in all, initial and failed ones included.
         initial: the size of the space-filling design that comes first, or runs to make in its
             place, or an earlier history to go on from. By default, a third of the budget.
+        objective: the output or the summary to optimise, or two or three of them, as in `suggest`.
         maximize: whether to seek the greatest output instead.
+        subject_to: limits on outputs, as in `suggest`.
         spec: the model to fit after each run; `auto_model(quick=True)` by default.
         callback: called with the history after each run. If it returns True, the loop stops.
         robust: whether to guard the search against penalty values and heavy tails, as `suggest`
@@ -73,32 +77,43 @@ def minimize(
     check_budget(budget)
     spec = checked_spec(spec, QUICK)
     needed = structure_of(spec, space).least_runs
+    question = question_of(objective, maximize, subject_to)
     history, planned = _start(jax.random.fold_in(key, 0), space, budget, initial, needed)
-    if isinstance(initial, History) and initial.maximize != bool(maximize):
-        raise InputError(f"the history was made with maximize={initial.maximize}; pass that again")
-    history, first = dataclasses.replace(history, maximize=bool(maximize)), len(history.y)
+    if isinstance(initial, History):
+        _require_same_question(initial, question)
+    history, first = rejudged(history, question), len(history.y)
     try:
         for index in range(first, budget):
             if index < len(planned):
                 run = planned[index]
-            elif np.isnan(history.y).all() and index >= max(first + 1, history.initial):
+            elif not succeeded(history).any() and index >= max(first + 1, history.initial):
                 reason = f"every run failed, the first with {history.errors[0]}"
                 return _stopped(history, reason)
             else:
                 own_key = jax.random.fold_in(key, index + 1)
                 run, history = _next_run(own_key, history, spec, needed, robust)
-            history = _with_run(history, run, simulator)
+            history = with_run(history, run, simulator)
+            history = rejudged(history, question)  # apart, so that a wrong name loses no run
             answer = callback(history) if callback else None
             # Only a truth value counts, and not whatever a last call happened to return.
             if isinstance(answer, bool | np.bool_) and answer:
                 return dataclasses.replace(history, stopped="the callback asked to stop")
-        if np.isfinite(history.y).sum() < needed:
+        if succeeded(history).sum() < needed:
             return history
-        return dataclasses.replace(history, model=_fitted(key, history, spec))
+        return dataclasses.replace(history, model=fitted(key, history, spec))
     except KeyboardInterrupt:
         return _stopped(history, "interrupted")
     except Exception as error:  # the runs may have taken days, so nothing may lose them
-        return _stopped(history, _described(error))
+        return _stopped(history, described(error))
+
+
+def _require_same_question(history: History, question: Question) -> None:
+    """Refuse to go on where an argument seems to have been forgotten."""
+    if history._question.limits and not question.limits:
+        raise InputError("the history was made with limits; pass subject_to again, or wider ones")
+    is_same = history.outputs is None or history._question.objectives == question.objectives
+    if is_same and tuple(np.atleast_1d(history.maximize)) != question.maximize:
+        raise InputError(f"the history was made with maximize={history.maximize}; pass that again")
 
 
 def _start(
@@ -126,18 +141,11 @@ def _next_run(
     key: PRNGKeyArray, history: History, spec: ModelSpec, needed: int, robust: bool
 ) -> tuple[Runs, History]:
     """The run to make, and the history with any notice on how it was chosen."""
-    failed, space = np.isnan(history.y), history.runs.space
-    if len(history.y) < history.initial or np.sum(~failed) < needed:
-        return _farthest_run(key, space, history.runs), history
+    if len(history.y) < history.initial or succeeded(history).sum() < needed:
+        return _farthest_run(key, history.runs.space, history.runs), history
     notices: list[str] = []
-    run = suggest(
-        jax.random.fold_in(key, 1),
-        _fitted(key, history, spec),
-        maximize=history.maximize,
-        failed=history.runs[failed],
-        robust=robust,
-        tell=notices.append,
-    )
+    keys, pending = (key, jax.random.fold_in(key, 1)), np.zeros(len(history.y), bool)
+    run = next_run(keys, history, spec, pending, robust, notices.append)
     if notices and history.notice is None:
         _log.warning(notices[0])
     return run, dataclasses.replace(history, notice=notices[0]) if notices else history
@@ -148,36 +156,6 @@ def _farthest_run(key: PRNGKeyArray, space: Space, tried: Runs) -> Runs:
     unit = feasible(space, np.asarray(jax.random.uniform(key, (64, space.width))))
     squared = np.sum(space._axes.gaps(unit[:, None], np.asarray(tried.unit)[None]) ** 2, axis=2)
     return unit_runs(space, unit)[squared.min(axis=1, initial=np.inf).argmax()]
-
-
-def _fitted(key: PRNGKeyArray, history: History, spec: ModelSpec) -> Model:
-    succeeded = np.isfinite(history.y)
-    return fit(key, history.runs[succeeded], history.y[succeeded], spec)
-
-
-def _with_run(history: History, run: Runs, simulator: Simulator) -> History:
-    errors = history.errors
-    try:
-        # The simulator gets a copy, which it may change.
-        y = _output(simulator(Runs.from_matrix(run.space, np.array(run.matrix))))
-    except Exception as error:
-        y, errors = np.nan, errors | {len(history.y): _described(error)}
-        _log.warning("Run %d failed: %r", len(history.y), error)
-    runs = history.runs.append(run)
-    return dataclasses.replace(history, runs=runs, y=np.append(history.y, y), errors=errors)
-
-
-def _output(result: ArrayLike | None) -> float:
-    y = as_floats("the simulator's output", result)
-    if y.size != 1:
-        raise InputError(f"the simulator must return one number for one run, got shape {y.shape}")
-    if not np.isfinite(y.item()):
-        raise InputError(f"the simulator returned {None if result is None else y.item()}")
-    return y.item()
-
-
-def _described(error: Exception) -> str:
-    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 def _stopped(history: History, reason: str) -> History:

@@ -7,14 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from fgp_jax.errors import InputError
 from fgp_jax.gp.fitting.lbfgs import minimize_in_box
 from fgp_jax.inputs.axes import Axes
 from fgp_jax.inputs.constraints import Constraints, constraints_of
+from fgp_jax.inputs.kinds import Category
 from fgp_jax.inputs.space import Space
 from fgp_jax.sequential.acquisition import Score
 
 # Runs count as the same unless some column differs by this share of its range.
 LEAST_GAP = 1e-3
+PROMISING_RUNS = 3
 
 _CANDIDATES = 512
 _STARTS = 6  # from the whole space, and as many again from near the promising runs
@@ -38,11 +41,46 @@ class Region(NamedTuple):
     shares: Float[np.ndarray, "width"]  # of each column in its input
     constraints: Constraints
 
+    def valid(self, unit: Array) -> Array:
+        """Points that a search ended at, as runs in the user's units."""
+        axes = self.axes
+        return jnp.clip(axes.from_unit(axes.wrapped(unit)), axes.lower, axes.upper)
+
 
 def region_of(space: Space) -> Region:
     """The region within a space's bounds and constraints."""
     shares = np.concatenate([basis.integrals for basis in space.bases])
     return Region(space._axes, shares, constraints_of(space))
+
+
+def search_space(own: Space, space: Space | None) -> Space:
+    """`space` with its inputs in the order of the model's `own`."""
+    if space is None:
+        return own
+    if not isinstance(space, Space):
+        raise InputError(f"space must be a fgp.Space, got {type(space).__name__}")
+    if (set(space.scalars), set(space.curves)) != (set(own.scalars), set(own.curves)):
+        raise InputError(
+            f"space must have the model's scalars {list(own.scalars)} and curves "
+            f"{list(own.curves)}, got {list(space.scalars)} and {list(space.curves)}"
+        )
+    for name, curve in own.curves.items():
+        if (curve.basis, curve.domain) != (space.curves[name].basis, space.curves[name].domain):
+            raise InputError(f"curve {name!r} must keep the model's size, order, knots and domain")
+    for name, each in own.inputs.items():
+        other = space.inputs[name]
+        if isinstance(each, Category) or isinstance(other, Category):
+            if other != each:
+                raise InputError(f"{name!r} must be as in the model, {each}, got {other}")
+        elif (other._form.turns and np.ptp(other.bounds) != np.ptp(each.bounds)) or (
+            getattr(each, "log", False) and other.bounds[0] <= 0
+        ):
+            raise InputError(f"the bounds {other.bounds} do not suit {name!r}, which is {each}")
+    return Space(
+        {name: space.scalars[name] for name in own.scalars},
+        {name: space.curves[name] for name in own.curves},
+        constraints=space.constraints,
+    )
 
 
 def propose(
@@ -52,8 +90,8 @@ def propose(
     promising: Float[Array, "few width"],
     made: Tried,
     failed: Tried,
-) -> tuple[Float[Array, "width"], Bool[Array, ""]]:
-    """The best feasible run found, on the unit scale as `score` takes it, and whether it is new."""
+) -> tuple[Float[Array, "width"], Bool[Array, ""], Float[Array, "width"]]:
+    """The best feasible run on the unit scale, whether it is new, and its point of the box."""
     constraints = region.constraints
 
     def worth(box: Array, relaxed: Array | None = None) -> Array:
@@ -84,13 +122,13 @@ def propose(
         each = jax.vmap(climb, (0, None))
         ends, both = jax.lax.scan(each, region.axes.snapped(starts), jnp.array([True, False]))
         end_values = both[1]
-    unit = constraints.feasible(jnp.concatenate([ends, candidates]))
+    unit = constraints.feasible(box := jnp.concatenate([ends, candidates]))
     is_new = _is_new(region.axes, unit, made) & _is_new(region.axes, unit, failed)
     if constraints.linear is not None:  # whole numbers may leave a gap
         is_new &= constraints.linear.excess(unit) < 1e-6
     values = jnp.nan_to_num(jnp.concatenate([end_values, values]))
     chosen = jnp.argmax(jnp.where(is_new, values, -jnp.inf))
-    return unit[chosen], is_new[chosen]
+    return unit[chosen], is_new[chosen], box[chosen]
 
 
 def _candidates(key: Array, axes: Axes, centres: Array) -> Array:

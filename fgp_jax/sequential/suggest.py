@@ -2,47 +2,49 @@
 
 import functools
 import logging
-from collections.abc import Callable
-from typing import Literal
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from fgp_jax.compilation import roomy_size
 from fgp_jax.errors import InputError, unknown_name, whole_number
-from fgp_jax.gp.core.latent import median_output
-from fgp_jax.gp.core.mixture import Mixture, map_components
+from fgp_jax.gp.core.mixture import Mixture
 from fgp_jax.gp.core.sizes import MAX_RUNS, pad_rows, padded_size
-from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.models.derived import Composite
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.thinning import few_components
-from fgp_jax.gp.models.update import add_run, with_capacity
-from fgp_jax.inputs.kinds import Category
+from fgp_jax.gp.models.update import with_capacity
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
-from fgp_jax.sequential.acquisition import fitted_losses, improvement_score, variance_score
-from fgp_jax.sequential.proposal import LEAST_GAP, Region, Tried, propose, region_of
-from fgp_jax.sequential.taming import tame
+from fgp_jax.sequential.choice import Aim, believe, choose
+from fgp_jax.sequential.naming import Finder
+from fgp_jax.sequential.proposal import LEAST_GAP, Tried, region_of, search_space
+from fgp_jax.sequential.question import Objective, Question, SubjectTo, question_of
+from fgp_jax.sequential.risk import doubtful_cases
+from fgp_jax.sequential.taming import tame, tame_limited
 from fgp_jax.tracing import array_module, is_concrete, require_key
 
-GOALS = ("improvement", "variance")
+GOALS = ("improvement", "variance", "threshold")
 # Up to here a search takes milliseconds, and compiling it for each smaller size would take seconds.
 _LEAST_CAPACITY = 40
-_PROMISING_RUNS = 3
-_REFERENCE_RUNS = 512
 
 _log = logging.getLogger("fgp_jax")
 
 
 def suggest(
     key: PRNGKeyArray,
-    model: Model,
+    model: Model | Composite,
     n: int = 1,
     *,
-    goal: Literal["improvement", "variance"] = "improvement",
-    maximize: bool = False,
+    goal: Literal["improvement", "variance", "threshold"] = "improvement",
+    objective: Objective = None,
+    maximize: bool | Sequence[bool] = False,
+    subject_to: SubjectTo = None,
+    sample: Runs | None = None,
     pending: Runs | None = None,
     failed: Runs | None = None,
     space: Space | None = None,
@@ -56,13 +58,20 @@ def suggest(
 
     Args:
         key: places the starts of the search.
-        model: a fitted model or a posterior.
+        model: any fitted model, or a posterior.
         n: how many runs. Each is chosen as if those before it had come out as predicted.
         goal: "improvement" maximises the expected improvement, to find the optimum. "variance"
-            most reduces the prediction variance over the space, to improve the model.
-        maximize: whether larger outputs are better.
+            most reduces the prediction variance over the space, to improve the model. "threshold"
+            most narrows the interval of `failure_probability` for `subject_to`.
+        objective: among several outputs, or for a curve, the number to optimise, such as "angle"
+            or "max(force)". For a list of two or three, it seeks their Pareto front.
+        maximize: whether larger outputs are better; for several objectives, also one for each.
+        subject_to: limits on outputs, named in the same way: `{"heat": (None, 0.4)}`, or text
+            such as `"heat <= 0.4"`, or a list of such texts.
+        sample: for "threshold", the cases that may fail. By default, the whole space evenly.
         pending: runs that have been started and have no output yet.
-        failed: runs that gave no output. Their surroundings are avoided too.
+        failed: runs that gave no output. Their surroundings are avoided too, as are those of the
+            model's runs that lack an output which the search needs.
         space: where to search, if not in the model's space: the same inputs and bases, with other
             bounds or constraints.
         robust: whether to guard the search for an optimum against penalty values and heavy tails.
@@ -72,53 +81,54 @@ def suggest(
         tell: called with a sentence if that happens. By default, the logger `fgp_jax` warns.
     """
     require_key(key)
-    arrays_of(model)
-    n = whole_number("n, the number of runs,", n, 1)
-    if goal not in GOALS:
-        raise unknown_name("goal", goal, GOALS)
-    space = _search_space(model, space)
+    find, n = Finder(model), whole_number("n, the number of runs,", n, 1)
+    question = _question(goal, objective, maximize, subject_to, sample)
+    space = search_space(model.runs.space, space)
     waiting, lost = _matrix("pending", pending, space), _matrix("failed", failed, space)
-    if (total := len(model.y) + len(waiting) + n - 1) > MAX_RUNS:
-        raise InputError(f"made, pending and suggested runs exceed the limit of {MAX_RUNS:,}")
+    names, models = map(list, zip(*map(find, question.names), strict=True))
+    if len(set(names[: len(question.objectives)])) < len(question.objectives):
+        raise InputError(f"the objectives must differ, got {objective!r}")
+    if is_concrete(model.runs, lost):
+        lost = np.concatenate([lost, *(_lacking(model.runs, each) for each in models)])
+    ends = np.array([limit[1:] for limit in question.limits]).reshape(-1, 2)
     # Under the caller's jit this gives a tracer, even if every argument is a constant.
     key = jax.random.fold_in(key, 0)
     if robust and goal == "improvement" and is_concrete(key, model, waiting, lost):
-        model, penalized, notice = tame(key, model, bool(maximize))
-        lost = _matrix("failed", Runs.from_matrix(space, lost).append(penalized), space)
-        total -= len(penalized)
-        if notice:
-            (tell or _log.warning)(notice)
-    if is_concrete(model.status) and not model.status.ok:
-        raise InputError(f"the model cannot be used: its fit {model.status}")
-    structure, mixture = arrays_of(model)
-    mixture = few_components(structure, mixture)
-    if (capacity := padded_size(max(total, _LEAST_CAPACITY))) > len(mixture.data.y):
-        mixture = _with_capacity(mixture, capacity)
-    unit = space._axes.to_unit(lost)
-    size = roomy_size(len(lost))
-    avoided = Tried(pad_rows(unit, size), pad_rows(np.ones(len(lost)), size))
-    sign = -1.0 if maximize else 1.0
-    choose = functools.partial(_choose, structure, goal, region_of(space), key, sign)
-    believe = functools.partial(_believe, structure)
+        for place, (name, each) in enumerate(zip(names, models, strict=True)):
+            if (limit := place - len(question.objectives)) < 0:
+                tamed = tame(key, each, question.maximize[place])
+            else:
+                tamed, ends[limit] = tame_limited(key, each, question.limits[limit])
+            models[place], lost = tamed.model, np.concatenate([lost, tamed.penalized.matrix])
+            if tamed.notice:
+                (tell or _log.warning)(f"{name!r}: " * (len(names) > 1) + tamed.notice)
+    cases = doubtful_cases(key, models, ends, sample, space) if goal == "threshold" else None
+    mixtures = [_roomy(each, len(waiting) + n - 1) for each in models]
+    structures, size = tuple(each._structure for each in models), roomy_size(len(lost))
+    avoided = Tried(pad_rows(space._axes.to_unit(lost), size), pad_rows(np.ones(len(lost)), size))
+    aim = Aim(question.signs, ends, cases)  # type: ignore[arg-type]
+    chosen = functools.partial(choose, structures, goal, region_of(space), key, aim)
 
-    if not is_concrete(key, mixture, waiting, lost):
+    def believed(mixtures: list[Mixture], row: Any) -> list[Mixture]:
+        return [believe(*each, row) for each in zip(structures, mixtures, strict=True)]
 
-        def step(mixture: Mixture, index: Array) -> tuple[Mixture, Array]:
-            row, _ = choose(index, mixture, avoided)
-            return believe(mixture, row), row
+    if not is_concrete(key, mixtures, waiting, lost, cases):
 
-        mixture, _ = jax.lax.scan(lambda *state: (believe(*state), None), mixture, waiting)
-        return Runs.from_matrix(space, jax.lax.scan(step, mixture, jnp.arange(n))[1])
+        def step(mixtures: list[Mixture], index: Array) -> tuple[list[Mixture], Array]:
+            row, _ = chosen(index, mixtures, avoided)
+            return believed(mixtures, row), row
+
+        mixtures, _ = jax.lax.scan(lambda *state: (believed(*state), None), mixtures, waiting)
+        return Runs.from_matrix(space, jax.lax.scan(step, mixtures, jnp.arange(n))[1])
 
     # A Python loop shares its compiled steps among all numbers of pending and suggested runs.
-    for row in np.asarray(waiting):
-        mixture = believe(mixture, row)
+    mixtures = functools.reduce(believed, np.asarray(waiting), mixtures)
     rows: list[np.ndarray] = []
     is_finite = space._axes.counts is not None and space._axes.counts.all()
     for index in range(n):
         if rows:
-            mixture = believe(mixture, rows[-1])
-        row, is_new = jax.device_get(choose(index, mixture, avoided))
+            mixtures = believed(mixtures, rows[-1])
+        row, is_new = jax.device_get(chosen(index, mixtures, avoided))
         if not is_new:
             raise InputError(
                 f"the space is full: after {index} suggestions, no run was found that differs from "
@@ -129,40 +139,47 @@ def suggest(
     return Runs.from_matrix(space, np.stack(rows))
 
 
-def _search_space(model: Model, space: Space | None) -> Space:
-    """`space` with its inputs in the model's order."""
-    if space is None:
-        return model.space
-    if not isinstance(space, Space):
-        raise InputError(f"space must be a fgp.Space, got {type(space).__name__}")
-    own = model.space
-    if (set(space.scalars), set(space.curves)) != (set(own.scalars), set(own.curves)):
-        raise InputError(
-            f"space must have the model's scalars {list(own.scalars)} and curves "
-            f"{list(own.curves)}, got {list(space.scalars)} and {list(space.curves)}"
-        )
-    for name, curve in own.curves.items():
-        if (curve.basis, curve.domain) != (space.curves[name].basis, space.curves[name].domain):
-            raise InputError(f"curve {name!r} must keep the model's size, order, knots and domain")
-    for name, each in own.inputs.items():
-        other = space.inputs[name]
-        if isinstance(each, Category) or isinstance(other, Category):
-            if other != each:
-                raise InputError(f"{name!r} must be as in the model, {each}, got {other}")
-        elif (other._form.turns and np.ptp(other.bounds) != np.ptp(each.bounds)) or (
-            getattr(each, "log", False) and other.bounds[0] <= 0
-        ):
-            raise InputError(f"the bounds {other.bounds} do not suit {name!r}, which is {each}")
-    return Space(
-        {name: space.scalars[name] for name in own.scalars},
-        {name: space.curves[name] for name in own.curves},
-        constraints=space.constraints,
-    )
+def _question(
+    goal: str, objective: Objective, maximize: Any, subject_to: SubjectTo, sample: Runs | None
+) -> Question:
+    """The question, without arguments that its goal would ignore."""
+    if goal not in GOALS:
+        raise unknown_name("goal", goal, GOALS)
+    question = question_of(objective, maximize, subject_to)
+    if goal == "threshold":
+        if objective is not None or not question.limits:
+            raise InputError("the goal 'threshold' needs limits in subject_to, and no objective")
+        return Question((), (), question.limits)
+    if sample is not None:
+        raise InputError("a sample is for the goal 'threshold'")
+    if goal == "variance" and question.limits:
+        raise InputError("the goal 'variance' takes no limits; 'threshold' learns where they lie")
+    return question
 
 
-def _matrix(name: str, runs: Runs | None, space: Space) -> Float[Array, "runs width"]:
+def _lacking(runs: Runs, model: Model) -> np.ndarray:
+    """The runs that one output's model has not seen."""
+    every = np.asarray(runs.matrix)
+    if len(runs) == len(model.runs) or not is_concrete(model.runs):
+        return every[:0]
+    seen = {row.tobytes() for row in np.asarray(model.runs.matrix)}
+    return every[[row.tobytes() not in seen for row in every]]
+
+
+def _roomy(model: Model, more: int) -> Mixture:
+    """A few of the model's components, with room for so many more runs."""
+    if is_concrete(model.status) and not model.status.ok:
+        raise InputError(f"the model cannot be used: its fit {model.status}")
+    if (total := len(model.y) + more) > MAX_RUNS:
+        raise InputError(f"made, pending and suggested runs exceed the limit of {MAX_RUNS:,}")
+    mixture = few_components(*arrays_of(model))
+    capacity = padded_size(max(total, _LEAST_CAPACITY))
+    return _with_capacity(mixture, capacity) if capacity > len(mixture.data.y) else mixture
+
+
+def _matrix(name: str, runs: Runs | None, space: Space) -> Any:
     if runs is None:
-        return np.zeros((0, space.width))  # type: ignore[return-value]
+        return np.zeros((0, space.width))
     if not isinstance(runs, Runs) or runs.matrix.ndim != 2:
         raise InputError(f"{name} must be one set of fgp.Runs, got {type(runs).__name__}")
     try:
@@ -172,60 +189,3 @@ def _matrix(name: str, runs: Runs | None, space: Space) -> Float[Array, "runs wi
 
 
 _with_capacity = jax.jit(with_capacity, static_argnums=1)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _believe(structure: Structure, mixture: Mixture, row: Float[Array, "width"]) -> Mixture:
-    """The mixture as if this run had come out as predicted: the kriging believer."""
-    assert mixture.states is not None
-    data, x = mixture.data, mixture.frame.inputs(row[None])
-    means = map_components(
-        structure, mixture, lambda s: median_output(structure, mixture.frame, data, s, x)[0]
-    )
-    noise = data.noise @ data.mask / data.mask.sum()
-    grown = add_run(structure, mixture, x[0], mixture.weights @ means, noise)
-    assert grown.states is not None
-    # An invented output says nothing about σ².
-    return mixture._replace(
-        data=grown.data, states=grown.states._replace(variance=mixture.states.variance)
-    )
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _choose(
-    structure: Structure,
-    goal: str,
-    region: Region,
-    key: Array,
-    sign: Array,
-    index: Array,
-    mixture: Mixture,
-    failed: Tried,
-) -> tuple[Float[Array, "width"], Bool[Array, ""]]:
-    """One run in the user's units, and whether it is new."""
-    frame, data = mixture.frame, mixture.data
-    axes, constraints = region.axes, region.constraints
-    made = Tried(axes.to_unit(frame.user_inputs(data.x)), data.mask)
-    if goal == "improvement":
-        # A run outside the space may be better than any inside, and is then no target to beat.
-        inside = (constraints.excess(axes.wrapped(made.unit)) < LEAST_GAP) & (data.mask > 0)
-        losses = fitted_losses(structure, mixture, sign)
-        losses = jnp.where(inside[None] | ~inside.any(), losses, jnp.inf)
-        score = improvement_score(structure, mixture, sign, losses, discount_noise=True)
-        typical = jnp.nan_to_num(mixture.weights @ losses, nan=jnp.inf)
-        promising = made.unit[jax.lax.top_k(-typical, _PROMISING_RUNS)[1]]
-    else:
-        reference = constraints.feasible(
-            jax.random.uniform(key, (_REFERENCE_RUNS, axes.lower.size))
-        )
-        score = variance_score(structure, mixture, frame.inputs(axes.between(reference)))
-        promising = reference[:_PROMISING_RUNS]
-    unit, is_new = propose(
-        jax.random.fold_in(key, index + 1),
-        region,
-        lambda unit: score(frame.inputs(axes.between(unit))),
-        promising,
-        made,
-        failed,
-    )
-    return jnp.clip(axes.from_unit(axes.wrapped(unit)), axes.lower, axes.upper), is_new

@@ -17,6 +17,7 @@ from fgp_jax.gp.models.derived import Derived
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inputs.axes import logged
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.sequential.question import Limit
 
 # A tail is suspect if the outputs span this many times what the half at the other end spans.
 _TAIL_RATIO = 10.0
@@ -27,19 +28,25 @@ _LEAST_GAIN = 5.0
 _SHIFT_FACTOR, _MOST_SHIFTS = 6.0, 4
 
 
+# From outputs to what a model was fitted to.
+Scale = Callable[[np.ndarray], np.ndarray]
+
+
 class Tamed(NamedTuple):
     """A model to search with, the runs that it leaves out, and what to tell the user, if any."""
 
     model: Model
     penalized: Runs
     notice: str | None
+    scale: Scale = np.asarray
 
 
 class _Cure(NamedTuple):
     log_density: float
     model: Model
     kept: Bool[np.ndarray, "runs"]
-    formula: str | None = None
+    formula: str | None
+    scale: Scale
 
 
 def tame(key: PRNGKeyArray, model: Model, maximize: bool) -> Tamed:
@@ -57,7 +64,22 @@ def tame(key: PRNGKeyArray, model: Model, maximize: bool) -> Tamed:
     plain, best = cures[0], max(cures, key=lambda cure: cure.log_density)
     if not best.log_density > plain.log_density + _LEAST_GAIN:
         return untouched
-    return Tamed(best.model, model.runs[~best.kept], _notice(best, y, maximize))
+    return Tamed(best.model, model.runs[~best.kept], _notice(best, y, maximize), best.scale)
+
+
+def tame_limited(key: PRNGKeyArray, model: Model, limit: Limit) -> tuple[Tamed, np.ndarray]:
+    """The same for an output with a limit, and the limit's ends on the tamed model's scale."""
+    tamed, ends = tame(key, model, limit.upper == math.inf), np.array(limit[1:])
+    y, scaled = np.asarray(model.y), tamed.scale(ends)
+    # A cure must neither leave out runs that keep the limit, nor put the limit out of reach.
+    kept = (
+        np.sum(Limit(None, *scaled).excess(np.asarray(tamed.model.y)) == 0)
+        if scaled[0] < scaled[1]
+        else -1
+    )
+    if kept != np.sum(limit.excess(y) == 0):
+        return Tamed(model, model.runs[:0], None), ends
+    return tamed, scaled
 
 
 def _spread_runs(runs: Runs) -> Bool[np.ndarray, "runs"]:
@@ -108,13 +130,13 @@ def _cures(
     rest = -math.log(math.comb(n, left_out))
     rest -= left_out * math.log(np.ptp(every_y / 2)) + left_out * math.log(2)
 
-    def cure(z: np.ndarray, slopes: np.ndarray, formula: str | None) -> _Cure:
+    def cure(scale: Scale, slopes: np.ndarray, formula: str | None) -> _Cure:
         known = None if noise is None else noise * slopes**2
-        fitted = fit(key, runs, z, model.spec, noise_variance=known)
+        fitted = fit(key, runs, scale(y), model.spec, noise_variance=known)
         value = float(fitted.log_likelihood) + np.log(slopes).sum() + rest
-        return _Cure(value if np.isfinite(value) else -np.inf, fitted, kept, formula)
+        return _Cure(value if np.isfinite(value) else -np.inf, fitted, kept, formula, scale)
 
-    yield cure(y, np.ones(len(y)), None)
+    yield cure(np.asarray, np.ones(len(y)), None)
     if side := _tail_side(typical := every_y[kept & spread]):
         end = np.min(side * y)
 
@@ -122,7 +144,12 @@ def _cures(
             shifted, offset = side * y - end + shift, shift - end
             formula = f"log(y {'+-'[int(offset < 0)]} {abs(offset):.6g})"
             formula = formula if side > 0 else f"-log({offset:.6g} - y)"
-            return cure(side * np.log(shifted), 1 / shifted, formula)
+
+            def scale(values: np.ndarray) -> np.ndarray:
+                with np.errstate(divide="ignore"):
+                    return side * np.log(np.maximum(side * values - end + shift, 0.0))
+
+            return cure(scale, 1 / shifted, formula)
 
         # With a larger shift the logarithm is nearly straight, and no cure for anything.
         largest = np.ptp(y) / _TAIL_RATIO

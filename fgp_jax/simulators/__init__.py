@@ -3,7 +3,7 @@
 from fgp_jax.simulators.examples import example1, example1_space, example2, example2_space
 from fgp_jax.simulators.motion import spring, spring_space
 from fgp_jax.simulators.plate import plate, plate_space
-from fgp_jax.simulators.u_channel import springback, springback_space
+from fgp_jax.simulators.u_channel import springback, springback_space, tearing_margin
 
 __all__ = [
     "example1",
@@ -16,4 +16,5 @@ __all__ = [
     "spring_space",
     "springback",
     "springback_space",
+    "tearing_margin",
 ]

@@ -64,3 +64,36 @@ def test_a_posterior_of_a_curve_is_refused_before_any_fit(folder):
         "--bayes needs one"
         in run("fit runs.csv --output force --output angle --bayes -o no.fgp").stderr
     )
+
+
+def test_suggest_and_best_keep_a_limit_and_a_minus_sign_maximises(folder):
+    done = run("suggest both.fgp --objective -angle --subject-to angle<=0.3")
+    assert np.sin(2 * float(done.stdout.split()[1])) == pytest.approx(0.3, abs=0.03)
+    x = np.linspace(1, 2, 12)
+    best = run("best both.fgp --objective -angle --subject-to angle<=0.3 --plot best.png").stdout
+    assert f"x = {x[np.sin(2 * x) <= 0.3][0]:.6g}" in best and (folder / "best.png").exists()
+    assert "No run keeps" in run("best both.fgp --objective angle --subject-to angle>2").stdout
+    front = run("best both.fgp --objective angle --objective max(force) --plot front.svg").stdout
+    # Both fall until x is near 1.4, and the runs that lack an output do not count.
+    assert front.count("angle =") == 6 and (folder / "front.svg").exists()
+
+
+def test_match_reads_a_measured_curve_or_a_number(folder):
+    t = T[::2]
+    pd.DataFrame({"time": t, "Force": force(np.array([1.8]))[0, ::2], "room": t}).to_csv(
+        "test.csv", index=False
+    )
+    done = run("match both.fgp test.csv --output force -o alike.csv")
+    assert "Left out the column 'room'" in done.stderr
+    assert pd.read_csv("alike.csv")["x"][0] == pytest.approx(1.8, abs=0.01)
+    assert f"x: {np.pi / 2:.3f}"[:7] in run("match both.fgp 0 --output angle").stdout
+    assert "must be a number" in run("match both.fgp test.csv --output angle").stderr
+
+
+def test_risk_counts_the_cases_of_a_table(folder):
+    pd.DataFrame({"x": np.linspace(1, 2, 200)}).to_csv("cases.csv", index=False)
+    done = run("risk both.fgp cases.csv --subject-to angle>=0 --quantile 0.5 -o each.csv")
+    assert "43.000% of 200 cases fail angle >= 0" in done.stdout and "0.141" in done.stdout
+    assert pd.read_csv("each.csv")["failure"].iloc[[0, -1]].tolist() == [0, 1]
+    done = run("suggest both.fgp --goal threshold --subject-to angle>=0 --sample cases.csv")
+    assert float(done.stdout.split()[1]) == pytest.approx(np.pi / 2, abs=0.1)

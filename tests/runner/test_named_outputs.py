@@ -9,8 +9,8 @@ from click.testing import CliRunner
 
 import fgp_jax as fgp
 from fgp_jax.cli import main
-from fgp_jax.runner.objective import objective_values
 from fgp_jax.runner.outputs import NoResult, result_of
+from fgp_jax.sequential.naming import values_of
 from fgp_jax.tables.notices import Notices
 
 pytestmark = pytest.mark.filterwarnings("ignore::fgp_jax.TableWarning")
@@ -107,11 +107,11 @@ def test_an_objective_is_a_number_or_a_summary_of_a_curve():
     y = {"a": np.ones(2), "f": fgp.OutputCurve([0, 1, 4], [[2, 6, 0], [np.nan] * 3])}
     expected = {"max": 6, "min": 0, "first": 2, "last": 0, "integral": 13, "mean": 13 / 4}
     for summary, value in expected.items():
-        np.testing.assert_array_equal(objective_values(f"{summary}(f)", y, "y")[1], [value, np.nan])
+        np.testing.assert_array_equal(values_of(f"{summary}(f)", y)[1], [value, np.nan])
     causes = {None: "say which", "f": "is a curve", "max(a)": "is a number", "top(f)": "summary"}
     for text, cause in causes.items():
         with pytest.raises(fgp.InputError, match=cause):
-            objective_values(text, y, "y")
+            values_of(text, y)
 
 
 def test_optimize_asks_for_an_objective_and_then_goes_on_with_the_same_runs(bench):
@@ -127,3 +127,14 @@ def test_optimize_asks_for_an_objective_and_then_goes_on_with_the_same_runs(benc
     peaks = np.array([cell or "nan" for cell in bench.table()["force@2"]], float)
     assert f"run {np.nanargmin(peaks) + 1}, with max(force) =" in done.stdout
     assert np.nanmin(peaks[7:]) < np.nanmin(peaks[:7])
+
+
+def test_optimize_keeps_a_limit(bench):
+    script = "import json, sys; x = float(sys.argv[1]); print(json.dumps({'a': x, 'b': x * x}))"
+    Path("both.py").write_text(script)
+    Path("space.toml").write_text("[scalars]\nx = [1, 2]\n")
+    options = "--budget 9 --initial 5 --model paper --objective a --subject-to b>=2 -o out.csv"
+    words = ["optimize", "space.toml", *options.split()]
+    words += ["--command", f"{sys.executable} -S both.py {{x}}"]
+    done = CliRunner().invoke(main, words, catch_exceptions=False)
+    assert 2**0.5 <= float(done.stdout.split("x = ")[1]) < 1.42

@@ -1,5 +1,7 @@
 """One conditioned Gaussian process at new runs, on the model's scale."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -24,38 +26,52 @@ def latent_mean(
     return offset + scale * (trend + cross @ state.alpha)
 
 
+class Projected(NamedTuple):
+    """Some runs, with all that their covariance with others needs of the training runs."""
+
+    x: Float[Array, "runs width"]
+    explained: Float[Array, "runs padded"]  # a factor of the covariance that the runs explain
+    added: Float[Array, "runs terms"]  # and of that which the unknown mean adds
+    scale: Float[Array, "runs"]
+    variance: Float[Array, "runs"]
+
+
+def projected(
+    structure: Structure, data: Table, state: Conditioned, x: Array, residual: Array | None = None
+) -> Projected:
+    """These runs as the process sees them."""
+    kernel = kernel_of(structure, state)
+    cross = kernel(x, data.x, residual) * data.mask[None]
+    terms = structure.regressors(state.background, x)
+    added = terms @ state.term_whitener.T - cross @ state.term_weights
+    explained, scale = cross @ state.whitener.T, guidance(state, x)[1]
+    share = kernel(x, None) - jnp.sum(explained**2, axis=1) + jnp.sum(added**2, axis=1)
+    return Projected(x, explained, added, scale, state.variance * jnp.maximum(share, 0) * scale**2)
+
+
 def latent_variance(
     structure: Structure, data: Table, state: Conditioned, x: Array, residual: Array | None = None
 ) -> Float[Array, "runs"]:
     """The kriging variance, with the uncertainty of the mean's coefficients."""
-    explained, added = _projections(structure, data, state, x, residual)
-    prior = kernel_of(structure, state)(x, None)
-    share = prior - jnp.sum(explained**2, axis=1) + jnp.sum(added**2, axis=1)
-    return state.variance * jnp.maximum(share, 0.0) * guidance(state, x)[1] ** 2
+    return projected(structure, data, state, x, residual).variance
 
 
 def latent_covariance(
     structure: Structure, data: Table, state: Conditioned, left: Array, right: Array
 ) -> Float[Array, "left right"]:
     """The kriging covariance between two sets of runs."""
-    explained, added = _projections(structure, data, state, left, None)
-    other_explained, other_added = _projections(structure, data, state, right, None)
-    prior = kernel_of(structure, state)(left, right)
-    shares = prior - explained @ other_explained.T + added @ other_added.T
-    return state.variance * shares * jnp.outer(guidance(state, left)[1], guidance(state, right)[1])
-
-
-def _projections(
-    structure: Structure, data: Table, state: Conditioned, x: Array, residual: Array | None
-) -> tuple[Array, Array]:
-    """Factors of the covariance that the runs explain, and that the unknown mean adds."""
-    cross = kernel_of(structure, state)(x, data.x, residual)
-    cross *= data.mask[None]
-    added = (
-        structure.regressors(state.background, x) @ state.term_whitener.T
-        - cross @ state.term_weights
+    return covariance_of(
+        structure, state, *(projected(structure, data, state, x) for x in (left, right))
     )
-    return cross @ state.whitener.T, added
+
+
+def covariance_of(
+    structure: Structure, state: Conditioned, left: Projected, right: Projected
+) -> Float[Array, "left right"]:
+    """The same for runs that are projected already."""
+    prior = kernel_of(structure, state)(left.x, right.x)
+    shares = prior - left.explained @ right.explained.T + left.added @ right.added.T
+    return state.variance * shares * jnp.outer(left.scale, right.scale)
 
 
 def as_output(structure: Structure, frame: Frame, state: Conditioned, z: Array) -> Array:

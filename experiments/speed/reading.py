@@ -1,6 +1,6 @@
 """Time and memory to read tables of up to 10 times Tecator's rows and columns, and to refuse one.
 
-Run as `python -m experiments.reading_speed [seconds|megabytes]`.
+Run as `python -m experiments.speed.reading [seconds|megabytes]`.
 
 The spectra are made up, with Tecator's shape and digits. Reading includes inferring the space and
 projecting on a basis of 32 functions.
@@ -23,7 +23,7 @@ import pandas as pd
 import fgp_jax as fgp
 
 ROWS, POINTS = 215, 100
-RESULTS = Path(__file__).parent / "results"
+RESULTS = Path(__file__).parents[1] / "results"
 
 
 def save(folder: Path, layout: str, rows: int, points: int) -> Callable[[], object]:

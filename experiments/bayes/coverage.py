@@ -10,7 +10,7 @@ import numpy as np
 import fgp_jax as fgp
 from fgp_jax import simulators
 
-RESULTS = Path(__file__).parent / "results"
+RESULTS = Path(__file__).parents[1] / "results"
 DESIGNS, RUNS, TEST_RUNS = 50, 20, 256
 EXAMPLES = {
     "example 1": (simulators.example1_space(), simulators.example1),

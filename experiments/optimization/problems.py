@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from scipy import optimize
 
 import fgp_jax as fgp
+from experiments.optimization.engineering import reactor
 
 INITIAL, BUDGET = 15, 40
 _MIDPOINTS = (np.arange(100) + 0.5) / 100
@@ -31,20 +32,6 @@ def tracking(runs: fgp.Runs) -> Float[Array, "runs"]:
     return jnp.mean(misses**2, axis=1) + 0.5 * (runs["x"] - 0.3) ** 2
 
 
-def reactor(runs: fgp.Runs) -> Float[Array, "runs"]:
-    """Minus the yield of B in a batch reactor, 2A → B → C, under a temperature curve in kelvin."""
-    step = 1 / len(_MIDPOINTS)
-
-    def advance(state: tuple[Array, Array], temperature: Array) -> tuple[tuple, None]:
-        a, b = state
-        left = a / (1 + 4000 * jnp.exp(-2500 / temperature) * a * step)
-        kept = jnp.exp(-620_000 * jnp.exp(-5000 / temperature) * step / 2)
-        return (left, (b * kept + a - left) * kept), None
-
-    start = jnp.ones(len(runs)), jnp.zeros(len(runs))
-    return -jax.lax.scan(advance, start, runs.curve("temperature", _MIDPOINTS).T)[0][1]
-
-
 @functools.cache
 def problems() -> dict[str, Problem]:
     """Each problem, by the name under which its results are stored."""
@@ -58,7 +45,7 @@ def problems() -> dict[str, Problem]:
         "reactor": Problem(
             "Batch reactor",
             fgp.Space(curves={"temperature": fgp.Curve(bounds=(298, 398))}),
-            jax.jit(reactor),
+            jax.jit(lambda runs: reactor(runs)["loss"]),
         ),
     }
 

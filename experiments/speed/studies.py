@@ -46,7 +46,7 @@ def scaling(devices: int, count: int) -> dict[str, float]:
 
 
 def in_child(*arguments: object) -> dict[str, float]:
-    command = [sys.executable, "-m", "experiments.study_scaling", "--child", json.dumps(arguments)]
+    command = [sys.executable, "-m", "experiments.speed.studies", "--child", json.dumps(arguments)]
     started = time.perf_counter()
     measured = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
     measured = measured or {"seconds for the whole process": time.perf_counter() - started}

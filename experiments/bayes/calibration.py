@@ -16,11 +16,11 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import fgp_jax as fgp
-from experiments.bayes_reference import Reference
+from experiments.bayes.reference import Reference
 from fgp_jax.plots import Colour
 
-RESULTS = Path(__file__).parent / "results"
-PICTURE = Path(__file__).parent.parent / "docs" / "images" / "bayes_calibration.png"
+RESULTS = Path(__file__).parents[1] / "results"
+PICTURE = Path(__file__).parents[2] / "docs" / "images" / "bayes_calibration.png"
 DATA_SETS, RUNS, BINS = 200, 20, 10
 SPACE = fgp.Space({"x1": (0, 1), "x2": (0, 1)}, {"f1": fgp.Curve(), "f2": fgp.Curve()})
 # Every third draw is close to independent of the last, and 99 of them give 100 possible ranks.

@@ -1,7 +1,7 @@
-"""The regret of `fgp.minimize` beside SMT's EGO: `python -m experiments.optimization`.
+"""The regret of `fgp.minimize` beside SMT's EGO: `python -m experiments.optimization.regret`.
 
 Each finished search is stored and skipped the next time; `--fresh` starts again. SMT's searches
-come from `python -m experiments.optimization_smt`.
+come from `python -m experiments.optimization.smt_peer`.
 """
 
 import argparse
@@ -14,12 +14,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import fgp_jax as fgp
-from experiments.optimization_problems import BUDGET, INITIAL, initial_design, optimum, problems
-from experiments.timing import best_seconds
+from experiments.optimization.problems import BUDGET, INITIAL, initial_design, optimum, problems
+from experiments.speed.timing import best_seconds
 from fgp_jax.plots import Colour, styled_axes
 
-RESULTS = Path(__file__).parent / "results"
-PICTURE = Path(__file__).parent.parent / "docs" / "images" / "optimization.png"
+RESULTS = Path(__file__).parents[1] / "results"
+PICTURE = Path(__file__).parents[2] / "docs" / "images" / "optimization.png"
 # Smaller regrets are drawn and compared as this: the direct search is no more exact.
 LEAST_REGRET = 1e-8
 
@@ -50,7 +50,9 @@ def regrets(outputs: list[list[float]], least: float) -> np.ndarray:
 def report(stored: dict[str, Any]) -> None:
     """Print the median regrets, and draw them with their quartiles."""
     if not (path := RESULTS / "optimization_smt.json").exists():
-        raise SystemExit("for the comparison, first run python -m experiments.optimization_smt")
+        raise SystemExit(
+            "for the comparison, first run python -m experiments.optimization.smt_peer"
+        )
     peers = json.loads(path.read_text())
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     print("| Problem | Optimum | Initial | fgp (seeds) | SMT (seeds) | fgp / initial | fgp / SMT |")

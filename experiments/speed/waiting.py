@@ -18,7 +18,7 @@ import numpy as np
 import fgp_jax as fgp
 from experiments.accuracy import cases, dynamics
 from experiments.accuracy.table import as_runs
-from experiments.timing import print_machine, seconds_in_turn
+from experiments.speed.timing import print_machine, seconds_in_turn
 
 FIT = ["-m", "fgp_jax", "fit", "data.csv", "--output", "y", "-o", "model.fgp", "--model", "quick"]
 QUICK = fgp.auto_model(quick=True)

@@ -17,7 +17,7 @@ import threadpoolctl
 import fgp_jax as fgp
 from experiments.accuracy.cases import CASES, draw
 from experiments.accuracy.table import as_runs
-from experiments.timing import best_seconds, print_machine, seconds_in_turn
+from experiments.speed.timing import best_seconds, print_machine, seconds_in_turn
 
 SPACE = fgp.Space({f"x{i}": (0, 1) for i in range(6)})
 # libKriging caps each range at 10 times its input's span.

@@ -19,9 +19,9 @@ from jaxtyping import Array
 from numpyro.infer import MCMC, NUTS, init_to_median
 
 import fgp_jax as fgp
-from experiments.bayes_reference import Reference
+from experiments.bayes.reference import Reference
 
-RESULTS = Path(__file__).parent / "results"
+RESULTS = Path(__file__).parents[1] / "results"
 DEVICES, CHAINS, WARMUP, DRAWS = 2, 4, 400, 1000
 
 

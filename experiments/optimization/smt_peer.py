@@ -1,4 +1,4 @@
-"""SMT's EGO on the coefficients of the benchmark: `python -m experiments.optimization_smt`.
+"""SMT's EGO on the coefficients of the benchmark: `python -m experiments.optimization.smt_peer`.
 
 It is slow, so each finished search is stored, and skipped the next time with the same settings.
 """
@@ -17,9 +17,9 @@ from smt.surrogate_models import KRG
 from threadpoolctl import threadpool_limits
 
 import fgp_jax as fgp
-from experiments.optimization_problems import BUDGET, INITIAL, Problem, initial_design, problems
+from experiments.optimization.problems import BUDGET, INITIAL, Problem, initial_design, problems
 
-RESULTS = Path(__file__).parent / "results" / "optimization_smt.json"
+RESULTS = Path(__file__).parents[1] / "results" / "optimization_smt.json"
 SEEDS = 5
 # Starts for the likelihood and for the expected improvement. SMT's defaults are slow.
 STARTS, DEFAULT_STARTS = [2, 8], [10, 20]

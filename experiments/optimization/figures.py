@@ -1,6 +1,6 @@
 """The pictures and figures of the tutorial and of the page on sensitivity.
 
-`python -m experiments.optimization_figures [tutorial] [sensitivity]`
+`python -m experiments.optimization.figures [tutorial] [sensitivity]`
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from scipy import optimize
 import fgp_jax as fgp
 from fgp_jax.plots import Colour, styled_axes
 
-DOCS = Path(__file__).parent.parent / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 def run_page(name: str, blocks: int | None = None) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import fgp_jax as fgp
 
-PICTURE = Path(__file__).parent.parent / "docs" / "images" / "bayes_weights.png"
+PICTURE = Path(__file__).parents[2] / "docs" / "images" / "bayes_weights.png"
 TRUTHS = {"f1": "acts through ∫(1 − t) f1", "f2": "acts through ∫t f2", "f3": "has no effect"}
 
 

@@ -1,4 +1,4 @@
-"""Maximin designs beside SMT and a catalogue: `python -m experiments.design_speed [PART]...`.
+"""Maximin designs beside SMT and a catalogue: `python -m experiments.designs.speed [PART]...`.
 
 The parts are smt, catalogue and scaling; all run by default. Every time is for a warm call.
 """
@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 import fgp_jax as fgp
-from experiments.timing import best_seconds, print_machine
+from experiments.speed.timing import best_seconds, print_machine
 
 HERE = Path(__file__).parent
 SEEDS = 5
@@ -68,7 +68,7 @@ def beside_smt() -> None:
 def beside_catalogue() -> None:
     """Effort 10, one seed, as a share of the catalogue's d2."""
     shares, longest = [], 0.0
-    lines = (HERE / "design_catalogue.csv").read_text().splitlines()
+    lines = (HERE / "catalogue.csv").read_text().splitlines()
     table = [line for line in lines if not line.startswith("#")][1:]
     for k, n, best in np.loadtxt(table, delimiter=",", dtype=int).tolist():
         maximin(n, k, 0, effort=0.01)

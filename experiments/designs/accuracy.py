@@ -1,4 +1,4 @@
-"""Prediction error by kind of design: `python -m experiments.design_accuracy [PROBLEM]...`.
+"""Prediction error by kind of design: `python -m experiments.designs.accuracy [PROBLEM]...`.
 
 Each figure is the test RMSE over that of a random Latin hypercube, as a ratio of geometric means
 over the seeds. Test runs are uniform within the bounds.
@@ -17,7 +17,7 @@ from jaxtyping import ArrayLike
 import fgp_jax as fgp
 from fgp_jax import simulators
 
-RESULTS = Path(__file__).parent / "results" / "design_accuracy.json"
+RESULTS = Path(__file__).parents[1] / "results" / "design_accuracy.json"
 RUNS, TEST_RUNS, SEEDS = 40, 1000, 30
 BASELINE = "random hypercube"
 DESIGNS: dict[str, Callable[..., fgp.Runs]] = {

@@ -16,7 +16,7 @@ import optax
 from jax import Array
 
 import fgp_jax as fgp
-from experiments.timing import best_seconds
+from experiments.speed.timing import best_seconds
 
 FITS, RUNS = 64, 40
 SPEC = fgp.paper_model(starts=1, max_range=20.0)
@@ -61,7 +61,7 @@ def plain_fit(runs: fgp.Runs, y: Array) -> Array:
 
 def time_plain() -> tuple[float, float]:
     """Seconds for each fit and the median log-likelihood, from a child process."""
-    command = [sys.executable, "-m", "experiments.batched_fits", "plain"]
+    command = [sys.executable, "-m", "experiments.speed.batched_fits", "plain"]
     try:
         child = subprocess.run(command, capture_output=True, check=True, timeout=30)
     except subprocess.TimeoutExpired:

@@ -1,0 +1,1 @@
+"""Posteriors: their calibration, coverage and speed."""

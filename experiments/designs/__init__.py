@@ -1,0 +1,1 @@
+"""Designs beside the catalogues and the peers."""

@@ -1,0 +1,1 @@
+"""Searches, fronts and failure probabilities, against the truth."""

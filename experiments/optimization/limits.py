@@ -1,0 +1,60 @@
+"""Searches within a limit, and for a front: `python -m experiments.optimization.limits [part]`.
+
+The parts are `constrained` and `fronts`. BoTorch's results are stored by `botorch_peer`.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import fgp_jax as fgp
+from experiments.optimization.engineering import hypervolume, optimum, tasks, true_front
+
+SEEDS, INITIAL, BUDGET = 10, 13, 40
+PEER = Path(__file__).parents[1] / "results" / "optimization_botorch.json"
+
+
+def initial_design(name: str, seed: int) -> fgp.Runs:
+    """The runs that both methods start from."""
+    return fgp.design(jax.random.key(seed), tasks()[name].space, INITIAL)
+
+
+def constrained() -> None:
+    peer = json.loads(PEER.read_text()) if PEER.exists() else {}
+    for name, (space, simulator, limit) in tasks().items():
+        least, ours = optimum(name, limit)[0], []
+        for seed in range(SEEDS):
+            question = {"objective": "loss", "subject_to": {"burden": (None, limit)}}
+            start, key = initial_design(name, seed), jax.random.key(seed)
+            history = fgp.minimize(key, simulator, space, BUDGET, initial=start, **question)
+            ours.append(history.best_y)
+        print(f"{name}: SLSQP finds {least:.5g}")
+        for method, found in (("fgp_jax", ours), ("BoTorch", peer.get(name))):
+            if found:
+                gaps = (np.array(found) - least) / abs(least)
+                print(
+                    f"  {method}: above it by {np.median(gaps):.3%}, at worst {gaps.max():.3%}; "
+                    f"within 1% in {np.sum(gaps < 0.01)} of {len(gaps)}; "
+                    f"ours is better in {np.sum(np.less(ours[: len(found)], found))}",
+                    flush=True,
+                )
+
+
+def fronts() -> None:
+    for name in ("reactor", "charging"):
+        (space, simulator, _), front = tasks()[name], true_front(name)
+        reference, shares = front.max(axis=0) + 0.1 * np.ptp(front, axis=0), []
+        for seed in range(SEEDS):
+            key = jax.random.key(seed)
+            history = fgp.minimize(key, simulator, space, 60, objective=["loss", "burden"])
+            shares.append(hypervolume(history.y, reference) / hypervolume(front, reference))
+        print(f"{name}: {np.median(shares):.1%} of the hypervolume, at least {min(shares):.1%}")
+
+
+if __name__ == "__main__":
+    fgp.setup()
+    for part in sys.argv[1:] or ("constrained", "fronts"):
+        {"constrained": constrained, "fronts": fronts}[part]()

@@ -1,0 +1,167 @@
+"""The compiled steps of a suggestion: choosing one run, and believing its prediction."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from fgp_jax.compilation import by_chunks
+from fgp_jax.gp.core.latent import median_output
+from fgp_jax.gp.core.mixture import Mixture, map_components
+from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.models.predict import component_predictions
+from fgp_jax.gp.models.prediction import in_user_units
+from fgp_jax.gp.models.update import add_run
+from fgp_jax.sequential.acquisition import Score, fitted_losses, improvement_score
+from fgp_jax.sequential.feasibility import log_within
+from fgp_jax.sequential.fronts import reference_point, undominated, volume_gain
+from fgp_jax.sequential.learning import threshold_score, variance_score
+from fgp_jax.sequential.proposal import LEAST_GAP, PROMISING_RUNS, Region, Tried, propose
+
+REFERENCE_RUNS = 512
+# A run sets the value to beat only if it is more likely feasible than this.
+LIKELY = 0.7
+
+Outputs = Sequence[tuple[Structure, Mixture]]
+
+
+class Aim(NamedTuple):
+    """A question as arrays. The models are those of the objectives, then those of the limits."""
+
+    signs: Float[Array, "objectives"]
+    ends: Float[Array, "limits 2"]
+    # For the goal "threshold": runs that stand for the user's sample, and the share of each.
+    cases: tuple[Float[Array, "cases width"], Float[Array, "cases"]] | None = None
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def believe(structure: Structure, mixture: Mixture, row: Float[Array, "width"]) -> Mixture:
+    """The mixture as if this run had come out as predicted: the kriging believer."""
+    assert mixture.states is not None
+    data, x = mixture.data, mixture.frame.inputs(row[None])
+    means = map_components(
+        structure, mixture, lambda s: median_output(structure, mixture.frame, data, s, x)[0]
+    )
+    noise = data.noise @ data.mask / data.mask.sum()
+    grown = add_run(structure, mixture, x[0], mixture.weights @ means, noise)
+    assert grown.states is not None
+    # An invented output says nothing about σ².
+    return mixture._replace(
+        data=grown.data, states=grown.states._replace(variance=mixture.states.variance)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def choose(
+    structures: tuple[Structure, ...],
+    goal: str,
+    region: Region,
+    key: Array,
+    aim: Aim,
+    index: Array,
+    mixtures: Sequence[Mixture],
+    failed: Tried,
+) -> tuple[Float[Array, "width"], Bool[Array, ""]]:
+    """One run in the user's units, and whether it is new."""
+    outputs, axes = list(zip(structures, mixtures, strict=True)), region.axes
+    objectives, limited = outputs[: len(aim.signs)], outputs[len(aim.signs) :]
+    runs = mixtures[0].frame.user_inputs(mixtures[0].data.x)
+    made = Tried(axes.to_unit(runs), mixtures[0].data.mask)
+    if goal == "improvement":
+        # A run outside the space may be better than any inside, and is then no target to beat.
+        inside = (region.constraints.excess(axes.wrapped(made.unit)) < LEAST_GAP) & (made.mask > 0)
+        inside = jnp.where(inside.any(), inside, made.mask > 0)
+        score, ranking = _improving(objectives, limited, aim, runs, inside)
+        promising = made.unit[jax.lax.top_k(ranking, PROMISING_RUNS)[1]]
+    elif aim.cases is None:
+        box = jax.random.uniform(key, (REFERENCE_RUNS, axes.lower.size))
+        reference = region.constraints.feasible(box)
+        score = _sum([variance_score(*each, axes.between(reference)) for each in objectives])
+        promising = reference[:PROMISING_RUNS]
+    else:
+        pairs = zip(limited, aim.ends, strict=True)
+        score = _sum([threshold_score(*each, ends, *aim.cases) for each, ends in pairs])
+        promising = axes.to_unit(
+            aim.cases[0][jax.lax.top_k(score(aim.cases[0]), PROMISING_RUNS)[1]]
+        )
+    unit, is_new, _ = propose(
+        jax.random.fold_in(key, index + 1),
+        region,
+        lambda unit: score(axes.between(unit)),
+        promising,
+        made,
+        failed,
+    )
+    return region.valid(unit), is_new
+
+
+def log_feasible(limited: Outputs, ends: Array, matrix: Array) -> Float[Array, "runs"]:
+    """The log of the chance that each run keeps all limits, whose outputs err independently."""
+    each = (log_within(*output, own, matrix) for output, own in zip(limited, ends, strict=True))
+    return sum(each, jnp.zeros(len(matrix)))
+
+
+def log_feasible_at(
+    structure: Structure, mixture: Mixture, ends: np.ndarray, matrix: np.ndarray
+) -> np.ndarray:
+    """The same for one limit and concrete runs."""
+    return by_chunks(functools.partial(_log_within, structure, mixture, ends), matrix)
+
+
+_log_within = jax.jit(log_within, static_argnums=0)
+
+
+def _sum(scores: list[Score]) -> Score:
+    return lambda matrix: functools.reduce(jnp.logaddexp, [score(matrix) for score in scores])
+
+
+def _improving(
+    objectives: Outputs, limited: Outputs, aim: Aim, runs: Array, inside: Array
+) -> tuple[Score, Array]:
+    """The expected gain times the chance of feasibility, and how promising each run is."""
+    chances = log_feasible(limited, aim.ends, runs)
+    feasible = inside & (chances > np.log(LIKELY))
+    counts = jnp.where(feasible.any(), feasible, inside)
+    if len(objectives) == 1:
+        (structure, mixture), sign = objectives[0], aim.signs[0]
+        losses = jnp.where(counts[None], fitted_losses(structure, mixture, sign), jnp.inf)
+        gain = improvement_score(structure, mixture, sign, losses, discount_noise=True)
+        ranking = -jnp.nan_to_num(mixture.weights @ losses, nan=jnp.inf)
+    else:
+        gain, ranking = _volume_score(objectives, aim.signs, runs, counts, inside)
+    if not limited:
+        return gain, ranking
+
+    def score(matrix: Array) -> Array:
+        own = jnp.where(feasible.any(), gain(matrix), 0.0)  # else only feasibility counts
+        return own + log_feasible(limited, aim.ends, matrix)
+
+    return score, jnp.where(feasible.any(), ranking, jnp.where(inside, chances, -jnp.inf))
+
+
+def _volume_score(
+    objectives: Outputs, signs: Array, runs: Array, counts: Array, inside: Array
+) -> tuple[Score, Array]:
+    """The expected gain in hypervolume, with each prediction taken as normal."""
+
+    def moments(matrix: Array) -> tuple[Array, Array]:
+        means, variances = [], []
+        for (structure, mixture), sign in zip(objectives, signs, strict=True):
+            frame = mixture.frame
+            parts = component_predictions(structure, mixture, frame.inputs(matrix))
+            found = in_user_units(structure, mixture, *parts, None)
+            means.append(sign * (found.mean - frame.y_center) / frame.y_scale)
+            variances.append((found.std / frame.y_scale) ** 2)
+        return jnp.stack(means), jnp.stack(variances)
+
+    losses = moments(runs)[0].T
+    on_front = undominated(losses, counts)
+    gain = volume_gain(losses, on_front, reference_point(losses, on_front, inside))
+    # The front's loneliest runs are those next to its widest gaps.
+    gaps = jnp.sum((losses[:, None] - losses[None]) ** 2, axis=2)
+    nearest = jnp.where(on_front[None] & (gaps > 0), gaps, 1e9).min(axis=1)
+    return lambda matrix: gain(*moments(matrix)), jnp.where(on_front, nearest, -jnp.inf)

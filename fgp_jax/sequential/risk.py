@@ -1,0 +1,195 @@
+"""How likely a failure is among a sample of cases, and how sure the model is of that."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from fgp_jax.compilation import by_chunks
+from fgp_jax.errors import InputError, checked_level
+from fgp_jax.gp.core.mixture import Mixture
+from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.core.training import require_runs
+from fgp_jax.gp.models.derived import Composite
+from fgp_jax.gp.models.many_paths import DRAWS, many_paths
+from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.gp.models.new_runs import in_model_space, warn_if_outside
+from fgp_jax.gp.models.thinning import few_components
+from fgp_jax.inputs.constraints import feasible
+from fgp_jax.inputs.runs import Runs
+from fgp_jax.inputs.space import Space
+from fgp_jax.sequential.choice import REFERENCE_RUNS
+from fgp_jax.sequential.feasibility import standard_ends
+from fgp_jax.sequential.naming import Finder
+from fgp_jax.sequential.question import Limit, SubjectTo, limits_of
+from fgp_jax.tracing import array_module, is_concrete, require_key
+
+MOST_CASES = 200_000
+_EVEN_CASES = 8192
+_ANCHORS = 256
+_FEW_FAILURES = 10
+
+
+class Estimate(NamedTuple):
+    """A number with the ends of its interval."""
+
+    value: float
+    lower: float
+    upper: float
+
+    def __str__(self) -> str:
+        return f"{self.value:.4g} ({self.lower:.4g} to {self.upper:.4g})"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Risk:
+    """What `failure_probability` returns. Printing it gives a summary.
+
+    Its intervals hold the model's own error for this sample. They hold neither the noise of a
+    run, nor the chance by which another sample would differ, which is `sampling_error`.
+
+    Attributes:
+        draws: the share of the sample that fails, in each of many simulators that fit the runs.
+        by_case: each case's chance of failing.
+    """
+
+    draws: Float[np.ndarray, "draws"]
+    by_case: Float[np.ndarray, "cases"]
+    _limits: tuple[Limit, ...]
+    _ordered: Mapping[str, Float[np.ndarray, "draws cases"]] = dataclasses.field(repr=False)
+
+    @property
+    def outputs(self) -> list[str]:
+        """The names of the outputs that have limits."""
+        return list(self._ordered)
+
+    @property
+    def probability(self) -> float:
+        """The share of the sample that fails: the median of `draws`."""
+        return float(np.median(self.draws))
+
+    def interval(self, level: float = 0.9) -> tuple[float, float]:
+        """The central interval of that share."""
+        return _estimate(self.draws, level)[1:]
+
+    @property
+    def sampling_error(self) -> float:
+        """The standard deviation of the share between independent samples of this size."""
+        return float(np.sqrt(self.probability * (1 - self.probability) / len(self.by_case)))
+
+    def quantile(
+        self, probability: float, output: str | None = None, level: float = 0.9
+    ) -> Estimate:
+        """The value that this share of the sample stays below, with its interval.
+
+        `output` chooses among several that have limits.
+        """
+        if not 0 < probability < 1:
+            raise InputError(
+                f"a quantile's probability must lie between 0 and 1, got {probability}"
+            )
+        names = self.outputs
+        if output not in names and (output is not None or len(names) > 1):
+            raise InputError(f"output must be one of {names}, got {output!r}")
+        ordered = self._ordered[output or names[0]]
+        below, part = divmod(probability * (ordered.shape[1] - 1), 1)
+        pair = ordered[:, int(below) : int(below) + 2]
+        return _estimate((1 - part) * pair[:, 0] + part * pair[:, -1], level)
+
+    def __str__(self) -> str:
+        cases, (lower, upper) = len(self.by_case), self.interval()
+        lines = [
+            f"{self.probability:.3%} of {cases:,} cases fail "
+            f"{' or '.join(map(str, self._limits))}.",
+            f"For the model's own error, the 90% interval is {lower:.3%} to {upper:.3%}.",
+            f"Another sample of this size would differ by about {self.sampling_error:.3%}.",
+        ]
+        if self.probability * cases < _FEW_FAILURES:
+            lines[2] = (
+                f"Fewer than {_FEW_FAILURES} cases fail, so the sample is too small to tell much."
+            )
+        return "\n".join(lines)
+
+
+def failure_probability(
+    key: PRNGKeyArray, model: Model | Composite, sample: Runs, subject_to: SubjectTo
+) -> Risk:
+    """The share of `sample` in which some output passes its limit, and those outputs' quantiles.
+
+    Args:
+        key: draws the simulators that the model finds plausible.
+        model: any fitted model, or a posterior.
+        sample: equally likely cases, such as a table of storms; at most 200,000.
+        subject_to: the limits that a case must keep, as in `suggest`.
+    """
+    require_key(key)
+    if not is_concrete(key, model, sample):
+        raise InputError("call failure_probability outside jit and vmap; inside, use sample_paths")
+    if not (limits := limits_of(subject_to)):
+        raise InputError("subject_to must state a limit, such as 'level <= 3.2'")
+    find, ordered, full = Finder(model), dict[str, np.ndarray](), []
+    names, models = zip(*(find(limit.name) for limit in limits), strict=True)
+    matrix = _checked_sample(sample, models[0])
+    fails = np.zeros((DRAWS, len(matrix)), bool)
+    for place, (name, each, limit) in enumerate(zip(names, models, limits, strict=True)):
+        if name in ordered:
+            raise InputError(f"{name!r} has limits under two spellings; give both ends in one")
+        warn_if_outside(each, sample)
+        own_key, ends = jax.random.fold_in(key, place), np.array([limit[1:]])
+        # Half of the anchors lie where the limit is in doubt, and half serve the quantiles.
+        near = doubtful_cases(own_key, [each], ends, sample, each.space)[0]
+        spread = matrix[np.linspace(0, len(matrix) - 1, _ANCHORS // 2).astype(int)]
+        anchors = np.concatenate([np.asarray(near)[:: 2 * REFERENCE_RUNS // _ANCHORS], spread])
+        mixture = few_components(*arrays_of(each))
+        paths = many_paths(own_key, each._structure, mixture, matrix, anchors)
+        if not np.isfinite(paths).all():
+            raise InputError(f"the model of {name!r} cannot be used: its fit {each.status}")
+        fails |= (paths < limit.lower) | (paths > limit.upper)
+        paths.sort(axis=1)
+        ordered[name] = paths
+        full.append(limit._replace(name=name))
+    return Risk(fails.mean(axis=1), fails.mean(axis=0), tuple(full), ordered)
+
+
+def doubtful_cases(
+    key: Array, models: Sequence[Model], ends: np.ndarray, sample: Runs | None, space: Space
+) -> tuple[Array, Array]:
+    """A few cases, drawn by how doubtful their failure is, and the share that each stands for."""
+    if sample is None:
+        box = jax.random.uniform(jax.random.fold_in(key, 1), (_EVEN_CASES, space.width))
+        matrix = space._axes.between(feasible(space, box))
+    else:
+        matrix = _checked_sample(sample, models[0])
+    doubts: Any = 1e-12
+    for each, own in zip(models, ends, strict=True):
+        mixture = few_components(*arrays_of(each))
+        doubts += by_chunks(
+            functools.partial(_doubts, each._structure, mixture, own), matrix, size=1024
+        )
+    xp, chances = array_module(doubts), doubts / doubts.sum()
+    rows = xp.searchsorted(xp.cumsum(chances), (np.arange(REFERENCE_RUNS) + 0.5) / REFERENCE_RUNS)
+    return xp.asarray(matrix)[rows], 1 / (chances[rows] * REFERENCE_RUNS * len(matrix))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _doubts(structure: Structure, mixture: Mixture, ends: Array, matrix: Array) -> Array:
+    # With wider tails than the chance of a wrong call, which bounds the shares.
+    z = standard_ends(structure, mixture, ends, matrix)
+    return mixture.weights @ jnp.exp(-(z**2) / 3).sum(axis=0)
+
+
+def _checked_sample(sample: Runs, model: Model) -> Any:
+    require_runs(sample)
+    if not 0 < len(sample) <= MOST_CASES:
+        raise InputError(f"a sample must have 1 to {MOST_CASES:,} cases, got {len(sample):,}")
+    return array_module(sample).asarray(in_model_space(model, sample)[0].matrix)
+
+
+def _estimate(draws: np.ndarray, level: float) -> Estimate:
+    tail = (1 - checked_level(level)) / 2
+    return Estimate(*np.quantile(draws, [0.5, tail, 1 - tail]).tolist())
