@@ -23,9 +23,11 @@ def roomy_size(n: int, least: int = 16) -> int:
 def by_chunks(function: Callable[..., Any], *arrays: Any, size: int = 64) -> Any:
     """A function of rows, in chunks of one size that bound memory and share compiled code."""
     n, xp = len(arrays[0]), array_module(arrays)
+    if xp is not np and 0 < n <= size:  # the caller compiles for this shape anyway
+        return function(*arrays)
     rows = np.minimum(np.arange(-(-max(n, 1) // size) * size), n - 1).reshape(-1, size)
     chunks = [(xp.asarray(a) if n else np.zeros((1, *a.shape[1:])))[rows] for a in arrays]
-    if xp is not np and len(rows) > 1:
+    if xp is not np:
         found = jax.lax.map(lambda chunk: function(*chunk), chunks)
     else:
         pieces = [function(*chunk) for chunk in zip(*chunks, strict=True)]

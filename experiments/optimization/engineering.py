@@ -16,7 +16,10 @@ _MIDPOINTS = (np.arange(100) + 0.5) / 100
 
 
 class Task(NamedTuple):
-    """The output "loss" is minimised while "burden" is at most `limit`, or both are minimised."""
+    """The output "loss" is minimised while "burden" is at most `limit`, or both are minimised.
+
+    A simulator that gives a "history" has its peak as the burden.
+    """
 
     space: fgp.Space
     simulator: Callable[[fgp.Runs], dict[str, Array]]
@@ -25,8 +28,8 @@ class Task(NamedTuple):
 
 def forming(runs: fgp.Runs) -> dict[str, Array]:
     """The springback angle, and the share of the tearing tension that is used."""
-    margin = fgp.simulators.tearing_margin(runs)
-    return {"loss": fgp.simulators.springback(runs), "burden": 1 - margin}
+    used = 1 - fgp.simulators.tearing_margin(runs, np.linspace(0, 70, 71))
+    return {"loss": fgp.simulators.springback(runs), "burden": used.max(axis=1), "history": used}
 
 
 def reactor(runs: fgp.Runs) -> dict[str, Array]:
@@ -55,7 +58,7 @@ def charging(runs: fgp.Runs) -> dict[str, Array]:
 
     start = jnp.zeros(len(runs)), jnp.zeros(len(runs))
     (charge, _), warmth = jax.lax.scan(advance, start, runs.curve("current", _MIDPOINTS).T)
-    return {"loss": 0.25 * fan**2 - charge, "burden": warmth.max(axis=0)}
+    return {"loss": 0.25 * fan**2 - charge, "burden": warmth.max(axis=0), "history": warmth.T}
 
 
 @functools.cache

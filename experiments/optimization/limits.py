@@ -5,6 +5,7 @@ The parts are `constrained` and `fronts`. BoTorch's results are stored by `botor
 
 import json
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -22,15 +23,27 @@ def initial_design(name: str, seed: int) -> fgp.Runs:
     return fgp.design(jax.random.key(seed), tasks()[name].space, INITIAL)
 
 
+def searched(name: str, seed: int) -> fgp.History:
+    """Our search, with the limit on the history's peak where the simulator gives one."""
+    space, simulator, limit = tasks()[name]
+
+    def outputs(run: fgp.Runs) -> dict:
+        found = simulator(run)
+        if (values := found.pop("history", None)) is not None:
+            found["history"] = fgp.OutputCurve(np.arange(values.shape[1]), values)
+        return found
+
+    start, key = initial_design(name, seed), jax.random.key(seed)
+    limited = "max(history)" if "history" in simulator(start[0]) else "burden"
+    question = {"objective": "loss", "subject_to": {limited: (None, limit)}}
+    return fgp.minimize(key, outputs, space, BUDGET, initial=start, **question)
+
+
 def constrained() -> None:
     peer = json.loads(PEER.read_text()) if PEER.exists() else {}
-    for name, (space, simulator, limit) in tasks().items():
-        least, ours = optimum(name, limit)[0], []
-        for seed in range(SEEDS):
-            question = {"objective": "loss", "subject_to": {"burden": (None, limit)}}
-            start, key = initial_design(name, seed), jax.random.key(seed)
-            history = fgp.minimize(key, simulator, space, BUDGET, initial=start, **question)
-            ours.append(history.best_y)
+    for name, task in tasks().items():
+        least = optimum(name, task.limit)[0]
+        ours = [searched(name, seed).best_y for seed in range(SEEDS)]
         print(f"{name}: SLSQP finds {least:.5g}")
         for method, found in (("fgp_jax", ours), ("BoTorch", peer.get(name))):
             if found:
@@ -47,9 +60,13 @@ def fronts() -> None:
     for name in ("reactor", "charging"):
         (space, simulator, _), front = tasks()[name], true_front(name)
         reference, shares = front.max(axis=0) + 0.1 * np.ptp(front, axis=0), []
+
+        def outputs(run: fgp.Runs, simulator: Callable = simulator) -> dict:
+            return {name: y for name, y in simulator(run).items() if name != "history"}
+
         for seed in range(SEEDS):
             key = jax.random.key(seed)
-            history = fgp.minimize(key, simulator, space, 60, objective=["loss", "burden"])
+            history = fgp.minimize(key, outputs, space, 60, objective=["loss", "burden"])
             shares.append(hypervolume(history.y, reference) / hypervolume(front, reference))
         print(f"{name}: {np.median(shares):.1%} of the hypervolume, at least {min(shares):.1%}")
 

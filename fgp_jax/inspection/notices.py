@@ -23,9 +23,9 @@ def notices(model: Model | Derived) -> list[str]:
     if isinstance(model, Derived):
         return model._notices()
     arrays_of(model)
-    found = []
+    found, model = [model._approximation] if model._approximation else [], model._exact
     if np.isfinite(model.y).all() and np.isfinite(model.runs.matrix).all():
-        found = _wrong_outputs(model) + _few_values(model) + _inputs(model) + _outputs(model)
+        found += _wrong_outputs(model) + _few_values(model) + _inputs(model) + _outputs(model)
     return found + fit_notices(model)
 
 

@@ -57,10 +57,11 @@ _found: weakref.WeakKeyDictionary[Model, list[Outlier]] = weakref.WeakKeyDiction
 def outliers(model: Model) -> list[Outlier]:
     """The runs whose outputs the others contradict, in their order.
 
-    Where it suspects any, it fits the model again without them.
+    Where it suspects any, it fits the model again without them. Of very many runs it judges the
+    sample, and gives places in that.
     """
     if model not in _found:
-        _found[model] = _search(model)
+        _found[model] = _search(model._exact)
     return _found[model]
 
 

@@ -11,7 +11,7 @@ from fgp_jax.gp.models.families import shared_factors, varying_inputs
 from fgp_jax.gp.models.model import Model, arrays_of, component_variants, leading_variant
 from fgp_jax.gp.models.splits import plan_splits
 from fgp_jax.gp.models.validation import leave_groups_out, leave_one_out
-from fgp_jax.gp.parts.automatic import auto_model
+from fgp_jax.gp.parts.automatic import is_automatic
 from fgp_jax.gp.parts.kernels import Added, Constant, Multiplied
 from fgp_jax.gp.parts.memory import Memory
 from fgp_jax.gp.parts.norms import ByCurve
@@ -43,25 +43,20 @@ def describe(model: Model | Derived) -> str:
     if isinstance(model, Derived):
         return model._describe()
     arrays_of(model)
-    title, facts, tables = outline(model)
+    title, facts, tables = outline(model._sampled)
     output = "" if model.labels.output is None else f" of {model.labels.output!r}"
     lines = [f"{title} on {len(model.runs)} runs{output}"]
     lines += aligned([list(fact) for fact in facts.items()])
     for rows in tables:
         lines += ["", *aligned(rows)]
-    lines += [f"Learned: {sentence}" for sentence in learned(model)]
+    lines += [f"Learned: {sentence}" for sentence in learned(model._sampled)]
     return "\n".join(lines + [f"Notice: {notice}" for notice in notices(model)])
 
 
 @functools.singledispatch
 def outline(model: Model) -> Outline:
     """The parts of a model's summary. A posterior registers its own."""
-    # With another nugget or output scale it is still the automatic model.
-    same = any(
-        (model.spec.kernel, model.spec.norm) == (each.kernel, each.norm)
-        and [variant.name for variant in model.spec.variants] == [v.name for v in each.variants]
-        for each in (auto_model(), auto_model(quick=True))
-    )
+    same = is_automatic(model.spec)
     tables = [_input_rows(model)] if model.status.ok else []
     return Outline("Automatic model" if same else "Gaussian process", description(model), tables)
 

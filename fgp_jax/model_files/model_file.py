@@ -59,7 +59,11 @@ def save(model: Model | Derived, path: str | os.PathLike[str]) -> None:
 
 
 def _stored(model: Any) -> Stored:
-    if isinstance(model, Derived):
+    if isinstance(model, Model) and model._approximation:
+        from fgp_jax.model_files.condensed import stored_condensed
+
+        document, arrays = stored_condensed(model, _stored)  # type: ignore[arg-type]
+    elif isinstance(model, Derived):
         # Imported when it is needed, so that a model of a number loads no slower.
         from fgp_jax.model_files.composites import stored_composite
 
@@ -150,6 +154,10 @@ def _read(parts: tuple[type, ...], archive: Archive, document: dict[str, Any]) -
         from fgp_jax.model_files.composites import read_composite
 
         model = read_composite(archive, document, functools.partial(_read, parts))
+    elif document["kind"] == "condensed":
+        from fgp_jax.model_files.condensed import read_condensed
+
+        model = read_condensed(archive, _read(parts, archive.within("pilot"), document["pilot"]))
     else:
         model = _read_model(archive, document, parts)
     return model.labelled(**document.get("labels", {}))

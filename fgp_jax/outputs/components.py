@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fgp_jax.errors import ExtrapolationWarning
-from fgp_jax.gp.fitting.fit import fit
+from fgp_jax.gp.fitting.fit import exact_fit
 from fgp_jax.gp.models.model import Model
 from fgp_jax.gp.models.predict import predict
 from fgp_jax.gp.models.splits import Split
@@ -68,7 +68,7 @@ def fit_scores(
 ) -> tuple[Shapes, list[Model]]:
     """The components, and a model of each one's score."""
     shapes = shapes_of(values, t)
-    return shapes, [fit(key, runs, scores, spec) for scores in shapes.scores(values).T]
+    return shapes, [exact_fit(key, runs, scores, spec) for scores in shapes.scores(values).T]
 
 
 def held_out_curves(

@@ -54,6 +54,8 @@ def assess(key: PRNGKeyArray, model: Model, progress: bool = False) -> Assessmen
     reasons = _reasons(model, plan, judged, made[0])
     if searched and not refits:
         reasons.append("These figures keep the fitted parameters, so they are somewhat optimistic.")
+    if model._approximation and len(made) > 1:
+        reasons.append("These figures are those of an exact model of a sample of the runs.")
     if refits and isinstance(model, Posterior):
         reasons.append("These figures are those of point estimates, which stand in for posteriors.")
     if not model.status.converged:

@@ -32,6 +32,7 @@ from fgp_jax.sensitivity.derivative import mean_derivative
 def number_section(model: Model, progress: bool) -> dict[str, Any]:
     """What the template of that section shows."""
     key = jax.random.key(0)  # so that one model always gets the same page
+    whole, model = model, model._sampled
     assessment = assess(key, model, progress)
     plotted = min(len(model.space.curves), MOST_PLOTTED_CURVES)
     with progress_bar("Drawing" if progress else None, plotted + 2) as advance:
@@ -48,22 +49,22 @@ def number_section(model: Model, progress: bool) -> dict[str, Any]:
         checks = [
             picture(c, plot, model, judged.prediction, height=4) for plot, c in captions.items()
         ]
-        summary = str(model)
+        summary = str(whole)
         advance()
     return {
         "template": "number.html",
-        "runs": len(model.y),
+        "runs": len(whole.y),
         "output": model.labels.output,
         "assessment": assessment,
         "levels": LEVELS,
-        "notices": model.notices,
+        "notices": whole.notices,
         "learned": learned(model),
         "checks": checks,
         "inputs": inputs,
         "curves": curves,
         "unplotted": len(model.space.curves) - plotted,
         "suspects": suspects(model),
-        "has_ids": bool(model.labels.ids),
+        "has_ids": bool(whole.labels.ids),
         "summary": summary,
     }
 

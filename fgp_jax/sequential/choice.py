@@ -25,6 +25,9 @@ from fgp_jax.sequential.proposal import LEAST_GAP, PROMISING_RUNS, Region, Tried
 REFERENCE_RUNS = 512
 # A run sets the value to beat only if it is more likely feasible than this.
 LIKELY = 0.7
+# The power of the chance of feasibility, without which most runs land just past a lone limit, and
+# are lost. Several limits share it, since the product of their chances is cautious already.
+_CAUTION = 4
 
 Outputs = Sequence[tuple[Structure, Mixture]]
 
@@ -138,7 +141,7 @@ def _improving(
 
     def score(matrix: Array) -> Array:
         own = jnp.where(feasible.any(), gain(matrix), 0.0)  # else only feasibility counts
-        return own + log_feasible(limited, aim.ends, matrix)
+        return own + max(1, _CAUTION / len(limited)) * log_feasible(limited, aim.ends, matrix)
 
     return score, jnp.where(feasible.any(), ranking, jnp.where(inside, chances, -jnp.inf))
 

@@ -8,10 +8,15 @@ from jaxtyping import Array
 
 import fgp_jax as fgp
 from fgp_jax.gp.parts.spec import ModelSpec
+from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.sequential.history import History
-from fgp_jax.sequential.naming import values_of
+from fgp_jax.sequential.naming import named, values_of
+from fgp_jax.sequential.question import Limit
 from fgp_jax.sequential.suggest import suggest
+
+# A peak has a kink wherever it jumps to another time, and the peak within a stretch has fewer.
+_STRETCHES = 4
 
 
 def succeeded(history: History) -> np.ndarray:
@@ -19,16 +24,13 @@ def succeeded(history: History) -> np.ndarray:
     return np.isfinite(history._excess())
 
 
-def fitted(key: Array, history: History, spec: ModelSpec, rows: Any = np.s_[:]) -> Any:
+def fitted(key: Array, history: History, spec: ModelSpec) -> Any:
     """A model of each of those numbers. A summary is fitted as a number, which is far quicker."""
     if history.outputs is None:
         rows = np.isfinite(history.y)
         return fgp.fit(key, history.runs[rows], history.y[rows], spec)
-    y = {
-        name: y[rows]
-        for name, y in (values_of(n, history.outputs) for n in history._question.names)
-    }
-    return fgp.fit(key, history.runs[rows], y, spec)
+    y = dict(values_of(name, history.outputs) for name in history._question.names)
+    return fgp.fit(key, history.runs, y, spec)
 
 
 def next_run(
@@ -40,16 +42,31 @@ def next_run(
     tell: Callable[[str], object],
 ) -> Runs:
     """The run to make next. `pending` marks the history's runs that have not yet ended."""
-    question, is_named = history._question, history.outputs is not None
-    return suggest(
-        keys[1],
-        fitted(keys[0], history, spec, ~pending),
-        objective=question.objectives if is_named else None,  # type: ignore[arg-type]
-        maximize=question.maximize,
-        subject_to={limit.name: limit[1:] for limit in question.limits},  # type: ignore[misc]
-        pending=history.runs[pending],
-        # Named outputs show by themselves which runs lack one.
-        failed=None if is_named else history.runs[~succeeded(history) & ~pending],
-        robust=robust,
-        tell=tell,
-    )
+    question, runs, outputs = history._question, history.runs, history.outputs
+    options: dict[str, Any] = {"maximize": question.maximize, "robust": robust, "tell": tell}
+    if outputs is None:
+        model, options["failed"] = (
+            fitted(keys[0], history, spec),
+            runs[np.isnan(history.y) & ~pending],
+        )
+    else:  # a model of named outputs knows by itself which runs lack one
+        y = dict(values_of(name, outputs) for name in question.objectives)
+        options |= {"objective": list(y), "subject_to": {}}
+        for limit in question.limits:
+            y |= (parts := _limited_numbers(limit, outputs))
+            options["subject_to"] |= dict.fromkeys(parts, limit[1:])
+        model = fgp.fit(keys[0], runs[~pending], {k: v[~pending] for k, v in y.items()}, spec)
+    return suggest(keys[1], model, pending=runs[pending], **options)
+
+
+def _limited_numbers(limit: Limit, outputs: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Numbers that all keep the limit if and only if its output does."""
+    output, summary = named(limit.name, {k: isinstance(y, OutputCurve) for k, y in outputs.items()})
+    if (summary, np.inf) not in (("max", -limit.lower), ("min", limit.upper)):
+        return dict([values_of(limit.name, outputs)])
+    curve, extreme = outputs[output], np.max if summary == "max" else np.min
+    found = np.full((_STRETCHES, len(curve)), np.nan)
+    for run in np.flatnonzero(curve.present):
+        values = np.repeat(curve.of_run(run)[1], _STRETCHES)  # so that no stretch is empty
+        found[:, run] = extreme(values.reshape(_STRETCHES, -1), axis=1)
+    return {f"{limit.name} in stretch {i}": each for i, each in enumerate(found, 1)}

@@ -77,7 +77,7 @@ def suggest(
         robust: whether to guard the search for an optimum against penalty values and heavy tails.
             Where the outputs have them, the model's spec is fitted again without the penalties, or
             to a shifted logarithm. That needs the outputs' values, so it is not done under `jit`
-            or `vmap`; nor is it for a summary of curves.
+            or `vmap`; nor is it for a summary of curves, or a model of very many runs.
         tell: called with a sentence if that happens. By default, the logger `fgp_jax` warns.
     """
     require_key(key)
@@ -170,7 +170,7 @@ def _roomy(model: Model, more: int) -> Mixture:
     """A few of the model's components, with room for so many more runs."""
     if is_concrete(model.status) and not model.status.ok:
         raise InputError(f"the model cannot be used: its fit {model.status}")
-    if (total := len(model.y) + more) > MAX_RUNS:
+    if (total := min(len(model.y), len(model._mixture.data.y)) + more) > MAX_RUNS:
         raise InputError(f"made, pending and suggested runs exceed the limit of {MAX_RUNS:,}")
     mixture = few_components(*arrays_of(model))
     capacity = padded_size(max(total, _LEAST_CAPACITY))

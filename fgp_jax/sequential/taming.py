@@ -51,11 +51,12 @@ class _Cure(NamedTuple):
 
 def tame(key: PRNGKeyArray, model: Model, maximize: bool) -> Tamed:
     """`model` itself, or a fit of its spec without the penalties or to a shifted logarithm."""
-    least = arrays_of(model)[0].least_runs
-    y, spread = np.asarray(model.y), _spread_runs(model.runs)
-    every, untouched = np.ones(len(y), bool), Tamed(model, model.runs[:0], None)
-    if isinstance(model, Derived):  # a fit of its spec would lose what it draws on
+    least, untouched = arrays_of(model)[0].least_runs, Tamed(model, model.runs[:0], None)
+    # A fit of the spec would lose what a summary draws on, and take minutes for very many runs.
+    if isinstance(model, Derived) or model._approximation:
         return untouched
+    y, spread = np.asarray(model.y), _spread_runs(model.runs)
+    every = np.ones(len(y), bool)
     with np.errstate(over="ignore", invalid="ignore"):  # a penalty may be the largest float
         subsets = _below_gaps(-y if maximize else y, spread, least)
         if not subsets and not _tail_side(y[spread]):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from fgp_jax.compilation import by_chunks
 from fgp_jax.errors import InputError, whole_number
@@ -57,21 +57,6 @@ def springback(runs: Runs, *, fibres: int = 24, steps: int = 24) -> Float[AnyArr
         steps: the load steps along the stroke. Those of bending, and the sections along the
             strip, grow in proportion.
     """
-    angles = _drawn(runs, fibres, steps)[0]
-    if is_concrete(angles) and np.isnan(angles).any():
-        raise InputError(
-            f"run {np.isnan(angles).argmax()} cannot be drawn: its friction or force is negative, "
-            "or they are so high that the strip tears"
-        )
-    return angles
-
-
-def tearing_margin(runs: Runs, *, steps: int = 24) -> Float[AnyArray, "runs"]:
-    """The share of the tearing tension that the strip of `springback` has left at its worst."""
-    return _drawn(runs, 24, steps)[1]
-
-
-def _drawn(runs: Runs, fibres: int, steps: int) -> tuple[AnyArray, AnyArray]:
     require_inputs("springback", runs, curves=("friction", "force"))
     fibres, steps = whole_number("fibres", fibres, 2), whole_number("steps", steps, 8)
     if runs.space.curve("friction").domain != runs.space.curve("force").domain:
@@ -84,28 +69,42 @@ def _drawn(runs: Runs, fibres: int, steps: int) -> tuple[AnyArray, AnyArray]:
     compiled = functools.partial(_angles, strip, sections, bases)
     if not is_concrete(runs):
         return compiled(runs["friction"], runs["force"])
-    return by_chunks(compiled, runs["friction"], runs["force"], size=_BATCH)
+    angles = by_chunks(compiled, runs["friction"], runs["force"], size=_BATCH)
+    if np.isnan(angles).any():
+        raise InputError(
+            f"run {np.isnan(angles).argmax()} cannot be drawn: its friction or force is negative, "
+            "or they are so high that the strip tears"
+        )
+    return angles
+
+
+def tearing_margin(runs: Runs, t: ArrayLike) -> Float[Array, "runs times"]:
+    """The share of its tearing tension that `springback`'s wall has left at each travel `t`."""
+    require_inputs("tearing_margin", runs, curves=("friction", "force"))
+    strip, wall = Strip(24), Sections(None, None, WRAP, 1.0, 0.0, None)  # type: ignore[arg-type]
+    tensions = section_tensions(strip, wall, runs.curve("friction", t), runs.curve("force", t))
+    return 1 - tensions / strip.tearing_tension
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _angles(
     strip: Strip, sections: Sections, bases: list[Array], *coefficients: Array
-) -> tuple[Array, Array]:
-    """Angles and margins for coefficients of friction and force, given their bases at each step."""
+) -> Float[Array, "runs"]:
+    """The angles for coefficients of the friction and the force, given their bases at each step."""
 
-    def angle(rows: tuple[Array, ...]) -> tuple[Array, Array]:
+    def angle(rows: tuple[Array, ...]) -> Array:
         values = [basis @ row for basis, row in zip(bases, rows, strict=True)]
         friction, force = (jnp.where(each < 0, jnp.nan, each) for each in values)
         tensions = section_tensions(strip, sections, friction, force)
         lost = jax.vmap(strip.springback)(jnp.asarray(sections.curvatures), tensions)
-        margin = 1 - tensions.max() / strip.tearing_tension
-        return jnp.where(margin > 0, jnp.degrees(lost @ sections.lengths), jnp.nan), margin
+        holds = tensions.max() < strip.tearing_tension
+        return jnp.where(holds, jnp.degrees(lost @ sections.lengths), jnp.nan)
 
     return jax.lax.map(angle, coefficients)
 
 
 def section_tensions(
-    strip: Strip, sections: Sections, friction: Array, force: Array
+    strip: Strip, sections: Sections, friction: AnyArray, force: AnyArray
 ) -> Float[Array, "sections steps"]:
     """The tension in each section, from the friction and the force at each of its steps."""
     radius = TOOL_RADIUS + strip.thickness / 2

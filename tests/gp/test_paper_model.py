@@ -179,7 +179,7 @@ def test_extrapolation_is_predicted_with_a_warning(model):
         (lambda: fgp.fit(KEY, RUNS, np.r_[Y[:-1], np.nan]), "y has NaN at index 27"),
         (lambda: fgp.fit(KEY, RUNS, Y[:, None]), r"y must have shape \(28,\)"),
         (lambda: fgp.fit(KEY, RUNS[:2], Y[:2]), "too few runs"),
-        (lambda: fgp.fit(KEY, draw(10_001), np.zeros(10_001)), "limit of 10,000"),
+        (lambda: fgp.fit(KEY, draw(10**6 + 1), np.zeros(10**6 + 1)), "limit of 1,000,000"),
         (lambda: fgp.fit(0, RUNS, Y), "key must be"),
         (lambda: fgp.fit(KEY, RUNS.matrix, Y), "must be fgp.Runs"),
         (lambda: fgp.fit(KEY, RUNS, Y, "paper"), "must be a ModelSpec"),

@@ -96,3 +96,14 @@ def test_gradient_agrees_with_differences():
 def test_a_run_that_cannot_be_drawn_is_named(force):
     with pytest.raises(fgp.InputError, match="run 1 cannot be drawn"):
         springback(constant(0.2, [25.0, force]))
+
+
+def test_the_margin_against_tearing_ends_where_the_strip_tears():
+    space = fgp.simulators.springback_space()
+    forces = np.linspace(25, 60, 8)
+    runs = fgp.Runs(
+        space, {"friction": np.full((8, 6), 0.2), "force": np.outer(forces, np.ones(6))}
+    )
+    holds = np.isfinite(jax.jit(fgp.simulators.springback)(runs))
+    np.testing.assert_array_equal(fgp.simulators.tearing_margin(runs, [35.0])[:, 0] > 0, holds)
+    assert holds[0] and not holds[-1]

@@ -172,9 +172,11 @@ def _deviations(columns: Any, mask: Any) -> tuple[Any, Any]:
     return center, deviations * varies[None]
 
 
-def checked_data(runs: Runs, y: ArrayLike, noise_variance: ArrayLike | None) -> tuple[Any, Any]:
+def checked_data(
+    runs: Runs, y: ArrayLike, noise_variance: ArrayLike | None, most: int = MAX_RUNS
+) -> tuple[Any, Any]:
     """The outputs and any known noise as arrays that match `runs`."""
-    noise, n = checked_noise(runs, noise_variance), len(runs)
+    noise, n = checked_noise(runs, noise_variance, most), len(runs)
     if isinstance(y, OutputCurve | Mapping):
         raise InputError(
             "y must be one number for each run here; only fgp.fit takes curves or a dict"
@@ -186,13 +188,16 @@ def checked_data(runs: Runs, y: ArrayLike, noise_variance: ArrayLike | None) -> 
     return outputs.copy(), noise
 
 
-def checked_noise(runs: Runs, noise_variance: ArrayLike | None) -> Any:
+def checked_noise(runs: Runs, noise_variance: ArrayLike | None, most: int = MAX_RUNS) -> Any:
     """Any known noise as an array that matches `runs`, of which there must not be too many."""
     require_runs(runs)
-    if (n := len(runs)) > MAX_RUNS:
+    if (n := len(runs)) > most:
+        exact = (
+            ": an exact Gaussian process needs memory that grows as n² and time that grows as n³, "
+            "and only fgp.fit of a number, outside jit, goes on without one"
+        )
         raise InputError(
-            f"{n:,} runs exceed the limit of {MAX_RUNS:,}: an exact Gaussian process needs memory "
-            "that grows as n² and time that grows as n³; fit a subset"
+            f"{n:,} runs exceed the limit of {most:,}{exact * (most == MAX_RUNS)}; use a subset"
         )
     if noise_variance is None:
         return None

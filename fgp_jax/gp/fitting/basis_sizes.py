@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from fgp_jax.gp.core.sizes import MOST_CONDENSED_RUNS
 from fgp_jax.gp.core.training import checked_data
 from fgp_jax.gp.fitting.fit import fit
 from fgp_jax.gp.models.validation import leave_one_out
@@ -41,7 +42,7 @@ def choose_basis_sizes(
         curves: the curves whose sizes may change; all by default. A field keeps its size.
         noise_variance: as in `fit`.
     """
-    y, noise = checked_data(runs, y, noise_variance)
+    y, noise = checked_data(runs, y, noise_variance, MOST_CONDENSED_RUNS)
     space = runs.space
     every = [name for name, each in space.curves.items() if isinstance(each, Curve)]
     bases = {name: space.curve(name).basis for name in (every if curves is None else curves)}

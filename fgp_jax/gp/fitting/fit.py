@@ -15,15 +15,16 @@ from fgp_jax.gp.core.box import Box, most_free, variant_boxes
 from fgp_jax.gp.core.functions import with_fixed
 from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.mixture import Mixture, component_powers, condition_all, map_stacked
-from fgp_jax.gp.core.sizes import is_large
+from fgp_jax.gp.core.sizes import MAX_RUNS, MOST_AUTOMATIC_RUNS, MOST_CONDENSED_RUNS, is_large
 from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.core.training import Frame, Table, checked_data
+from fgp_jax.gp.core.training import Frame, Table, checked_data, require_runs
 from fgp_jax.gp.fitting.averaging import by_held_out_runs, by_objective
 from fgp_jax.gp.fitting.held_out import record_of
 from fgp_jax.gp.fitting.implicit import differentiable_optimum
 from fgp_jax.gp.fitting.search import search
 from fgp_jax.gp.models.condition import assemble, conditioned
 from fgp_jax.gp.models.model import Model, Status
+from fgp_jax.gp.parts.automatic import is_automatic
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.settings import BySettings
@@ -35,6 +36,25 @@ _FLATTENING_POWER = 0.8
 
 
 def fit(
+    key: PRNGKeyArray, runs: Runs, y: ArrayLike, spec: ModelSpec | None = None, **options: Any
+) -> Model:
+    """`fgp.fit`, for an output that is one number."""
+    require_key(key)
+    require_runs(runs)
+    is_few = len(runs) <= MOST_AUTOMATIC_RUNS or (len(runs) <= MAX_RUNS and not is_automatic(spec))
+    # Under the caller's jit, a key that is put on the device is a tracer even if it is a constant.
+    if is_few or not is_concrete(jax.device_put(key), runs, y, options):
+        return exact_fit(key, runs, y, spec, **options)
+    from fgp_jax.gp.fitting.many_runs import fit_many
+
+    def exact(runs: Runs, y: Any, noise: Any) -> Model:
+        return exact_fit(key, runs, y, spec, **options | {"noise_variance": noise})
+
+    data = checked_data(runs, y, options.get("noise_variance"), MOST_CONDENSED_RUNS)
+    return fit_many(key, runs, *data, exact)
+
+
+def exact_fit(
     key: PRNGKeyArray,
     runs: Runs,
     y: ArrayLike,
@@ -46,8 +66,7 @@ def fit(
     variance: ArrayLike | None = None,
     optimizer: optax.GradientTransformation | None = None,
 ) -> Model:
-    """`fgp.fit`, for an output that is one number."""
-    require_key(key)
+    """The same without any approximation, however many runs there are."""
     y, noise = checked_data(runs, y, noise_variance)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(

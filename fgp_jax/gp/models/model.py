@@ -122,6 +122,21 @@ class Model(Labelled):
     def _structure(self) -> Structure:
         return structure_of(self.spec, self.space, self.noise_variance is not None, self._given)
 
+    @property
+    def _exact(self) -> "Model":
+        """For very many runs, the exact model of a sample of them; else this model."""
+        return self
+
+    @property
+    def _sampled(self) -> "Model":
+        """This model, holding only the runs of `_exact`: what summaries and reports check."""
+        return self
+
+    @property
+    def _approximation(self) -> str | None:
+        """What the user must know if the model is not exact."""
+        return None
+
     def _typical_vector(self) -> Array:
         xp = array_module(self._mixture)
         vectors, weights = xp.asarray(self._mixture.vectors), xp.asarray(self._mixture.weights)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from fgp_jax.errors import InputError
@@ -16,7 +17,7 @@ from fgp_jax.gp.core.latent import guidance
 from fgp_jax.gp.core.linalg import LEAST_JITTER
 from fgp_jax.gp.core.mixture import Mixture, condition_all, map_components
 from fgp_jax.gp.core.repeats import ROUNDING
-from fgp_jax.gp.core.sizes import pad_rows, padded_size
+from fgp_jax.gp.core.sizes import MOST_CONDENSED_RUNS, pad_rows, padded_size
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import Table, checked_data, merged_repeats
 from fgp_jax.gp.models.derived import Derived
@@ -39,26 +40,31 @@ def update(model: Updated, runs: Runs, y: Any, *, noise_variance: Any = None) ->
     """
     if isinstance(model, Derived):
         return model._update(runs, y, noise_variance)
-    structure, mixture = arrays_of(model)
-    y, noise = checked_data(runs, y, noise_variance)
+    structure = arrays_of(model)[0]
+    y, noise = checked_data(runs, y, noise_variance, MOST_CONDENSED_RUNS)
     if (noise is None) == structure.known_noise:
         raise InputError("give noise_variance if and only if the model was fitted with it")
-    xp = array_module(model, runs, y, noise)
-    runs = runs.in_space(model.space)
-    every_run = model.runs.append(runs)
-    every_y, _ = checked_data(every_run, xp.concatenate([model.y, y]), None)
-    known, places = xp.zeros(len(y)) if noise is None else noise, len(model.y) + xp.arange(len(y))
-    more = Table(xp.asarray(runs.matrix), y, known, xp.ones(len(y)), places)
-    if mixture.frame.warp is not None:
-        mixture = _open_to(structure, mixture, y)
-    mixture, value = _update(structure, padded_size(len(every_y)), mixture, more)
+    xp, runs = array_module(model, runs, y, noise), runs.in_space(model.space)
     noise = None if noise is None else xp.concatenate([model.noise_variance, noise])
-    changes = {"runs": every_run, "y": every_y, "noise_variance": noise, "log_likelihood": value}
-    updated = dataclasses.replace(model, _mixture=mixture, **changes)
-    return updated.labelled(*widened(model.labels, runs))
+    found = updated(model, model.runs.append(runs), xp.concatenate([model.y, y]), noise)
+    return found.labelled(*widened(model.labels, runs))
 
 
-def _open_to(structure: Structure, mixture: Mixture, y: Array) -> Mixture:
+@functools.singledispatch
+def updated(model: Model, runs: Runs, y: Any, noise: Any) -> Any:
+    """The model of these data, which begin with its own."""
+    checked_data(runs, y, None)
+    (structure, mixture), old, xp = arrays_of(model), len(model.y), array_module(runs, y, noise)
+    columns: Any = (xp.asarray(runs.matrix), y, 0 * y if noise is None else noise)
+    more = Table(*(each[old:] for each in (*columns, np.ones(len(y)), np.arange(len(y)))))
+    if mixture.frame.warp is not None:
+        mixture = open_to(structure, mixture, more.y)
+    mixture, value = _update(structure, padded_size(len(y)), mixture, more)
+    changes = {"runs": runs, "y": y, "noise_variance": noise, "log_likelihood": value}
+    return dataclasses.replace(model, _mixture=mixture, **changes)
+
+
+def open_to(structure: Structure, mixture: Mixture, y: Array) -> Mixture:
     """The mixture, without its guesses at the output's range if `y` contradicts them."""
     frame, scale = mixture.frame, structure.spec.output
     assert scale is not None and frame.y_limits is not None and frame.warp is not None
@@ -79,7 +85,7 @@ def _open_to(structure: Structure, mixture: Mixture, y: Array) -> Mixture:
         if scale.power != "estimate" and scale.power != 1:
             raise InputError("a new output is outside the range of the declared scale; fit anew")
         message = "a new output is outside the range that the model had assumed, so it now has no "
-        warnings.warn(message + "transformation; fit anew to learn one", stacklevel=3)
+        warnings.warn(message + "transformation; fit anew to learn one", stacklevel=5)
     frame = frame._replace(y_limits=xp.where(passed, xp.asarray([-xp.inf, xp.inf]), limits))
     is_power = xp.arange(structure.size) == structure.entries.get("power", slice(-1, 0)).start
     return mixture._replace(

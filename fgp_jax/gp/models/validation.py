@@ -27,7 +27,13 @@ def leave_one_out(model: Model, *, quantiles: Sequence[float] | None = None) -> 
     optimistic; `cross_validate` refits them. `std` includes any noise. A posterior's draws are
     reweighted to what they would be without the run, so its errors are far less optimistic.
     """
-    padded = padded_leave_one_out(model, checked_probabilities(quantiles))
+    return each_left_out(model, checked_probabilities(quantiles))
+
+
+@functools.singledispatch
+def each_left_out(model: Model, probabilities: Array | None) -> Prediction:
+    """The prediction for each run. A model of very many registers its own way."""
+    padded = padded_leave_one_out(model, probabilities)
     xp = array_module(padded, model._mixture.data.rows)
     rows = xp.asarray(model._mixture.data.rows)[: len(model.y)]
     return jax.device_put(jax.tree.map(lambda part: xp.asarray(part)[..., rows], padded))
@@ -62,7 +68,7 @@ def concrete_components(model: Model) -> tuple[Mixture, list[Conditioned]]:
 
 def leave_groups_out(model: Model, splits: list[Split]) -> Prediction:
     """`leave_one_out` for whole groups of a concrete model's runs. Runs in no split get NaN."""
-    mixture, states = concrete_components(model)
+    mixture, states = concrete_components(model := model._exact)
     rows = np.asarray(mixture.data.rows)[: len(model.y)]
     means, variances = np.full((2, len(states), len(mixture.data.y)), np.nan)
     for i, state in enumerate(states):

@@ -216,6 +216,16 @@ def checked_spec(spec: ModelSpec | None, default: ModelSpec = _AUTOMATIC) -> Mod
     return spec or default
 
 
+def is_automatic(spec: ModelSpec | None) -> bool:
+    """Whether it is one of the two automatic models, if perhaps with another nugget or scale."""
+    spec = checked_spec(spec)
+    return any(
+        (spec.kernel, spec.norm) == (each.kernel, each.norm)
+        and [v.name for v in spec.variants] == [v.name for v in each.variants]
+        for each in (_AUTOMATIC, QUICK)
+    )
+
+
 def screening_spec(spec: ModelSpec | None) -> ModelSpec:
     """What stands in for a spec in trial fits: the quick model for the automatic one."""
     spec = checked_spec(spec)

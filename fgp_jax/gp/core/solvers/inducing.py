@@ -61,9 +61,19 @@ def sums_of(
     kernel: Covariance, inducing: Inducing, x: Array, y: Array, noise: Array, mask: Array
 ) -> Sums:
     """The sums over these points, whose own noise variance is `noise`."""
+    features, missed = features_of(kernel, inducing, x)
+    return weighted_sums(features, y, mask / (noise + missed))
+
+
+def features_of(kernel: Covariance, inducing: Inducing, x: Array) -> tuple[Array, Array]:
+    """φ at each point, and what that misses of the point's variance."""
     features = kernel(x, inducing.points) @ inducing.whitener.T
-    missed = jnp.maximum(kernel(x, None) - jnp.sum(features**2, axis=1), 0.0)
-    weighted = features * (mask / (noise + missed))[:, None]
+    return features, jnp.maximum(kernel(x, None) - jnp.sum(features**2, axis=1), 0.0)
+
+
+def weighted_sums(features: Array, y: Array, precisions: Array) -> Sums:
+    """The sums over points with these features, and one over their noise variances."""
+    weighted = features * precisions[:, None]
     return Sums(weighted.T @ features, y @ weighted)
 
 

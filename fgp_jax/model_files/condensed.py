@@ -1,0 +1,59 @@
+"""Storing a model of very many runs, with the factor that a pass over them would take long for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fgp_jax.errors import InputError
+from fgp_jax.gp.core.condensing import with_known_mean
+from fgp_jax.gp.core.sizes import MAX_RUNS, MOST_CONDENSED_RUNS
+from fgp_jax.gp.core.training import checked_data
+from fgp_jax.gp.models.condensed import Condensed, assembled, inducing_table, leading
+from fgp_jax.gp.models.model import Model
+from fgp_jax.inputs.runs import Runs
+from fgp_jax.model_files.archive import Archive, Stored
+
+
+def stored_condensed(model: Condensed, store: Callable[[Any], Stored]) -> Stored:
+    """The document and the arrays. `store` gives those of the pilot."""
+    if not model.status.ok:
+        raise InputError(f"cannot save this model: it {model.status}")
+    (pilot, own), state = store(model._pilot), leading(model._mixture)
+    arrays = {
+        "runs": model.runs.matrix,
+        "y": model.y,
+        "pilot_rows": model._pilot_rows,
+        "inducing_rows": model._mixture.data.rows,
+        "inflation": model._mixture.inflation,
+        "whitener": state.whitener[np.tri(len(state.alpha), dtype=bool)],
+    } | {name: getattr(state, name) for name in ("alpha", "outputs", "log_likelihood")}
+    if model.noise_variance is not None:
+        arrays["noise_variance"] = model.noise_variance
+    return {"kind": "condensed", "pilot": pilot}, arrays | {f"pilot/{k}": v for k, v in own.items()}
+
+
+def read_condensed(archive: Archive, pilot: Model) -> Condensed:
+    """The inverse, without the labels."""
+    runs = Runs.from_matrix(pilot.space, archive.array("runs", (None, pilot.space.width)))
+    known = None if pilot.noise_variance is None else archive.array("noise_variance", (len(runs),))
+    y, noise = checked_data(runs, archive.array("y", (len(runs),)), known, MOST_CONDENSED_RUNS)
+    sample, rows = (
+        archive.array("pilot_rows", (len(pilot.y),)),
+        archive.array("inducing_rows", (None,)),
+    )
+    if (size := len(rows)) > MAX_RUNS or not np.isin([*sample, *rows], np.arange(len(y))).all():
+        raise ValueError("its inducing runs are not among its runs")
+    shapes = {"alpha": (size,), "outputs": (size,), "log_likelihood": (), "inflation": ()}
+    found: dict[str, Any] = {name: archive.array(name, shape) for name, shape in shapes.items()}
+    found["whitener"] = np.zeros((size, size))
+    found["whitener"][np.tri(size, dtype=bool)] = archive.array(
+        "whitener", (size * (size + 1) // 2,)
+    )
+    if not all(np.isfinite(each).all() for each in found.values()):
+        raise ValueError("it holds values that are not finite")
+    inflation, state = found.pop("inflation"), with_known_mean(leading(pilot._mixture), size)
+    table = inducing_table(pilot, rows.astype(int), runs, y, noise)
+    return assembled(
+        pilot, sample.astype(int), table, runs, y, noise, inflation, state._replace(**found)
+    )

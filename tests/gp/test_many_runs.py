@@ -1,0 +1,87 @@
+"""The model of very many runs, at sizes that are small enough to compare with the exact one."""
+
+import jax
+import numpy as np
+import pytest
+
+import fgp_jax as fgp
+from fgp_jax.gp.fitting import fit, many_runs
+
+KEY = jax.random.key(0)
+SPACE = fgp.Space({"a": (0, 2)}, {"f": fgp.Curve(2, 2)})
+SPEC = fgp.ModelSpec(kernel=fgp.parts.Radial(fgp.parts.Gaussian()), nugget="estimate", starts=1)
+
+
+def draw(n, seed, noise=0.05):
+    rng = np.random.default_rng(seed)
+    runs = fgp.Runs.from_unit(SPACE, rng.random((n, 3)))
+    truth = 5 + np.sin(2 * runs["a"]) + (runs["f"][:, 0] - 0.3) ** 2 + runs["f"][:, 1]
+    return runs, truth + noise * rng.normal(size=n)
+
+
+RUNS, Y = draw(500, 0)
+NEW, TRUTH = draw(200, 1, noise=0)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_limits():
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("MAX_RUNS", "MOST_AUTOMATIC_RUNS"):
+            patch.setattr(fit, name, 400)
+        patch.setattr(many_runs, "_PILOT_RUNS", 100)
+        yield
+
+
+@pytest.fixture(scope="module")
+def model(small_limits):
+    return fgp.fit(KEY, RUNS, Y, SPEC).labelled("lift", [f"r{i}" for i in range(500)])
+
+
+def exact_like(model, runs, y):
+    known = {"mean": model.mean_coefficients, "variance": model.variance}
+    return fgp.condition(SPEC, model.parameters, runs, y, **known)
+
+
+def test_it_agrees_with_the_exact_process_at_the_same_parameters(model):
+    exact, inflation = exact_like(model, RUNS, Y), float(model._mixture.inflation)
+    assert len(model._mixture.data.y) == 250 and 0.6 < inflation < 1.6
+    assert model.log_likelihood == pytest.approx(float(exact.log_likelihood), abs=0.01)
+    for use in (lambda m: fgp.predict(m, NEW), fgp.leave_one_out):
+        ours, theirs = use(model), use(exact)
+        np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-4)
+        np.testing.assert_allclose(ours.std, theirs.std * inflation**0.5, rtol=0.01)
+
+
+def test_an_update_learns_from_the_new_runs_as_the_exact_process_does(model):
+    grown = fgp.update(model, NEW[:50], TRUTH[:50] + 0.1)
+    exact = exact_like(model, grown.runs, grown.y)
+    np.testing.assert_allclose(
+        fgp.predict(grown, NEW).mean, fgp.predict(exact, NEW).mean, atol=1e-4
+    )
+    assert len(grown.y) == 550 and grown.labels.output == "lift"
+
+
+def test_a_batch_of_suggestions_and_the_sensitivities_use_it(model):
+    batch = fgp.suggest(KEY, model, 2)
+    assert (batch["a"] > 1.9).all() and (batch["f"][:, 1] < 0.1).all()
+    slope = fgp.mean_derivative(KEY, model, "f")
+    exact = fgp.mean_derivative(KEY, exact_like(model, RUNS, Y), "f")
+    np.testing.assert_allclose(slope.mean, exact.mean, atol=0.02)
+
+
+def test_it_says_what_it_is_and_survives_saving(model, tmp_path):
+    fgp.save(model, tmp_path / "model.fgp")
+    loaded = fgp.load(tmp_path / "model.fgp")
+    for ours, theirs in zip(
+        *(jax.tree.leaves(fgp.predict(m, NEW)) for m in (model, loaded)), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-7)
+    assert "on 500 runs of 'lift'" in str(loaded) and "250 inducing runs" in loaded.notices[0]
+    fgp.write_report(loaded, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "You can trust" in page and "the model is approximate" in page
+
+
+def test_a_code_for_failure_is_named_among_very_many_runs():
+    spoilt = fgp.fit(KEY, RUNS, np.where(np.arange(500) == 321, -999, Y), SPEC)
+    assert "run #322 has -999" in " ".join(spoilt.notices)
