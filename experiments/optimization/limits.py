@@ -23,8 +23,8 @@ def initial_design(name: str, seed: int) -> fgp.Runs:
     return fgp.design(jax.random.key(seed), tasks()[name].space, INITIAL)
 
 
-def searched(name: str, seed: int) -> fgp.History:
-    """Our search, with the limit on the history's peak where the simulator gives one."""
+def searched(name: str, seed: int, limited: str) -> fgp.History:
+    """Our search, with the limit on the burden or on the peak of the history."""
     space, simulator, limit = tasks()[name]
 
     def outputs(run: fgp.Runs) -> dict:
@@ -34,7 +34,6 @@ def searched(name: str, seed: int) -> fgp.History:
         return found
 
     start, key = initial_design(name, seed), jax.random.key(seed)
-    limited = "max(history)" if "history" in simulator(start[0]) else "burden"
     question = {"objective": "loss", "subject_to": {limited: (None, limit)}}
     return fgp.minimize(key, outputs, space, BUDGET, initial=start, **question)
 
@@ -43,15 +42,16 @@ def constrained() -> None:
     peer = json.loads(PEER.read_text()) if PEER.exists() else {}
     for name, task in tasks().items():
         least = optimum(name, task.limit)[0]
-        ours = [searched(name, seed).best_y for seed in range(SEEDS)]
         print(f"{name}: SLSQP finds {least:.5g}")
-        for method, found in (("fgp_jax", ours), ("BoTorch", peer.get(name))):
+        ways = ["burden"] + ["max(history)"] * ("history" in task.simulator(initial_design(name, 0)))
+        ours = {way: [searched(name, seed, way).best_y for seed in range(SEEDS)] for way in ways}
+        for method, found in (ours | {"BoTorch": peer.get(name)}).items():
             if found:
                 gaps = (np.array(found) - least) / abs(least)
                 print(
                     f"  {method}: above it by {np.median(gaps):.3%}, at worst {gaps.max():.3%}; "
                     f"within 1% in {np.sum(gaps < 0.01)} of {len(gaps)}; "
-                    f"ours is better in {np.sum(np.less(ours[: len(found)], found))}",
+                    f"ahead of BoTorch in {sum(map(np.less, found, peer.get(name, ())))}",
                     flush=True,
                 )
 
