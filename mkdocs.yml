@@ -39,6 +39,7 @@ nav:
       - bayesian.md
       - sensitivity.md
       - optimization.md
+      - limits.md
       - studies.md
       - scikit-learn.md
       - pure-core.md

@@ -7,11 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from fgp_jax.tracing import array_module, is_concrete
-
-# Unoptimised code is about five times slower, which for so many kernel entries is a tenth of the
-# second that it saves.
-_FEW_KERNEL_ENTRIES = 500_000
+from fgp_jax.tracing import array_module
 
 
 def roomy_size(n: int, least: int = 16) -> int:
@@ -47,20 +43,3 @@ def quick_options() -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return options
-
-
-def call_once(function: Callable[..., Any], entries: int, static: int, *arguments: Any) -> Any:
-    """Call a jitted `function` that is seldom needed again.
-
-    It computes so many `entries` of kernel matrices, and its first `static` arguments are static.
-    """
-    arrays = jax.device_put(arguments[static:])  # under the caller's jit, this gives tracers
-    if entries <= _FEW_KERNEL_ENTRIES and is_concrete(arrays):
-        function = _unoptimised(function, static)
-    return function(*arguments[:static], *arrays)
-
-
-@functools.cache
-def _unoptimised(function: Callable[..., Any], static: int) -> Callable[..., Any]:
-    options = quick_options() | {"xla_backend_optimization_level": 0}
-    return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=options)

@@ -1,6 +1,6 @@
-"""The pictures and figures of the tutorial and of the page on sensitivity.
+"""The pictures and figures of the tutorial and of the pages on limits and on sensitivity.
 
-`python -m experiments.optimization.figures [tutorial] [sensitivity]`
+`python -m experiments.optimization.figures [tutorial] [limits] [sensitivity]`
 """
 
 import contextlib
@@ -64,6 +64,29 @@ def tutorial() -> None:
     figure.savefig(DOCS / "images" / "tutorial.png", dpi=100)
 
 
+def limits() -> None:
+    """Draw the search for the least springback within a margin, and the front between the two."""
+    page = run_page("limits.md", 2)
+    history, t = page["history"], page["travel"]
+    figure = Figure(figsize=(12, 3.3), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    fgp.plots.convergence(history, ax=left)
+    panels = {
+        middle: ("force, kN", history.runs.curve("force", t)),
+        right: ("margin against tearing", history.outputs["margin"].values),
+    }
+    for ax, (label, curves) in panels.items():
+        styled_axes(ax).grid(False)
+        ax.plot(t, curves.T, color=Colour.LIGHT_GREY)
+        ax.plot(t, curves[history.best_index], color=Colour.BLUE, linewidth=2, label="best run")
+        ax.set(xlabel="punch travel, mm", ylabel=label)
+    right.axhline(0.55, color=Colour.VERMILION, linestyle="--", label="limit")
+    right.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
+    figure.savefig(DOCS / "images" / "limits.png", dpi=110)
+    fgp.plots.pareto(page["front"]).figure.savefig(DOCS / "images" / "front.png", dpi=110)
+    print(history)
+
+
 def sensitivity() -> None:
     """Draw the page's three plots, and compare example 1 with its closed forms."""
     page, basis = run_page("sensitivity.md", blocks=1), fgp.Basis()
@@ -85,6 +108,6 @@ def sensitivity() -> None:
 
 if __name__ == "__main__":
     (DOCS / "images").mkdir(exist_ok=True)
-    pages = {"tutorial": tutorial, "sensitivity": sensitivity}
+    pages = {"tutorial": tutorial, "limits": limits, "sensitivity": sensitivity}
     for name in sys.argv[1:] or pages:
         pages[name]()

@@ -43,7 +43,9 @@ def constrained() -> None:
     for name, task in tasks().items():
         least = optimum(name, task.limit)[0]
         print(f"{name}: SLSQP finds {least:.5g}")
-        ways = ["burden"] + ["max(history)"] * ("history" in task.simulator(initial_design(name, 0)))
+        ways = ["burden"] + ["max(history)"] * (
+            "history" in task.simulator(initial_design(name, 0))
+        )
         ours = {way: [searched(name, seed, way).best_y for seed in range(SEEDS)] for way in ways}
         for method, found in (ours | {"BoTorch": peer.get(name)}).items():
             if found:

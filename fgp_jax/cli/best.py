@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import fgp_jax as fgp
-from fgp_jax.cli.options import FILE, asked, check_destination, question_options, save_plot
+from fgp_jax.cli.options import FILE, asked, check_destination, question_options, save_plot, start
 from fgp_jax.cli.terminal import show
 
 
@@ -20,7 +20,7 @@ def best(model_file: Path, plot: Path | None, **question: Any) -> None:
     import numpy as np
 
     check_destination(plot, model_file)
-    fgp.setup()
+    start()
     model = fgp.load(model_file)
     history = fgp.history_of(model, **asked(**question))
     show_best(history, model.labels.run)

@@ -16,6 +16,7 @@ from fgp_jax.cli.options import (
     reading_options,
     scale_options,
     seed_option,
+    start,
     with_scale,
 )
 from fgp_jax.cli.terminal import show
@@ -93,7 +94,7 @@ def fit(
     if like_fit and not bayes:
         raise click.UsageError("--like-fit needs --bayes")
     check_destination(out, table, space_file, reading["curves"])
-    fgp.setup()
+    start()
     space = fgp.read_space(space_file) if space_file else None
     names, columns = output if output[1:] else output[0], _noise_columns(noise_variance, output)
     data = fgp.read_table(table, output=names, noise_variance=columns, space=space, **reading)

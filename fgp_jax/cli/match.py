@@ -11,6 +11,7 @@ from fgp_jax.cli.options import (
     check_destination,
     seed_option,
     space_option,
+    start,
     subject_to_option,
 )
 from fgp_jax.cli.terminal import say, show
@@ -54,7 +55,7 @@ def match(
     from fgp_jax.tables.writer import columns_of, write_columns
 
     check_destination(out, model_file, Path(target), space_file)
-    fgp.setup()
+    start()
     model = fgp.load(model_file)
     is_curve = {name: isinstance(each.y, fgp.OutputCurve) for name, each in members(model).items()}
     quantity, given = named(output, is_curve, curves=True), _scalars(known, model.space)

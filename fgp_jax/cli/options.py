@@ -82,6 +82,14 @@ def asked(maximize: bool, objective: Sequence[str], subject_to: Sequence[str]) -
     }
 
 
+def start() -> None:
+    """Set JAX up for a command that uses each of its compiled functions only a few times."""
+    from fgp_jax.programs import briefly
+
+    fgp.setup()
+    click.get_current_context().with_resource(briefly())
+
+
 def read_runs(table: Path, space: "fgp.Space", out: Path | None, **reading: Any) -> "fgp.Dataset":
     """A table of runs for a model, with its notices said."""
     data = fgp.read_table(table, space=space, **reading)

@@ -11,6 +11,7 @@ from fgp_jax.cli.options import (
     check_destination,
     read_runs,
     reading_options,
+    start,
     table_out_option,
 )
 
@@ -41,12 +42,11 @@ def predict(
     """
     import numpy as np
 
-    from fgp_jax.gp.models.predict import predict_once
     from fgp_jax.tables.layouts.written_outputs import predicted_outputs
     from fgp_jax.tables.writer import columns_of, with_outputs, write_columns
 
     check_destination(out, model_file, table, reading["curves"])
-    fgp.setup()
+    start()
     model = fgp.load(model_file)
     data = read_runs(table, model.space, out, **reading)
     ids = {"run": data.ids} if table.is_dir() else {}
@@ -57,7 +57,11 @@ def predict(
         write_columns(with_outputs(ids | columns_of(data.runs), outputs), out)
         return
     # Only a posterior is not normal, and exact quantiles take time to compile.
-    ends = None if type(model) is fgp.Model else [(1 - level) / 2, (1 + level) / 2]
-    found = predict_once(model, data.runs, observation, ends)
+    ends = (
+        None
+        if type(model) is fgp.Model or model._approximation
+        else [(1 - level) / 2, (1 + level) / 2]
+    )
+    found = fgp.predict(model, data.runs, observation=observation, quantiles=ends)
     lower, upper = np.asarray(found.quantiles) if ends else found.interval(level)
     write_columns(ids | {"mean": found.mean, "std": found.std, "lower": lower, "upper": upper}, out)

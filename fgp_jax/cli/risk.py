@@ -12,6 +12,7 @@ from fgp_jax.cli.options import (
     read_runs,
     reading_options,
     seed_option,
+    start,
     subject_to_option,
 )
 from fgp_jax.cli.terminal import show
@@ -50,7 +51,7 @@ def risk(
     if not subject_to:
         raise click.UsageError("state a limit, as in --subject-to 'level <= 3.2'")
     check_destination(out, model_file, table, reading["curves"])
-    fgp.setup()
+    start()
     model = fgp.load(model_file)
     data = read_runs(table, model.space, out, **reading)
     with progress_bar(f"Predicting {len(data.runs):,} cases"):

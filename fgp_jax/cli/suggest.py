@@ -16,6 +16,7 @@ from fgp_jax.cli.options import (
     robust_option,
     seed_option,
     space_option,
+    start,
     table_out_option,
 )
 from fgp_jax.cli.terminal import say
@@ -65,7 +66,7 @@ def suggest(
     from fgp_jax.tables.writer import columns_of, write_columns
 
     check_destination(out, model_file, sample, pending, failed, space_file, reading["curves"])
-    fgp.setup()
+    start()
     model = fgp.load(model_file)
     space = fgp.read_space(space_file) if space_file else None
     cases, waiting, lost = (

@@ -12,6 +12,7 @@ from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.parts.kernels import Constant
 from fgp_jax.gp.parts.time_kernels import Integral, WithPeaks
 from fgp_jax.inspection.importance import IDLE_SHARE, importance
+from fgp_jax.programs import program
 
 # On the scale of the search, which is mostly logarithmic.
 _NEAR = 0.01
@@ -35,7 +36,7 @@ _MEANINGS = {
     (None, None),
 )
 
-_box_of = jax.jit(box_of, static_argnums=0)
+_box_of = program(static=1)(box_of)
 
 
 def bound_notices(model: Model) -> list[str]:

@@ -1,6 +1,5 @@
 """Which inputs matter to a model."""
 
-import functools
 from typing import Literal
 
 import jax
@@ -17,6 +16,7 @@ from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.parts.kernels import Product, Radial
 from fgp_jax.gp.parts.norms import L2
 from fgp_jax.gp.parts.pairs import unit_squares
+from fgp_jax.programs import program
 from fgp_jax.tracing import AnyArray, array_module
 
 Method = Literal["range", "literal", "variance"]
@@ -65,7 +65,7 @@ def component_importance(model: Model, method: Method | None) -> Float[Array, "c
     return _decorrelation(structure, method == "literal", mixture)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def _decorrelation(structure: Structure, literal: bool, mixture: Mixture) -> Array:
     kernel = structure.spec.kernel
     assert isinstance(kernel, Product | Radial)
@@ -80,7 +80,7 @@ def _decorrelation(structure: Structure, literal: bool, mixture: Mixture) -> Arr
     return jax.lax.map(one, mixture.vectors)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _swap_shares(structure: Structure, mixture: Mixture) -> Array:
     data = mixture.data
     # The golden ratio pairs the runs evenly, however the table is sorted.

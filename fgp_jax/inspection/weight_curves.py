@@ -14,6 +14,7 @@ from fgp_jax.gp.parts.curve_grid import grid_points, log_weight_integral
 from fgp_jax.gp.parts.parameters import Values
 from fgp_jax.gp.parts.weightings import Weighting
 from fgp_jax.inputs.kinds import Field
+from fgp_jax.programs import program
 from fgp_jax.splines import Basis, TensorBasis, factors_of, kronecker
 
 
@@ -80,7 +81,7 @@ def _weight(basis: Basis, weighting: Weighting | None, values: Values, t: Array)
     return jnp.exp(weighting.log_weight(t, values) - log_weight_integral(basis, weighting, values))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def _weight_curves(structure: Structure, index: int, vectors: Array, t: Array) -> Array:
     (basis,), weighting = factors_of(structure.bases[index]), structure.spec.weighting
     return jax.vmap(lambda v: _weight(basis, weighting, _own_values(structure, index, v), t))(

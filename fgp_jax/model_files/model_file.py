@@ -14,7 +14,6 @@ from fgp_jax.bayes.chains import Chains
 from fgp_jax.bayes.diagnostics import Mixing
 from fgp_jax.bayes.from_draws import MOST_DRAW_BYTES
 from fgp_jax.bayes.posterior import Posterior, SamplingStatus
-from fgp_jax.compilation import call_once
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.mixture import Mixture, condition_all
 from fgp_jax.gp.core.sizes import EXAMPLES
@@ -32,6 +31,7 @@ from fgp_jax.model_files.declarations import (
     space_to_json,
     spec_from_json,
 )
+from fgp_jax.programs import briefly, program
 from fgp_jax.runtime import require_float64
 
 FORMAT, VERSION = "fgp_jax model", 2
@@ -191,7 +191,8 @@ def _read_model(archive: Archive, document: dict[str, Any], parts: Iterable[type
     data = frame.scaled(padded_table(runs.matrix, y, noise, _read_rows(archive, len(runs))))
     entries, states = len(weights) * len(data.y) ** 2, None
     if len(weights) == 1 or 8 * entries <= _MOST_FACTOR_BYTES[kind]:
-        states = call_once(_condition_all, entries, 1, structure, frame, data, vectors)
+        with briefly():
+            states = _condition_all(structure, frame, data, vectors)
     sources: Any = archive.array("sources", weights.shape) if "sources" in archive else None
     if sources is not None:
         if not np.isin(sources, range(max(len(spec.variants), 1))).all():
@@ -264,4 +265,4 @@ def _read_frame(archive: Archive, structure: Structure, space: Space) -> Frame:
     return Frame(**fields, covariances=covariances, x_log=space._axes.log)
 
 
-_condition_all = jax.jit(condition_all, static_argnums=0)
+_condition_all = program(static=1)(condition_all)

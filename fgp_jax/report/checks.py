@@ -14,6 +14,7 @@ from fgp_jax.gp.models.splits import Plan, splits_of
 from fgp_jax.gp.models.validation import leave_groups_out, leave_one_out
 from fgp_jax.inspection.notices import new_values
 from fgp_jax.inspection.outliers import outliers
+from fgp_jax.programs import in_threads
 from fgp_jax.progress import progress_bar
 
 LEVELS = (0.5, 0.8, 0.9, 0.95)
@@ -61,7 +62,7 @@ def refitted(key: PRNGKeyArray, model: Model, plan: Plan, progress: bool) -> Che
             advance()
             return fitted
 
-        prediction = refitted_predictions(key, model, plan, refit)
+        prediction = refitted_predictions(key, model, plan, refit, in_threads)
     return _scored(
         f"{_tested(model, plan) or 'a tenth of the runs'}, all refitted", model, prediction
     )

@@ -19,6 +19,7 @@ from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.inputs.curve import Curve
 from fgp_jax.inputs.kinds import Field
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.programs import program
 from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of
 from fgp_jax.splines import AnyBasis, factors_of, gram, kronecker
 from fgp_jax.tracing import AnyArray, array_module, as_floats, sequential_on_cpu
@@ -134,7 +135,7 @@ def _varied_shapes(
     return root @ (shapes * kept[affordable][None]) @ scores
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _derivative(
     structure: Structure,
     mixture: Mixture,

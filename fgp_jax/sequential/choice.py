@@ -16,6 +16,7 @@ from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.models.predict import component_predictions
 from fgp_jax.gp.models.prediction import in_user_units
 from fgp_jax.gp.models.update import add_run
+from fgp_jax.programs import program
 from fgp_jax.sequential.acquisition import Score, fitted_losses, improvement_score
 from fgp_jax.sequential.feasibility import log_within
 from fgp_jax.sequential.fronts import reference_point, undominated, volume_gain
@@ -41,7 +42,7 @@ class Aim(NamedTuple):
     cases: tuple[Float[Array, "cases width"], Float[Array, "cases"]] | None = None
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def believe(structure: Structure, mixture: Mixture, row: Float[Array, "width"]) -> Mixture:
     """The mixture as if this run had come out as predicted: the kriging believer."""
     assert mixture.states is not None
@@ -58,7 +59,7 @@ def believe(structure: Structure, mixture: Mixture, row: Float[Array, "width"]) 
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def choose(
     structures: tuple[Structure, ...],
     goal: str,
@@ -115,7 +116,7 @@ def log_feasible_at(
     return by_chunks(functools.partial(_log_within, structure, mixture, ends), matrix)
 
 
-_log_within = jax.jit(log_within, static_argnums=0)
+_log_within = program(static=1)(log_within)
 
 
 def _sum(scores: list[Score]) -> Score:

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 
 import fgp_jax as fgp
 from fgp_jax.cli import main
-from fgp_jax.gp.models.predict import predict_once
+from fgp_jax.programs import briefly
 
 SPACE = "[scalars]\nx = [1, 2]\n[curves.f]\nsize = 4\nbounds = [0, 10]\ndomain = [0, 70]\n"
 
@@ -68,7 +68,8 @@ def test_predictions_are_the_librarys_and_near_the_truth(folder):
     found = parsed(run("predict", "model.fgp", "new.csv").stdout)
     model = fgp.load("model.fgp")
     runs = fgp.read_table("new.csv", space=model.space).runs
-    np.testing.assert_array_equal(found["mean"], predict_once(model, runs, False, None).mean)
+    with briefly():
+        np.testing.assert_array_equal(found["mean"], fgp.predict(model, runs).mean)
     expected = fgp.predict(model, runs)
     # The command compiles differently, and a near-singular model magnifies the rounding.
     np.testing.assert_allclose(found["mean"], expected.mean, rtol=0, atol=1e-6)
@@ -152,7 +153,8 @@ def test_bayes_saves_a_posterior_whose_exact_quantiles_are_predicted(folder, mon
     found = parsed(run("predict", "few.fgp", "one.csv", "--level", 0.5).stdout)
     expected = fgp.predict(posterior, new, quantiles=[0.25, 0.75]).quantiles
     np.testing.assert_allclose([found["lower"], found["upper"]], expected, rtol=1e-9)
-    as_compiled = predict_once(posterior, new, False, [0.25, 0.75]).quantiles
+    with briefly():
+        as_compiled = fgp.predict(posterior, new, quantiles=[0.25, 0.75]).quantiles
     np.testing.assert_array_equal([found["lower"], found["upper"]], as_compiled)
 
 

@@ -16,7 +16,7 @@ from fgp_jax.gp.models.families import Factor, shared_factors
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.predict import predict
 from fgp_jax.gp.models.prediction import Prediction
-from fgp_jax.gp.models.splits import Plan, dealt, plan_splits, splits_of
+from fgp_jax.gp.models.splits import Plan, Split, dealt, plan_splits, splits_of
 from fgp_jax.tracing import array_module, is_concrete, require_key
 
 # Of a model that is built from others.
@@ -66,18 +66,23 @@ def cross_validate(
 
 
 def refitted_predictions(
-    key: PRNGKeyArray, model: Model | Derived, plan: Plan, refit: Callable[..., Model]
+    key: PRNGKeyArray,
+    model: Model | Derived,
+    plan: Plan,
+    refit: Callable[..., Model],
+    each: Callable[..., Any] = map,
 ) -> Prediction:
-    """Each split's prediction from a fit of its own, in the order of the runs."""
+    """Each split's prediction from a fit of its own, in the order of the runs. `each` maps."""
     n, xp = len(model.runs), array_module(key, model)
     order = xp.arange(n) if plan.apart else xp.asarray(jax.random.permutation(key, n))
-    pieces, rows = [], []
-    for split in plan.splits:
-        kept, held = order[np.delete(np.arange(n), split.unseen)], order[split.held]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ExtrapolationWarning)
-            pieces.append(_predicted_without(key, model, kept, held, refit))
-        rows.append(held)
+    rows = [order[split.held] for split in plan.splits]
+
+    def predicted(split: Split, held: Any) -> Prediction:
+        kept = order[np.delete(np.arange(n), split.unseen)]
+        return _predicted_without(key, model, kept, held, refit)
+
+    with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+        pieces = list(each(predicted, plan.splits, rows))
     restore: Array = xp.argsort(xp.concatenate(rows))
     found = jax.tree.map(lambda *parts: xp.concatenate(parts, -1)[..., restore], *pieces)
     return jax.device_put(model._joined(found) if isinstance(model, Derived) else found)

@@ -27,6 +27,7 @@ from fgp_jax.gp.models.model import Model, Status
 from fgp_jax.gp.parts.automatic import is_automatic
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.programs import program
 from fgp_jax.settings import BySettings
 from fgp_jax.tracing import is_concrete, require_key, sequential_on_cpu
 
@@ -86,7 +87,7 @@ def exact_fit(
     return Model(structure.spec, runs, y, noise, value, status, mixture, _given=structure.given)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2, effort=1)
 def _estimate(
     structure: Structure,
     optimizer: BySettings | None,

@@ -1,10 +1,8 @@
 """A model at given parameters, with no search."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -16,6 +14,7 @@ from fgp_jax.gp.core.training import Frame, Table, checked_data
 from fgp_jax.gp.models.model import Model, Status
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.programs import program
 
 
 def condition(
@@ -42,7 +41,7 @@ def conditioned(
     return Model(structure.spec, runs, y, noise, value, status, mixture, _given=structure.given)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _alone(
     structure: Structure, frame: Frame, data: Table, vector: Array
 ) -> tuple[Mixture, Array, Status]:

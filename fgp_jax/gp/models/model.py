@@ -1,7 +1,6 @@
 """A fitted model, as the user sees it."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +19,7 @@ from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.gp.parts.variants import Variant
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
+from fgp_jax.programs import program
 from fgp_jax.runtime import require_float64
 from fgp_jax.tracing import AnyArray, array_module, is_concrete
 
@@ -164,7 +164,7 @@ class Model(Labelled):
         return fgp.describe(self) if is_concrete(self) and np.ndim(self.y) == 1 else repr(self)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _mean_and_variance(structure: Structure, mixture: Mixture) -> dict[str, Array]:
     center, scale = mixture.frame.y_center, mixture.frame.y_scale
 

@@ -1,7 +1,8 @@
 """Prediction at new runs, in bounded memory."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, overload
 
 import jax
@@ -9,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fgp_jax.compilation import call_once
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.latent import latent_mean, latent_variance, output_slopes
@@ -21,9 +21,12 @@ from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.models.new_runs import in_model_space, warn_if_outside
 from fgp_jax.gp.models.prediction import Prediction, in_user_units
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.programs import briefly, program
 from fgp_jax.tracing import as_floats, is_concrete
 
 _CHUNK = 1024
+# More rows than these repay optimised code, even in one call.
+_FEW_ROWS = 4096
 
 
 @overload
@@ -56,31 +59,10 @@ def predict(
     """
     if isinstance(model, Composite):
         return model._predict(new, observation, quantiles)
-    return _in_chunks(_predict, model, new, observation, quantiles)
-
-
-def predict_once(
-    model: Model, new: Runs, observation: bool, quantiles: Sequence[float] | None
-) -> Prediction:
-    """`predict`, for a process that ends afterwards."""
-    mixture = arrays_of(model)[1]
-    rows = len(new) + (len(model.y) if mixture.states is None else 0)
-    entries = len(mixture.weights) * len(model.y) * rows
-    compiled = functools.partial(call_once, _predict, entries, 2)
-    return _in_chunks(compiled, model, new, observation, quantiles)
-
-
-def _in_chunks(
-    compiled: Callable[..., Prediction],
-    model: Model,
-    new: Runs,
-    observation: bool,
-    quantiles: Sequence[float] | None,
-) -> Prediction:
     structure, mixture = arrays_of(model)
     runs, residual = in_model_space(model, new)
-    warn_if_outside(model, new, depth=2)
-    run = functools.partial(compiled, structure, bool(observation), mixture)
+    warn_if_outside(model, new)
+    run = functools.partial(_predict, structure, bool(observation), mixture)
     probabilities, n = checked_probabilities(quantiles), len(runs)
     if not is_concrete(mixture, runs):
         return run(probabilities, runs.matrix, residual)
@@ -89,7 +71,8 @@ def _in_chunks(
     whole = jax.tree.map(np.asarray, (runs.matrix, residual))
     for start in range(0, max(n, 1), size):
         chunk = jax.tree.map(lambda rows, i=start: pad_rows(rows[i : i + size], size), whole)
-        pieces.append(jax.device_get(run(probabilities, *chunk)))
+        with briefly(False) if n > _FEW_ROWS else contextlib.nullcontext():
+            pieces.append(jax.device_get(run(probabilities, *chunk)))
     return jax.device_put(jax.tree.map(lambda *rows: np.concatenate(rows, -1)[..., :n], *pieces))
 
 
@@ -134,7 +117,7 @@ def observation_noise(
     return estimated + known
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def _predict(
     structure: Structure,
     observation: bool,

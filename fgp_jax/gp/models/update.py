@@ -55,8 +55,9 @@ def updated(model: Model, runs: Runs, y: Any, noise: Any) -> Any:
     """The model of these data, which begin with its own."""
     checked_data(runs, y, None)
     (structure, mixture), old, xp = arrays_of(model), len(model.y), array_module(runs, y, noise)
-    columns: Any = (xp.asarray(runs.matrix), y, 0 * y if noise is None else noise)
-    more = Table(*(each[old:] for each in (*columns, np.ones(len(y)), np.arange(len(y)))))
+    known, places = 0 * y if noise is None else noise, np.arange(len(y))
+    columns: Any = (xp.asarray(runs.matrix), y, known, np.ones(len(y)), places)
+    more = Table(*(each[old:] for each in columns))
     if mixture.frame.warp is not None:
         mixture = open_to(structure, mixture, more.y)
     mixture, value = _update(structure, padded_size(len(y)), mixture, more)

@@ -17,6 +17,7 @@ from fgp_jax.gp.models.predict import checked_probabilities
 from fgp_jax.gp.models.prediction import Prediction, in_user_units
 from fgp_jax.gp.models.splits import Split
 from fgp_jax.gp.models.thinning import few_components
+from fgp_jax.programs import program
 from fgp_jax.tracing import array_module
 
 
@@ -45,7 +46,7 @@ def padded_leave_one_out(model: Model, probabilities: Array | None) -> Predictio
     return _leave_one_out(*arrays_of(model), probabilities)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _leave_one_out(
     structure: Structure, mixture: Mixture, probabilities: Array | None
 ) -> Prediction:
@@ -88,4 +89,4 @@ def leave_groups_out(model: Model, splits: list[Split]) -> Prediction:
     return jax.tree.map(lambda part: np.asarray(part)[..., : len(rows)], padded)
 
 
-_in_user_units = jax.jit(in_user_units, static_argnums=0)
+_in_user_units = program(static=1)(in_user_units)
