@@ -79,7 +79,8 @@ class Match:
                 lines.append(f"  {name}: {self.best.levels(name)[0]}, of {levels}")
             elif name in self.best.space.curves:
                 gaps = np.ptp(curve_values(self.alike, name), axis=0)
-                lines.append(f"  {name}: a band that is {gaps.min():.3g} to {gaps.max():.3g} wide")
+                band = f"a band that is {gaps.min():.3g} to {gaps.max():.3g} wide"
+                lines.append(f"  {name}: {band if gaps.any() else 'one curve'}")
             else:
                 least, most = self.ranges[name]
                 lines.append(f"  {name}: {self.best[name][0]:.5g}, from {least:.5g} to {most:.5g}")

@@ -96,7 +96,8 @@ def suggest(
     if robust and goal == "improvement" and is_concrete(key, model, waiting, lost):
         for place, (name, each) in enumerate(zip(names, models, strict=True)):
             if (limit := place - len(question.objectives)) < 0:
-                tamed = tame(key, each, question.maximize[place])
+                # A logarithm would crowd a front into one of its ends.
+                tamed = tame(key, each, question.maximize[place], len(question.objectives) == 1)
             else:
                 tamed, ends[limit] = tame_limited(key, each, question.limits[limit])
             models[place], lost = tamed.model, np.concatenate([lost, tamed.penalized.matrix])

@@ -5,6 +5,7 @@ Quick tests on the sorted outputs find the suspects, and other outputs are never
 gives a density of the same outputs, so the likelihood decides among the cures and doing nothing.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -49,8 +50,8 @@ class _Cure(NamedTuple):
     scale: Scale
 
 
-def tame(key: PRNGKeyArray, model: Model, maximize: bool) -> Tamed:
-    """`model` itself, or a fit of its spec without the penalties or to a shifted logarithm."""
+def tame(key: PRNGKeyArray, model: Model, maximize: bool, rescale: bool = True) -> Tamed:
+    """`model` itself, or a fit of its spec without the penalties or, if it may, rescaled."""
     least, untouched = arrays_of(model)[0].least_runs, Tamed(model, model.runs[:0], None)
     # A fit of the spec would lose what a summary draws on, and take minutes for very many runs.
     if isinstance(model, Derived) or model._approximation:
@@ -59,9 +60,13 @@ def tame(key: PRNGKeyArray, model: Model, maximize: bool) -> Tamed:
     every = np.ones(len(y), bool)
     with np.errstate(over="ignore", invalid="ignore"):  # a penalty may be the largest float
         subsets = _below_gaps(-y if maximize else y, spread, least)
-        if not subsets and not _tail_side(y[spread]):
+        if not subsets and not (rescale and _tail_side(y[spread])):
             return untouched
-        cures = [cure for kept in (every, *subsets) for cure in _cures(key, model, kept, spread)]
+        cures = [
+            cure
+            for kept in (every, *subsets)
+            for cure in itertools.islice(_cures(key, model, kept, spread), 1 + rescale)
+        ]
     plain, best = cures[0], max(cures, key=lambda cure: cure.log_density)
     if not best.log_density > plain.log_density + _LEAST_GAIN:
         return untouched
