@@ -6,6 +6,9 @@ VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
 WORKERS ?= 2
 
+# For work that both compiles and runs for long.
+SOME_OPTIMISATION := --xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false
+
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check \
 	$(if $(CONSTRAINTS),--constraint $(CONSTRAINTS)) --editable
@@ -30,7 +33,7 @@ test: $(VENV)/has-test ## Run the tests; TESTS= chooses some
 	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile $(TESTS)
 
 test-slow: $(VENV)/has-test ## Try each kind of model with each use
-	$(BIN)/python -m pytest --numprocesses $(WORKERS) -m slow
+	XLA_FLAGS="$${XLA_FLAGS-$(SOME_OPTIMISATION)}" $(BIN)/python -m pytest --numprocesses $(WORKERS) -m slow
 
 docs: $(VENV)/has-docs ## Build the manual in site/
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
@@ -43,11 +46,14 @@ bench: $(VENV)/has-bench ## Measure speed and memory beside the peers; run nothi
 	$(BIN)/python -m experiments.speed.batched_fits
 	$(BIN)/python -m experiments.designs.speed
 	$(BIN)/python -m experiments.speed.waiting
+	$(BIN)/python -m experiments.speed.many_runs
 	$(BIN)/python -m experiments.accuracy.histories size peer
 
-accuracy: $(VENV)/has-core ## Measure the automatic model's errors; DATA=folder adds the public data
+accuracy: $(VENV)/has-core ## Measure the errors of models and searches; DATA=folder adds the public data
 	$(BIN)/python -m experiments.accuracy.table $(DATA)
 	$(BIN)/python -m experiments.accuracy.histories dynamics unseen
+	$(BIN)/python -m experiments.optimization.limits
+	$(BIN)/python -m experiments.optimization.failure
 
 lint: $(VENV)/has-lint ## Check style, types and the order of imports
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ Name sections, the functions in `main`, to run only those. Each runs
 in a process of its own, with an empty compilation cache.
 """
 
+import functools
 import os
 import resource
 import shutil
@@ -20,9 +21,8 @@ from experiments.accuracy import cases, dynamics
 from experiments.accuracy.table import as_runs
 from experiments.speed.timing import print_machine, seconds_in_turn
 
-FIT = ["-m", "fgp_jax", "fit", "data.csv", "--output", "y", "-o", "model.fgp", "--model", "quick"]
+FIT = ["-m", "fgp_jax", "fit", "data.csv", "--output", "y", "-o", "model.fgp"]
 QUICK = fgp.auto_model(quick=True)
-PREDICT = ["-m", "fgp_jax", "predict", "model.fgp", "data.csv"]
 
 
 def python(*words: str) -> None:
@@ -43,19 +43,25 @@ def startup() -> None:
     runs, y = example(40)
     fgp.to_frame(runs).assign(y=y).to_csv("data.csv", index=False)
 
-    def first_time() -> None:
+    def first_time(words: list[str]) -> None:
         shutil.rmtree(os.environ["FGP_CACHE_DIR"], ignore_errors=True)
-        python(*FIT)
+        python(*words)
 
     commands = {
         "import jax, optax": lambda: python("-c", "import jax, optax"),
         "fgp --help": lambda: python("-m", "fgp_jax", "--help"),
-        "fgp fit, the first time": first_time,
-        "fgp fit, warm cache": lambda: python(*FIT),
-        "fgp predict, the first time": lambda: python(*PREDICT),
-        "fgp predict, warm cache": lambda: python(*PREDICT),
     }
-    times = seconds_in_turn(*commands.values(), rounds=7)
+    each = {
+        "fit --model quick": [*FIT, "--model", "quick"],
+        "fit": FIT,
+        "predict": ["-m", "fgp_jax", "predict", "model.fgp", "data.csv"],
+        "suggest": ["-m", "fgp_jax", "suggest", "model.fgp"],
+        "report": ["-m", "fgp_jax", "report", "model.fgp", "-o", "report.html"],
+    }
+    for name, words in each.items():
+        commands[f"fgp {name}, the first time"] = functools.partial(first_time, words)
+        commands[f"fgp {name}, again"] = functools.partial(python, *words)
+    times = seconds_in_turn(*commands.values(), rounds=int(os.environ.get("ROUNDS", 3)))
     for label, taken in zip(commands, times, strict=True):
         print(f"{label}: {taken:.2f} s, {taken / times[0]:.2f} times the import")
 
@@ -97,8 +103,8 @@ def curves() -> None:
     y = np.maximum(values[0] + 0.5 * values[1], 0).mean(axis=1) + np.sin(values[2, :, 20])
     columns = {f"f{i}@{at}": values[i, :, at] for i in range(7) for at in t}
     pd.DataFrame(columns | {"y": y}).to_csv("data.csv", index=False)
-    (taken,) = seconds_in_turn(lambda: python(*FIT), rounds=1)
-    print(f"fgp fit on 250 runs of 7 curves with 37 points: {taken:.0f} s with compilation")
+    (taken,) = seconds_in_turn(lambda: python(*FIT, "--model", "quick"), rounds=1)
+    print(f"a quick fgp fit on 250 runs of 7 curves with 37 points: {taken:.0f} s with compilation")
 
 
 def large_fit() -> None:

@@ -15,7 +15,6 @@ from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.sequential.choice import LIKELY, log_feasible_at
-from fgp_jax.sequential.fronts import undominated
 from fgp_jax.sequential.naming import PLAIN, Finder, members, values_of
 from fgp_jax.sequential.question import Objective, Question, SubjectTo, question_of
 
@@ -83,9 +82,14 @@ class History:
     @property
     def pareto(self) -> np.ndarray:
         """The indices of the feasible runs that no other beats, by the first objective."""
-        losses = self._losses()
-        rows = np.flatnonzero(undominated(losses, self.feasible))
-        return rows[np.argsort(losses[rows, 0], kind="stable")]
+        losses, left, front = self._losses(), np.flatnonzero(self.feasible), []
+        # In this order no run beats an earlier one, so it needs no table of all pairs.
+        left = left[np.lexsort(losses[left].T[::-1])]
+        while len(left):
+            front.append(left[0])
+            best, rest = losses[left[0]], losses[left[1:]]
+            left = left[1:][(rest < best).any(axis=1) | (rest == best).all(axis=1)]
+        return np.array(front, dtype=int)
 
     @property
     def pareto_runs(self) -> Runs:

@@ -17,6 +17,7 @@ from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.models.derived import Composite
 from fgp_jax.gp.models.labels import curve_values
 from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.gp.models.new_runs import warn_if_outside
 from fgp_jax.gp.models.predict import component_predictions
 from fgp_jax.gp.models.prediction import in_user_units
 from fgp_jax.gp.models.thinning import few_components
@@ -159,6 +160,7 @@ def match(
     box = wander(np.random.default_rng(seed), lambda box: judge(box)[1], start, level)
     matrix, misfits, doubts = judge(box)
     alike, best = Runs.from_matrix(space, matrix[np.argsort(misfits)]), misfits.argmin()
+    warn_if_outside(member if isinstance(member, Model) else member._first, alike[0])
     return Match(alike[0], float(misfits[best]), float(doubts[best]), tolerance, alike)
 
 

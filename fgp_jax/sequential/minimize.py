@@ -111,7 +111,7 @@ def _require_same_question(history: History, question: Question) -> None:
     """Refuse to go on where an argument seems to have been forgotten."""
     if history._question.limits and not question.limits:
         raise InputError("the history was made with limits; pass subject_to again, or wider ones")
-    is_same = history.outputs is None or history._question.objectives == question.objectives
+    is_same = question.objectives in ((None,), history._question.objectives)
     if is_same and tuple(np.atleast_1d(history.maximize)) != question.maximize:
         raise InputError(f"the history was made with maximize={history.maximize}; pass that again")
 

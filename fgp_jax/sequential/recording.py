@@ -70,9 +70,11 @@ def _checked(result: Any, history: History) -> float | dict[str, Any]:
     if not isinstance(result, Mapping | OutputCurve):
         if not np.isfinite(y := _number("the simulator's output", result)):
             raise InputError(f"the simulator returned {None if result is None else y}")
-        if history.outputs:
-            raise InputError("the simulator returned a number, and for earlier runs a dict")
-        return y
+        if not history.outputs:
+            return y
+        if len(history.outputs) > 1:
+            raise InputError(f"the simulator returned {y}, and for earlier runs a dict")
+        result = dict.fromkeys(history.outputs, y)
     if history.outputs is None and np.isfinite(history.y).any():
         raise InputError("the simulator returned a dict, and for earlier runs a number")
     named = {PLAIN: result} if isinstance(result, OutputCurve) else result

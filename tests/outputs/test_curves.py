@@ -263,6 +263,8 @@ def test_a_summary_serves_every_use_of_a_model(tmp_path):
     raised = fgp.Runs.from_matrix(SPACE, many.matrix + 0.01 * (np.arange(9) > 1))
     true_slope = np.mean(spring(raised).values.max(axis=1) - truth) / 0.01
     assert np.trapezoid(slope.mean, slope.t) == pytest.approx(true_slope, rel=0.05)
+    risk = fgp.failure_probability(KEY, model, many, (None, np.quantile(truth, 0.95)))
+    assert risk.probability == pytest.approx(0.05, abs=0.005)
     grown = fgp.update(model, batch, spring(batch))
     np.testing.assert_allclose(
         fgp.predict(grown, batch).mean, spring(batch).values.max(axis=1), atol=1e-5

@@ -12,7 +12,8 @@ from scipy import stats
 import fgp_jax as fgp
 from fgp_jax.sequential.feasibility import log_within
 from fgp_jax.sequential.fronts import undominated, volume_gain
-from fgp_jax.sequential.question import limits_of
+from fgp_jax.sequential.history import judged
+from fgp_jax.sequential.question import limits_of, question_of
 
 KEY = jax.random.key(0)
 SPACE = fgp.Space({"a": (-1, 1), "b": (0, 4)})
@@ -208,3 +209,17 @@ def test_questions_that_make_no_sense_are_refused(model):
     for options, cause in causes:
         with pytest.raises(fgp.InputError, match=cause):
             fgp.suggest(KEY, model, **options)
+
+
+def test_the_front_is_the_runs_that_none_beats():
+    y = np.random.default_rng(0).integers(0, 6, (80, 3)).astype(float)
+    y[:, 2] += 10 - y[:, :2].sum(axis=1)
+    question = question_of(["a", "b", "c"], False, None)
+    history = judged(fgp.random_runs(KEY, SPACE, 80), dict(zip("abc", y.T, strict=True)), question)
+    assert sorted(history.pareto) == np.flatnonzero(undominated(y, np.ones(80, bool))).tolist()
+
+
+def test_a_search_goes_on_from_a_fitted_model(model):
+    start = fgp.history_of(model["cost"])
+    history = search(lambda run: outputs(run)["cost"], initial=start)
+    assert not history.errors and len(history.y) == 20 and history.best_y < 0.01
