@@ -85,7 +85,7 @@ def test_arrays_are_of_the_kind_that_is_annotated():
             own = fgp.condition(PAPER, fgp.initial_parameters(PAPER, levels), levels, [1, 2, 4])
             faults += mismatches(name, returned(function), function(own, "f"))
         elif array_types(returned(function)):
-            own = PUBLIC.get(f"{name}_space")
+            own = PUBLIC.get(f"{name}_space".replace("tearing_margin", "springback"))
             given = arguments | ({"runs": draw(3, space=own())} if own else {})
             faults += mismatches(name, returned(function), call(function, given))
     maps = draw(2, space=fgp.simulators.plate_space()).field("thickness", [0.0], [0.0])

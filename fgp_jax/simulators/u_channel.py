@@ -80,7 +80,7 @@ def springback(runs: Runs, *, fibres: int = 24, steps: int = 24) -> Float[AnyArr
 
 def tearing_margin(runs: Runs, t: ArrayLike) -> Float[Array, "runs times"]:
     """The share of its tearing tension that `springback`'s wall has left at each travel `t`."""
-    require_inputs("tearing_margin", runs, curves=("friction", "force"))
+    require_inputs("springback", runs, curves=("friction", "force"))
     strip, wall = Strip(24), Sections(None, None, WRAP, 1.0, 0.0, None)  # type: ignore[arg-type]
     tensions = section_tensions(strip, wall, runs.curve("friction", t), runs.curve("force", t))
     return 1 - tensions / strip.tearing_tension

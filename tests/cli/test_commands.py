@@ -141,8 +141,8 @@ def test_fit_uses_and_announces_the_size_that_predicts_best(folder, monkeypatch)
 
 def test_bayes_saves_a_posterior_whose_exact_quantiles_are_predicted(folder, monkeypatch):
     pytest.importorskip("numpyro")
-    briefly = functools.partial(fgp.sample_posterior, chains=2, warmup=50, draws=50)
-    monkeypatch.setattr(fgp, "sample_posterior", briefly)
+    short = functools.partial(fgp.sample_posterior, chains=2, warmup=50, draws=50)
+    monkeypatch.setattr(fgp, "sample_posterior", short)
     (folder / "few.csv").write_text("x,y\n0,0\n0.2,0.6\n0.5,1\n0.7,0.8\n0.85,0.6\n1,0.1\n")
     (folder / "one.csv").write_text("x\n0.35\n")
     with warnings.catch_warnings(action="ignore", category=fgp.SamplingWarning):

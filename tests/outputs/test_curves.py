@@ -177,6 +177,8 @@ def test_several_outputs_each_have_their_own_runs(tmp_path):
     loaded = fgp.load(tmp_path / "m.fgp")
     assert loaded["last"].labels.ids[-1] == "119" and loaded["sway"].labels.output == "sway"
     with pytest.raises(fgp.InputError, match=r"as model\[name\]"):
+        fgp.sobol_indices(KEY, models)
+    with pytest.raises(fgp.InputError, match=r"which output is meant.*'max\(sway\)'"):
         fgp.suggest(KEY, models)
     with pytest.raises(fgp.InputError, match="did you mean 'sway'"):
         models["swey"]
