@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.condensing import with_known_mean
+from fgp_jax.gp.core.network import Network
 from fgp_jax.gp.core.sizes import MAX_RUNS, MOST_CONDENSED_RUNS
 from fgp_jax.gp.core.training import checked_data
 from fgp_jax.gp.models.condensed import Condensed, assembled, inducing_table, leading
@@ -30,10 +32,13 @@ def stored_condensed(model: Condensed, store: Callable[[Any], Stored]) -> Stored
     } | {name: getattr(state, name) for name in ("alpha", "outputs", "log_likelihood")}
     if model.noise_variance is not None:
         arrays["noise_variance"] = model.noise_variance
-    return {"kind": "condensed", "pilot": pilot}, arrays | {f"pilot/{k}": v for k, v in own.items()}
+    layers = state.guide.layers if isinstance(state.guide, Network) else ()
+    arrays |= {f"network/{i}": each for i, each in enumerate(layers)}
+    document = {"kind": "condensed", "pilot": pilot, "layers": len(layers)}
+    return document, arrays | {f"pilot/{k}": v for k, v in own.items()}
 
 
-def read_condensed(archive: Archive, pilot: Model) -> Condensed:
+def read_condensed(archive: Archive, pilot: Model, layers: int) -> Condensed:
     """The inverse, without the labels."""
     runs = Runs.from_matrix(pilot.space, archive.array("runs", (None, pilot.space.width)))
     known = None if pilot.noise_variance is None else archive.array("noise_variance", (len(runs),))
@@ -50,10 +55,26 @@ def read_condensed(archive: Archive, pilot: Model) -> Condensed:
     found["whitener"][np.tri(size, dtype=bool)] = archive.array(
         "whitener", (size * (size + 1) // 2,)
     )
-    if not all(np.isfinite(each).all() for each in found.values()):
-        raise ValueError("it holds values that are not finite")
-    inflation, state = found.pop("inflation"), with_known_mean(leading(pilot._mixture), size)
+    state = with_known_mean(leading(pilot._mixture), size)
     table = inducing_table(pilot, rows.astype(int), runs, y, noise)
+    if layers:
+        width = pilot._structure.coordinates(state.background, table.x[:1]).shape[1]
+        found["guide"] = Network(
+            pilot._structure, state.background, _layers(archive, layers, width)
+        )
+    if not all(np.isfinite(each).all() for each in jax.tree.leaves(found)):
+        raise ValueError("it holds values that are not finite")
+    inflation = found.pop("inflation")
     return assembled(
         pilot, sample.astype(int), table, runs, y, noise, inflation, state._replace(**found)
     )
+
+
+def _layers(archive: Archive, count: int, width: int) -> Any:
+    layers = []
+    for index in range(count):
+        layers.append(
+            archive.array(f"network/{index}", (width + 1, 1 if index == count - 1 else None))
+        )
+        width = layers[-1].shape[1]
+    return tuple(layers)

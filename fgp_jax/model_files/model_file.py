@@ -157,7 +157,8 @@ def _read(parts: tuple[type, ...], archive: Archive, document: dict[str, Any]) -
     elif document["kind"] == "condensed":
         from fgp_jax.model_files.condensed import read_condensed
 
-        model = read_condensed(archive, _read(parts, archive.within("pilot"), document["pilot"]))
+        pilot = _read(parts, archive.within("pilot"), document["pilot"])
+        model = read_condensed(archive, pilot, document["layers"])
     else:
         model = _read_model(archive, document, parts)
     return model.labelled(**document.get("labels", {}))

@@ -85,3 +85,35 @@ def test_it_says_what_it_is_and_survives_saving(model, tmp_path):
 def test_a_code_for_failure_is_named_among_very_many_runs():
     spoilt = fgp.fit(KEY, RUNS, np.where(np.arange(500) == 321, -999, Y), SPEC)
     assert "run #322 has -999" in " ".join(spoilt.notices)
+
+
+def creased(runs):
+    a, (f, g) = np.asarray(runs["a"]), np.asarray(runs["f"]).T
+    return np.abs(np.sin(3 * a + 2 * f) - g) + np.abs(f - g - 0.2)
+
+
+def test_a_network_adds_what_the_inducing_runs_miss_and_is_kept_with_the_model(
+    monkeypatch, tmp_path
+):
+    monkeypatch.setattr(many_runs, "_MOST", 250)
+    runs, quick = draw(4000, 2)[0], fgp.auto_model(quick=True)
+    y, truth = creased(runs), creased(NEW)
+    model = fgp.fit(KEY, runs, y, quick)
+    without = fgp.fit(KEY, runs, y, quick, mean=model.mean_coefficients)
+    assert "network" in model.notices[0] and "network" not in without.notices[0]
+    found = fgp.predict(model, NEW, observation=True)
+    assert np.std(found.mean - truth) < 0.5 * np.std(fgp.predict(without, NEW).mean - truth)
+    lower, upper = found.interval(0.9)
+    assert 0.78 < np.mean((lower <= truth) & (truth <= upper)) < 0.99
+    fgp.save(model, tmp_path / "model.fgp")
+    loaded = fgp.load(tmp_path / "model.fgp")
+    np.testing.assert_allclose(fgp.predict(loaded, NEW).mean, found.mean, atol=1e-7)
+    grown = fgp.update(loaded, NEW[:5], truth[:5])
+    np.testing.assert_allclose(fgp.predict(grown, NEW).mean, found.mean, atol=0.01)
+    assert creased(fgp.suggest(KEY, loaded, 2, maximize=True))[0] > np.quantile(y, 0.999)
+
+
+def test_a_smooth_output_does_without_the_network():
+    model = fgp.fit(KEY, *draw(500, 0, noise=0), fgp.auto_model(quick=True))
+    assert "network" not in model.notices[0]
+    np.testing.assert_allclose(fgp.predict(model, NEW).mean, TRUTH, atol=2e-3)

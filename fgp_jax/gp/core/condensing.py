@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from fgp_jax.gp.core.conditioning import kernel_of, noise_shares, on_latent_scale
 from fgp_jax.gp.core.gaussian import Conditioned, log_volume
-from fgp_jax.gp.core.latent import latent_mean, latent_variance
+from fgp_jax.gp.core.latent import guidance, latent_mean, latent_variance
 from fgp_jax.gp.core.linalg import add_diagonal, stable_whitener
 from fgp_jax.gp.core.sizes import pad_rows
 from fgp_jax.gp.core.solvers.inducing import Inducing, Sums, features_of, weighted_sums
@@ -57,53 +57,80 @@ def chunks_of(frame: Frame, matrix: Any, y: Any, noise: Any) -> list[Table]:
 
 
 def condensed(
-    structure: Structure, frame: Frame, pilot: Conditioned, basis: Basis, chunks: list[Table]
-) -> Conditioned:
-    """The process that has seen all `chunks`, with the parameters, mean and σ² of the `pilot`."""
-    size = len(basis.inducing.points)
-    total: Any = (Sums(np.zeros((size, size)), np.zeros(size)), np.zeros(()))  # type: ignore[arg-type]
+    structure: Structure,
+    frame: Frame,
+    pilots: tuple[Conditioned, ...],
+    basis: Basis,
+    chunks: list[Table],
+) -> list[Conditioned]:
+    """The processes that have seen all `chunks`, with the parameters, mean and σ² of the `pilots`.
+
+    Those differ only in their guides, so one pass serves them all.
+    """
+    size, count = len(basis.inducing.points), len(pilots)
+    total: Any = (Sums(np.zeros((size, size)), np.zeros((count, size))), np.zeros(count))  # type: ignore[arg-type]
     for chunk in chunks:
         # Waiting keeps only one sum in memory.
-        total = jax.block_until_ready(_added(structure, frame, pilot, basis, total, chunk))
-    return _solved(structure, pilot, basis, *total)
+        total = jax.block_until_ready(_added(structure, frame, pilots, basis, total, chunk))
+    return _solved(structure, pilots, basis, *total)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def about_the_trend(
+    structure: Structure, frame: Frame, state: Conditioned, chunk: Table
+) -> tuple[Float[Array, "runs coordinates"], Float[Array, "runs"]]:
+    """What kernels see of the runs, and their latent outputs less the mean."""
+    y = on_latent_scale(structure, frame, state.values, chunk)[0].y
+    trend = structure.regressors(state.background, chunk.x) @ state.beta
+    return structure.coordinates(state.background, chunk.x), y - trend
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _added(
-    structure: Structure, frame: Frame, state: Conditioned, basis: Basis, total: Any, chunk: Table
+    structure: Structure,
+    frame: Frame,
+    states: tuple[Conditioned, ...],
+    basis: Basis,
+    total: Any,
+    chunk: Table,
 ) -> tuple[Sums, Array]:
-    """The sums, and the log-likelihood if all were noise, with one more chunk."""
+    """The sums, and the log-likelihoods if all were noise, with one more chunk."""
+    state = states[0]
     latent, log_slopes = on_latent_scale(structure, frame, state.values, chunk)
-    y = latent.y - structure.regressors(state.background, chunk.x) @ state.beta
+    offsets = jnp.stack([guidance(each, chunk.x)[0] for each in states])
+    y = about_the_trend(structure, frame, state, chunk)[1][None] - offsets
     noise = noise_shares(structure, state.values, latent.noise) + basis.missed
     features = features_of(kernel_of(structure, state), basis.inducing, chunk.x)[0]
-    spread = state.variance * noise
+    spread = (state.variance * noise)[None]
     terms = jnp.log(2 * math.pi * spread * frame.y_scale**2) + y**2 / spread
-    more = weighted_sums(features, y, chunk.mask / noise), log_slopes.sum() - chunk.mask @ terms / 2
+    more = weighted_sums(features, y, chunk.mask / noise), log_slopes.sum() - terms @ chunk.mask / 2
     return jax.tree.map(jnp.add, total, more)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _solved(
-    structure: Structure, state: Conditioned, basis: Basis, sums: Sums, as_noise: Array
-) -> Conditioned:
-    (points, whitener), size = basis.inducing, len(sums.projection)
+    structure: Structure, states: tuple[Conditioned, ...], basis: Basis, sums: Sums, as_noise: Array
+) -> list[Conditioned]:
+    (points, whitener), size = basis.inducing, len(sums.information)
     root = stable_whitener(add_diagonal(sums.information, jnp.ones(size)))[0]
-    white = root @ sums.projection
-    weights = white @ root
     # The share of the weights' prior variance that the runs explain, as R'R for a lower R.
     explained = add_diagonal(-root.T @ root, jnp.full(size, 1 + _LEAST_SHARE))
     inverse = stable_whitener(explained[::-1, ::-1])[0][::-1, ::-1].T
-    factor = jnp.tril(inverse.T @ explained) * (1 - 2 * _LEAST_SHARE)
-    alpha = weights @ whitener
-    # The outputs at the inducing runs that would lead to this process. Only a batch needs them.
-    pseudo = _unwhitened(*jax.lax.stop_gradient((whitener, inverse @ (weights @ inverse))))
-    return with_known_mean(state, size)._replace(
-        alpha=alpha,
-        whitener=factor @ whitener,
-        outputs=structure.regressors(state.background, points) @ state.beta + pseudo,
-        log_likelihood=as_noise - log_volume(root) + white @ white / state.variance / 2,
-    )
+    factor = jnp.tril(inverse.T @ explained) * (1 - 2 * _LEAST_SHARE) @ whitener
+
+    def solved(state: Conditioned, projection: Array, as_noise: Array) -> Conditioned:
+        white = root @ projection
+        weights = white @ root
+        # The outputs at the inducing runs that would lead to this process. Only a batch needs them.
+        pseudo = _unwhitened(*jax.lax.stop_gradient((whitener, inverse @ (weights @ inverse))))
+        return with_known_mean(state, size)._replace(
+            alpha=weights @ whitener,
+            whitener=factor,
+            outputs=structure.regressors(state.background, points) @ state.beta + pseudo,
+            log_likelihood=as_noise - log_volume(root) + white @ white / state.variance / 2,
+        )
+
+    return list(map(solved, states, sums.projection, as_noise))
 
 
 @sequential_on_cpu

@@ -52,7 +52,8 @@ def fit(
         return exact_fit(key, runs, y, spec, **options | {"noise_variance": noise})
 
     data = checked_data(runs, y, options.get("noise_variance"), MOST_CONDENSED_RUNS)
-    return fit_many(key, runs, *data, exact)
+    # Any other model is to be what its user has declared.
+    return fit_many(key, runs, *data, exact, is_automatic(spec) and options.get("mean") is None)
 
 
 def exact_fit(

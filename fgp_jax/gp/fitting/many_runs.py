@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array
 
 from fgp_jax.errors import ExtrapolationWarning, InputError
-from fgp_jax.gp.models.condensed import Condensed, condense, latent_left_out
+from fgp_jax.gp.core.condensing import about_the_trend, chunks_of
+from fgp_jax.gp.core.network import Network, trained_layers
+from fgp_jax.gp.models.condensed import Condensed, condense, latent_left_out, leading
 from fgp_jax.gp.models.model import Model
 from fgp_jax.gp.models.predict import predict
 from fgp_jax.inputs.runs import Runs
@@ -20,11 +22,15 @@ _PILOT_RUNS, _POOL = 1000, 20_000
 # The pass takes a time of runs × inducing runs², which is held to this between the two counts.
 _WORK, _FEWEST, _MOST = 1e12, 2000, 4000
 _EXTREMES = 10
+# The network is kept if it leaves less than this share of the squared error.
+_CLEAR_GAIN = 0.98
 
 _log = logging.getLogger("fgp_jax")
 
 
-def fit_many(key: Array, runs: Runs, y: Any, noise: Any, fit: Callable[..., Model]) -> Condensed:
+def fit_many(
+    key: Array, runs: Runs, y: Any, noise: Any, fit: Callable[..., Model], with_network: bool
+) -> Condensed:
     """`fit` takes runs, outputs and known noise, and gives their exact model."""
     n, y = len(y), np.asarray(y)
     noise = None if noise is None else np.asarray(noise)
@@ -38,12 +44,24 @@ def fit_many(key: Array, runs: Runs, y: Any, noise: Any, fit: Callable[..., Mode
         raise InputError(f"the fit to a sample of {len(sample):,} of the runs {pilot.status}")
     count = min(int(np.clip(np.sqrt(_WORK / n), _FEWEST, _MOST)), len(pool)) // 250 * 250
     rows = _inducing_rows(rng, pilot, runs, y, pool, count)
-    model = condense(pilot, sample, rows, runs, y, noise, np.float64(1))
-    # The sample holds no inducing run, so leaving one of its runs out is a fair test.
-    outputs, means, variances = latent_left_out(model._sampled)  # type: ignore[arg-type]
-    inflation = np.quantile((outputs - means) ** 2 / variances, 0.9) / 1.645**2
-    mixture = model._mixture._replace(inflation=jax.device_put(np.maximum(inflation, 1e-6)))
-    return dataclasses.replace(model, _mixture=mixture)
+    networks = [None, _network(rng, pilot, runs[pool], y[pool])] if with_network else [None]
+    models = condense(pilot, sample, rows, runs, y, noise, np.float64(1), networks)
+    # Neither the inducing runs nor the network's hold the sample, so it is a fair test.
+    tests = np.array([latent_left_out(each._sampled) for each in models])  # type: ignore[arg-type]
+    squares, variances = (tests[:, 0] - tests[:, 1]) ** 2, tests[:, 2]
+    best = int(squares[-1].mean() < _CLEAR_GAIN * squares[0].mean())
+    inflation = np.quantile(squares[best] / variances[best], 0.9) / 1.645**2
+    mixture = models[best]._mixture._replace(inflation=jax.device_put(np.maximum(inflation, 1e-6)))
+    return dataclasses.replace(models[best], _mixture=mixture)
+
+
+def _network(rng: np.random.Generator, pilot: Model, runs: Runs, y: np.ndarray) -> Network:
+    """A network for these runs' latent outputs."""
+    structure, frame, state = pilot._structure, pilot._mixture.frame, leading(pilot._mixture)
+    chunks = chunks_of(frame, np.asarray(runs.matrix), y, None)
+    pieces = [about_the_trend(structure, frame, state, chunk) for chunk in chunks]
+    points, outputs = (np.concatenate(each)[: len(y)] for each in zip(*pieces, strict=True))
+    return Network(structure, state.background, trained_layers(rng, points, outputs))
 
 
 def _inducing_rows(

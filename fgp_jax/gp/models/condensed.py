@@ -2,6 +2,7 @@
 
 import dataclasses
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Int
 from fgp_jax.gp.core.condensing import Basis, basis_of, chunks_of, condensed, left_out
 from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.mixture import Mixture, condition_all
+from fgp_jax.gp.core.network import Network
 from fgp_jax.gp.core.sizes import MOST_CONDENSED_RUNS
 from fgp_jax.gp.core.training import Table, checked_data
 from fgp_jax.gp.models.model import Model
@@ -49,11 +51,12 @@ class Condensed(Model):
 
     @property
     def _approximation(self) -> str:
+        network = " and a small neural network" if self._mixture.states.guide else ""
         return (
             f"With {len(self.y):,} runs the model is approximate: it learns from all of them "
-            f"through {len(self._mixture.data.y):,} inducing runs. Its parameters, its checks and "
-            f"its notices come from a sample of {len(self._pilot_rows):,}, which includes the "
-            "least and the greatest output."
+            f"through {len(self._mixture.data.y):,} inducing runs{network}. Its parameters, its "
+            f"checks and its notices come from a sample of {len(self._pilot_rows):,}, which "
+            "includes the least and the greatest output."
         )
 
 
@@ -65,14 +68,22 @@ def leading(mixture: Mixture) -> Conditioned:
 
 
 def condense(
-    pilot: Model, pilot_rows: Any, rows: Any, runs: Runs, y: Any, noise: Any, inflation: Any
-) -> Condensed:
-    """The model of all runs through those at `rows`."""
+    pilot: Model,
+    pilot_rows: Any,
+    rows: Any,
+    runs: Runs,
+    y: Any,
+    noise: Any,
+    inflation: Any,
+    networks: Sequence[Network | None],
+) -> list[Condensed]:
+    """The model of all runs through those at `rows`, about each of these networks."""
     frame, structure = pilot._mixture.frame, pilot._structure
     table = inducing_table(pilot, rows, runs, y, noise)
     chunks = chunks_of(frame, array_module(runs).asarray(runs.matrix), y, noise)
-    state = condensed(structure, frame, leading(pilot._mixture), _basis(pilot, table), chunks)
-    return assembled(pilot, pilot_rows, table, runs, y, noise, inflation, state)
+    pilots = tuple(leading(pilot._mixture)._replace(guide=each) for each in networks)
+    states = condensed(structure, frame, pilots, _basis(pilot, table), chunks)
+    return [assembled(pilot, pilot_rows, table, runs, y, noise, inflation, s) for s in states]
 
 
 def inducing_table(pilot: Model, rows: Any, runs: Runs, y: Any, noise: Any) -> Table:
@@ -145,4 +156,5 @@ def _updated(model: Condensed, runs: Runs, y: Any, noise: Any) -> Condensed:
             own = own._replace(states=_condition_all(structure, own.frame, own.data, own.vectors))
         pilot = dataclasses.replace(pilot, _mixture=own)
     rows, inflation = operator.attrgetter("data.rows", "inflation")(model._mixture)
-    return condense(pilot, model._pilot_rows, rows, runs, y, noise, inflation)
+    networks: Any = [leading(model._mixture).guide]
+    return condense(pilot, model._pilot_rows, rows, runs, y, noise, inflation, networks)[0]

@@ -1,0 +1,80 @@
+"""A small neural network as the mean of a process, for detail that inducing runs cannot carry."""
+
+import dataclasses
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.parts.pairs import Background
+
+_HIDDEN = (96, 96, 96)
+_BATCH, _EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 256, 60, 8000, 100_000
+_RATE, _DECAY = 6e-3, 0.03
+
+# For each layer, a row of weights for each of its inputs, and then the row of biases.
+Layers = tuple[Float[Array, "_ _"], ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Network:
+    """The `guide` of a conditioned process, which shifts it and leaves its scale."""
+
+    structure: Structure = dataclasses.field(metadata={"static": True})
+    background: Background
+    layers: Layers
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        points = self.structure.coordinates(self.background, x)
+        return _forward(self.layers, points), jnp.ones(len(x))
+
+
+def trained_layers(rng: np.random.Generator, points: np.ndarray, y: np.ndarray) -> Layers:
+    """Layers that map the points to y, by least squares."""
+    center, spread = points.mean(axis=0), points.std(axis=0)
+    scale, y_scale = (spread > 1e-9) / np.maximum(spread, 1e-9), y.std() or 1.0
+    layers: Any = [
+        np.vstack([rng.normal(size=(a, b)) / a**0.5, np.zeros(b)])
+        for a, b in itertools.pairwise((points.shape[1], *_HIDDEN, 1))
+    ]
+    steps = int(np.clip(_EPOCHS * len(y) // _BATCH, _FEWEST_STEPS, _MOST_STEPS))
+    # Single precision is twice as fast, and far finer than the network's own error.
+    problem = jax.tree.map(
+        np.float32, (layers, (points - center) * scale, (y - y.mean()) / y_scale)
+    )
+    key = jax.random.key(rng.integers(2**31))
+    first, *inner, last = (np.array(each, float) for each in _train(key, steps, *problem))
+    first[:-1] *= scale[:, None]
+    first[-1] -= center @ first[:-1]
+    last *= y_scale
+    last[-1] += y.mean()
+    return (first, *inner, last)  # type: ignore[return-value]
+
+
+def _forward(layers: Layers, points: Array) -> Array:
+    for layer in layers[:-1]:
+        points = jax.nn.silu(points @ layer[:-1] + layer[-1:])
+    return points @ layers[-1][:-1, 0] + layers[-1][-1, 0]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _train(key: Array, steps: int, layers: Layers, points: Array, y: Array) -> Layers:
+    rates = optax.warmup_cosine_decay_schedule(0.0, _RATE, steps // 20, steps)
+    optimizer = optax.adamw(lambda step: jnp.float32(rates(step)), weight_decay=_DECAY)
+
+    def step(index: Array, state: Any) -> Any:
+        rows = jax.random.randint(jax.random.fold_in(key, index), (_BATCH,), 0, len(y), jnp.int32)
+        slopes = jax.grad(lambda at: jnp.mean((_forward(at, points[rows]) - y[rows]) ** 2))(
+            state[0]
+        )
+        moves, memory = optimizer.update(slopes, state[1], state[0])
+        return optax.apply_updates(state[0], moves), memory
+
+    return jax.lax.fori_loop(0, steps, step, (layers, optimizer.init(layers)))[0]
