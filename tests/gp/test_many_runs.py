@@ -92,6 +92,7 @@ def creased(runs):
     return np.abs(np.sin(3 * a + 2 * f) - g) + np.abs(f - g - 0.2)
 
 
+@pytest.mark.slow
 def test_a_network_adds_what_the_inducing_runs_miss_and_is_kept_with_the_model(
     monkeypatch, tmp_path
 ):
@@ -113,6 +114,7 @@ def test_a_network_adds_what_the_inducing_runs_miss_and_is_kept_with_the_model(
     assert creased(fgp.suggest(KEY, loaded, 2, maximize=True))[0] > np.quantile(y, 0.999)
 
 
+@pytest.mark.slow
 def test_a_smooth_output_does_without_the_network():
     model = fgp.fit(KEY, *draw(500, 0, noise=0), fgp.auto_model(quick=True))
     assert "network" not in model.notices[0]

@@ -260,7 +260,11 @@ def test_a_summary_serves_every_use_of_a_model(tmp_path):
     assert fgp.sobol_indices(KEY, model, points=1024).total["stiffness"] == pytest.approx(
         total, abs=0.05
     )
-    assert fgp.importance(model)["stiffness"] == pytest.approx(total, abs=0.2)
+    own, other = np.asarray(RUNS.matrix)[np.indices((18, 18)).reshape(2, -1)]
+    between = spring(fgp.Runs.from_matrix(SPACE, np.c_[own[:, :2], other[:, 2:]])).values.max(1)
+    peaks = np.repeat(Y.values.max(axis=1), 18)
+    share = np.mean((between - peaks) ** 2) / 2 / peaks.var()
+    assert fgp.importance(model)["load"] == pytest.approx(min(share, 1), abs=0.05)
     slope = fgp.mean_derivative(KEY, model, "load", points=1024)
     raised = fgp.Runs.from_matrix(SPACE, many.matrix + 0.01 * (np.arange(9) > 1))
     true_slope = np.mean(spring(raised).values.max(axis=1) - truth) / 0.01

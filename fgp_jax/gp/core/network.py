@@ -55,7 +55,7 @@ def trained_layers(rng: np.random.Generator, points: np.ndarray, y: np.ndarray) 
     first[-1] -= center @ first[:-1]
     last *= y_scale
     last[-1] += y.mean()
-    return (first, *inner, last)  # type: ignore[return-value]
+    return jax.device_put((first, *inner, last))
 
 
 def _forward(layers: Layers, points: Array) -> Array:

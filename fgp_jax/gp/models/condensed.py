@@ -51,6 +51,7 @@ class Condensed(Model):
 
     @property
     def _approximation(self) -> str:
+        assert self._mixture.states is not None
         network = " and a small neural network" if self._mixture.states.guide else ""
         return (
             f"With {len(self.y):,} runs the model is approximate: it learns from all of them "
