@@ -71,9 +71,10 @@ def program(static: int, effort: int = 0) -> Callable[[Callable[..., Any]], Call
 
 
 def in_threads(function: Callable[..., Any], *columns: Any) -> list[Any]:
-    """`map`, with a thread for each device once the first call has compiled what all share."""
-    first, *rest = zip(*columns, strict=True)
-    found = [function(*first)]
+    """`map`, with a thread for each device."""
+    rest = list(zip(*columns, strict=True))
+    # Threads wait for a brief program, but under plain `jit` each would compile its own.
+    found = [] if _is_brief.get() else [function(*rest.pop(0))]
     with concurrent.futures.ThreadPoolExecutor(
         min(jax.local_device_count(), _MOST_THREADS)
     ) as pool:
@@ -121,7 +122,7 @@ def _path(function: Callable[..., Any], fixed: tuple, arrays: tuple) -> Path | N
         jax.config.values["jax_compilation_cache_dir"],
         jax.tree.flatten(arrays),
     )
-    settings, shape = repr(settings_of(fixed)), str(tree)
+    settings, shape = " ".join(map(_in_words, fixed)), str(tree)
     classes = settings.split("<class '")[1:]
     is_ours = all(
         name.startswith("fgp_jax.") or "." not in name.partition("'")[0] for name in classes
@@ -142,6 +143,11 @@ def _path(function: Callable[..., Any], fixed: tuple, arrays: tuple) -> Path | N
         sorted(flags.items()),
     )
     return Path(folder, f"fgp-{hashlib.sha256(repr(whole).encode()).hexdigest()}-cache")
+
+
+@functools.lru_cache(maxsize=16, typed=True)
+def _in_words(setting: Any) -> str:
+    return repr(settings_of(setting))
 
 
 @functools.cache

@@ -4,7 +4,10 @@ A command's module imports only click and the standard library at its top, and r
 through `fgp_jax`'s lazy names or inside its function, so that `fgp --help` answers at once.
 """
 
+import atexit
 import errno
+import functools
+import gc
 import importlib
 import warnings
 from typing import Any
@@ -96,3 +99,10 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 @click.version_option(package_name="fgp_jax", message="fgp %(version)s")
 def main() -> None:
     """Designs and surrogate models for simulators whose inputs are curves and scalars."""
+    # Importing and tracing make millions of objects that stay, which the collector would visit
+    # again and again, and once more at exit.
+    click.get_current_context().call_on_close(
+        functools.partial(gc.set_threshold, *gc.get_threshold())
+    )
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)

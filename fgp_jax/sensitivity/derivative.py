@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from fgp_jax.gp.core.gaussian import Conditioned
-from fgp_jax.gp.core.latent import as_output, latent_covariance, latent_mean, median_output
+from fgp_jax.gp.core.latent import as_output, covariance_of, median_output, projected
 from fgp_jax.gp.core.mixture import Mixture, map_components, tail_factor
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.models.model import Model, arrays_of
@@ -25,6 +25,8 @@ from fgp_jax.splines import AnyBasis, factors_of, gram, kronecker
 from fgp_jax.tracing import AnyArray, array_module, as_floats, sequential_on_cpu
 
 _COVARIANCE_POINTS = 256
+# On the unit scale. A shorter step would magnify the rounding errors of a smooth model.
+_STEP = 3e-3
 # For `varied`: the share of the effect's variance that smoothing may cost, the penalties that are
 # tried, and the share of the domain over which the derivative fades where the runs do not hold it.
 _MOST_LOST, _PENALTIES, _FADING = 1e-3, np.logspace(-11, -3, 17), 0.3
@@ -154,18 +156,25 @@ def _derivative(
         def mean(shift: Array, block: Array) -> Array:
             return median_output(structure, frame, data, state, shifted(block, shift)).mean()
 
-        # Each point counts by how fast its output changes with its latent value.
-        latent = latent_mean(structure, data, state, few)
-        shares = jax.grad(lambda z: as_output(structure, frame, state, z).mean())(latent)
+        def with_gradient(shift: Array) -> Array:
+            """The covariances of the gradient with the mean output at the shifted points."""
+            right = projected(structure, data, state, shifted(few, shift))
 
-        def covariance(left: Array, right: Array) -> Array:
-            pairs = shifted(few, left), shifted(few, right)
-            return shares @ latent_covariance(structure, data, state, *pairs) @ shares
+            def covariance(shift: Array) -> Array:
+                left = projected(structure, data, state, shifted(few, shift))
+                # Each point counts by how fast its output changes with its latent value.
+                latent = jax.lax.stop_gradient(left.mean)
+                shares = jax.grad(lambda z: as_output(structure, frame, state, z).mean())(latent)
+                return shares @ covariance_of(structure, state, left, right) @ shares
+
+            return jax.grad(covariance)(zero)
 
         slopes = jax.lax.map(functools.partial(jax.grad(mean), zero), x)
-        # The gradient of the mean output is normal, with this mixed derivative as its covariance.
-        _, mixed = jax.linearize(functools.partial(jax.grad(covariance), zero), zero)
-        matrix = jax.lax.map(mixed, jnp.eye(len(zero))) * mixture.inflation
+        # The gradient of the mean output is normal, and its covariance is the derivative of those.
+        # A difference gives that with half the compilation of a second derivative.
+        rows = jax.lax.map(with_gradient, _STEP * np.eye(len(zero) + 1, len(zero)))
+        matrix = (rows[:-1] - rows[-1:]) / _STEP * mixture.inflation
+        matrix = (matrix + matrix.T) / 2
         deviations = slopes - slopes.mean(axis=0, keepdims=True)
         integration = deviations.T @ deviations / (REPLICATES * (REPLICATES - 1))
         return slopes.mean(axis=0), matrix * tail_factor(mixture) + integration

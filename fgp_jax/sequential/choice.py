@@ -59,7 +59,7 @@ def believe(structure: Structure, mixture: Mixture, row: Float[Array, "width"]) 
     )
 
 
-@program(static=2)
+@program(static=2, effort=1)
 def choose(
     structures: tuple[Structure, ...],
     goal: str,

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from fgp_jax.gp.core.conditioning import kernel_of, noise_shares, on_latent_scale
 from fgp_jax.gp.core.gaussian import Conditioned, log_volume
-from fgp_jax.gp.core.latent import guidance, latent_mean, latent_variance
+from fgp_jax.gp.core.latent import guidance, projected
 from fgp_jax.gp.core.linalg import add_diagonal, stable_whitener
 from fgp_jax.gp.core.sizes import pad_rows
 from fgp_jax.gp.core.solvers.inducing import Inducing, Sums, features_of, weighted_sums
@@ -158,11 +158,10 @@ def left_out(
     latent = on_latent_scale(structure, frame, state.values, chunk)[0]
     own = noise_shares(structure, state.values, latent.noise)
     missed = features_of(kernel_of(structure, state), basis.inducing, chunk.x)[1]
-    doubt = jnp.maximum(
-        latent_variance(structure, data, state, chunk.x) / state.variance - missed, 0
-    )
+    seen = projected(structure, data, state, chunk.x)
+    doubt = jnp.maximum(seen.variance / state.variance - missed, 0)
     kept = jnp.maximum(1 - doubt / (own + basis.missed), 1e-6)
-    errors = (latent.y - latent_mean(structure, data, state, chunk.x)) / kept
+    errors = (latent.y - seen.mean) / kept
     return (
         latent.y,
         latent.y - errors,

@@ -21,9 +21,11 @@ def latent_mean(
 ) -> Float[Array, "runs"]:
     """The kriging mean."""
     cross = kernel_of(structure, state)(x, data.x, residual)
-    offset, scale = guidance(state, x)
-    trend = structure.regressors(state.background, x) @ state.beta
-    return offset + scale * (trend + cross @ state.alpha)
+    return _mean(state, structure.regressors(state.background, x), cross, *guidance(state, x))
+
+
+def _mean(state: Conditioned, terms: Array, cross: Array, offset: Array, scale: Array) -> Array:
+    return offset + scale * (terms @ state.beta + cross @ state.alpha)
 
 
 class Projected(NamedTuple):
@@ -33,7 +35,8 @@ class Projected(NamedTuple):
     explained: Float[Array, "runs padded"]  # a factor of the covariance that the runs explain
     added: Float[Array, "runs terms"]  # and of that which the unknown mean adds
     scale: Float[Array, "runs"]
-    variance: Float[Array, "runs"]
+    mean: Float[Array, "runs"]
+    variance: Float[Array, "runs"]  # with the uncertainty of the mean's coefficients
 
 
 def projected(
@@ -44,31 +47,18 @@ def projected(
     cross = kernel(x, data.x, residual) * data.mask[None]
     terms = structure.regressors(state.background, x)
     added = terms @ state.term_whitener.T - cross @ state.term_weights
-    explained, scale = cross @ state.whitener.T, guidance(state, x)[1]
+    explained, (offset, scale) = cross @ state.whitener.T, guidance(state, x)
     share = kernel(x, None) - jnp.sum(explained**2, axis=1) + jnp.sum(added**2, axis=1)
-    return Projected(x, explained, added, scale, state.variance * jnp.maximum(share, 0) * scale**2)
-
-
-def latent_variance(
-    structure: Structure, data: Table, state: Conditioned, x: Array, residual: Array | None = None
-) -> Float[Array, "runs"]:
-    """The kriging variance, with the uncertainty of the mean's coefficients."""
-    return projected(structure, data, state, x, residual).variance
-
-
-def latent_covariance(
-    structure: Structure, data: Table, state: Conditioned, left: Array, right: Array
-) -> Float[Array, "left right"]:
-    """The kriging covariance between two sets of runs."""
-    return covariance_of(
-        structure, state, *(projected(structure, data, state, x) for x in (left, right))
+    variance = state.variance * jnp.maximum(share, 0) * scale**2
+    return Projected(
+        x, explained, added, scale, _mean(state, terms, cross, offset, scale), variance
     )
 
 
 def covariance_of(
     structure: Structure, state: Conditioned, left: Projected, right: Projected
 ) -> Float[Array, "left right"]:
-    """The same for runs that are projected already."""
+    """The kriging covariance between two sets of runs."""
     prior = kernel_of(structure, state)(left.x, right.x)
     shares = prior - left.explained @ right.explained.T + left.added @ right.added.T
     return state.variance * shares * jnp.outer(left.scale, right.scale)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.core.conditioning import condition
 from fgp_jax.gp.core.gaussian import Conditioned
-from fgp_jax.gp.core.latent import as_output, latent_covariance, latent_mean
+from fgp_jax.gp.core.latent import as_output, covariance_of, latent_mean, projected
 from fgp_jax.gp.core.mixture import Mixture, tail_factor
 from fgp_jax.gp.core.sizes import MAX_RUNS
 from fgp_jax.gp.core.structure import Structure
@@ -66,9 +66,9 @@ def checked_matrix(model: Model, new: Runs) -> AnyArray:
 def _component_covariance(
     structure: Structure, observation: bool, mixture: Mixture, state: Conditioned, x: Array
 ) -> Array:
-    matrix = latent_covariance(structure, mixture.data, state, x, x) * mixture.inflation
-    mean = latent_mean(structure, mixture.data, state, x)
-    noise = observation_noise(structure, mixture, state, mean) if observation else 0.0
+    seen = projected(structure, mixture.data, state, x)
+    matrix = covariance_of(structure, state, seen, seen) * mixture.inflation
+    noise = observation_noise(structure, mixture, state, seen.mean) if observation else 0.0
     return (matrix + matrix.T) / 2 + jnp.diag(noise * jnp.ones(len(x)))
 
 

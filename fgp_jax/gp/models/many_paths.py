@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fgp_jax.gp.core.gaussian import Conditioned
-from fgp_jax.gp.core.latent import covariance_of, latent_mean, projected
+from fgp_jax.gp.core.latent import covariance_of, projected
 from fgp_jax.gp.core.linalg import add_diagonal, stable_whitener
 from fgp_jax.gp.core.mixture import (
     Mixture,
@@ -68,7 +68,7 @@ def _paths(
         changes = (shared @ loadings + own * rest[None]) * jnp.sqrt(
             mixture.inflation * tail_factor(mixture)
         )
-        return latent_mean(structure, data, state, x)[None] + changes
+        return seen.mean[None] + changes
 
     chosen = jnp.searchsorted(jnp.cumsum(mixture.weights), (np.arange(DRAWS) + 0.5) / DRAWS)
     latent = map_stacked(one, (mixture.states, anchored))[chosen, np.arange(DRAWS)]

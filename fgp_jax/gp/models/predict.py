@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.gaussian import Conditioned
-from fgp_jax.gp.core.latent import latent_mean, latent_variance, output_slopes
+from fgp_jax.gp.core.latent import output_slopes, projected
 from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.sizes import pad_rows
 from fgp_jax.gp.core.structure import Structure
@@ -97,8 +97,8 @@ def component_predictions(
     data = mixture.data
 
     def one(state: Conditioned) -> tuple[Array, Array]:
-        variance = latent_variance(structure, data, state, x, residual) * mixture.inflation
-        mean = latent_mean(structure, data, state, x, residual)
+        seen = projected(structure, data, state, x, residual)
+        mean, variance = seen.mean, seen.variance * mixture.inflation
         if observation:
             variance += observation_noise(structure, mixture, state, mean)
         return mean, variance
