@@ -10,6 +10,7 @@ WORKERS ?= 2
 SOME_OPTIMISATION := --xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false
 
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses $(WORKERS)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check \
 	$(if $(CONSTRAINTS),--constraint $(CONSTRAINTS)) --editable
 
@@ -30,10 +31,11 @@ figures: $(VENV)/has-core ## Redraw the figures and tables from stored results; 
 	$(BIN)/python -m experiments.paper.tables
 
 test: $(VENV)/has-test ## Run the tests; TESTS= chooses some
-	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile $(TESTS)
+	$(PYTEST) --dist loadfile $(TESTS)
 
-test-slow: $(VENV)/has-test ## Try each kind of model with each use
-	XLA_FLAGS="$${XLA_FLAGS-$(SOME_OPTIMISATION)}" $(BIN)/python -m pytest --numprocesses $(WORKERS) -m slow
+test-slow: $(VENV)/has-test ## Run the long tests, such as each kind of model with each use
+	$(PYTEST) --dist loadfile -m "slow and not optimised"
+	XLA_FLAGS="$${XLA_FLAGS-$(SOME_OPTIMISATION)}" $(PYTEST) --dist worksteal -m optimised
 
 docs: $(VENV)/has-docs ## Build the manual in site/
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import fgp_jax as fgp
 
@@ -45,6 +46,7 @@ def test_designs_share_their_code(compilations):
     assert compiled_after_the_first(use, compilations) == []
 
 
+@pytest.mark.slow
 def test_the_uses_of_a_model_share_their_code(compilations):
     def use(step):
         space, name = space_at(step), f"f{step}"

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import fgp_jax as fgp
 from fgp_jax import parts
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 KEY = jax.random.key(0)
 SCALARS, CURVES = {"a": (2, 5), "b": (-1, 1)}, {"f": fgp.Curve(4, 3, (0, 250), (10, 70))}

@@ -50,6 +50,7 @@ def test_a_second_call_compiles_nothing(compilations):
     assert seen == []
 
 
+@pytest.mark.slow
 def test_the_next_process_traces_nothing_unless_the_file_is_damaged(tmp_path):
     def run():
         environment = os.environ | {"FGP_CACHE_DIR": str(tmp_path)}

@@ -23,6 +23,7 @@ def run(cache):
     assert (done.stdout.strip(), done.stderr) == (str(0.1 * 3), "")
 
 
+@pytest.mark.slow
 def test_a_damaged_entry_is_replaced_and_an_impossible_cache_costs_only_time(tmp_path):
     run(tmp_path)
     (entry,) = tmp_path.glob("*-cache")

@@ -86,6 +86,7 @@ pickle.dump((regressor.predict(new, return_std=True), scores), sys.stdout.buffer
 """
 
 
+@pytest.mark.slow
 def test_a_pickle_and_parallel_workers_need_no_setup():
     regressor = FunctionalGPRegressor(SPEC, space=SPACE).fit(X, Y)
     done = subprocess.run(
@@ -102,6 +103,7 @@ def test_a_pickle_and_parallel_workers_need_no_setup():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::fgp_jax.TableWarning")
 @estimator_checks.parametrize_with_checks([FunctionalGPRegressor(fgp.auto_model(quick=True))])
 def test_scikit_learns_own_checks(estimator, check):
@@ -109,6 +111,7 @@ def test_scikit_learns_own_checks(estimator, check):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_scikit_learns_check_of_column_names():
     name, regressor = FunctionalGPRegressor.__name__, FunctionalGPRegressor()
     estimator_checks.check_dataframe_column_names_consistency(name, regressor)

@@ -21,6 +21,7 @@ from fgp_jax.gp.core.mixture import Mixture
 from fgp_jax.gp.core.named import fixed_entries
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.training import checked_data
+from fgp_jax.gp.models.derived import Derived
 from fgp_jax.gp.models.model import Model, arrays_of, leading_variant
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
@@ -71,9 +72,9 @@ def sample_posterior(
             from close to its optimum, so the diagnostics tell of that mode alone.
     """
     require_key(key)
-    y, noise = checked_data(runs, y, noise_variance)
     if like is not None:
         spec = _winning_spec(like, spec)
+    y, noise = checked_data(runs, y, noise_variance)
     structure, target = checked_problem(runs, y, noise, spec, priors, fixed)
     if like is not None:
         start, given = fixed_entries(
@@ -102,6 +103,10 @@ def sample_posterior(
 
 def _winning_spec(model: Model, spec: ModelSpec | None) -> ModelSpec:
     arrays_of(model)
+    if isinstance(model, Derived):
+        raise InputError(
+            "a summary has no posterior; give its fit of the number, like=model.direct"
+        )
     if spec is not None or not is_concrete(model):
         raise InputError("like needs a model that was fitted outside jit, and no spec beside it")
     leader = leading_variant(model)

@@ -15,6 +15,7 @@ from fgp_jax.outputs.grids import on_grid
 from fgp_jax.outputs.summary import Summary
 from fgp_jax.plots.style import label_axes
 from fgp_jax.report.assessment import verdict_of
+from fgp_jax.report.inputs import ranked_inputs
 from fgp_jax.report.pictures import MOST_PLOTTED_CURVES, picture
 from fgp_jax.sensitivity.over_time import influence_map
 
@@ -69,7 +70,7 @@ def curve_section(model: CurveModel | Summary) -> dict[str, Any]:
     return {
         "template": "curves.html",
         "runs": int(curves.y.present.sum()),
-        "inputs": curves.space.names,
+        "inputs": ranked_inputs(model),
         "output": model.labels.output,
         "grade": grade,
         "headline": headline,

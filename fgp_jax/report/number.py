@@ -3,19 +3,17 @@
 from typing import Any
 
 import jax
-import numpy as np
 
 from fgp_jax import plots
-from fgp_jax.bayes.posterior import Posterior
 from fgp_jax.gp.models.families import varying_inputs
-from fgp_jax.gp.models.labels import curve_values
 from fgp_jax.gp.models.model import Model
-from fgp_jax.inputs.kinds import Category, Field, Scalar
-from fgp_jax.inspection.importance import IDLE_SHARE, importance
+from fgp_jax.inputs.kinds import Field
+from fgp_jax.inspection.importance import IDLE_SHARE
 from fgp_jax.inspection.learned import learned
 from fgp_jax.progress import progress_bar
 from fgp_jax.report.assessment import assess
 from fgp_jax.report.checks import LEVELS, suspects
+from fgp_jax.report.inputs import ranked_inputs
 from fgp_jax.report.pictures import (
     MOST_PLOTTED_CURVES,
     Picture,
@@ -36,7 +34,7 @@ def number_section(model: Model, progress: bool) -> dict[str, Any]:
     assessment = assess(key, model, progress)
     plotted = min(len(model.space.curves), MOST_PLOTTED_CURVES)
     with progress_bar("Drawing" if progress else None, plotted + 2) as advance:
-        inputs, curves = _ranked_inputs(model), {}
+        inputs, curves = ranked_inputs(model), {}
         advance()
         for row in [row for row in inputs if row["name"] in model.space.curves][:plotted]:
             curves[row["name"]] = _curve_pictures(key, model, row["name"], row["share"])
@@ -67,44 +65,6 @@ def number_section(model: Model, progress: bool) -> dict[str, Any]:
         "has_ids": bool(whole.labels.ids),
         "summary": summary,
     }
-
-
-def _ranked_inputs(model: Model) -> list[dict[str, Any]]:
-    shares = importance(model, method="variance")
-    intervals = {}
-    if isinstance(model, Posterior):
-        intervals = model.importance_intervals(method="variance")
-    rows, varying = [], varying_inputs(model.runs)
-    for name in sorted(shares, key=lambda name: -float(shares[name])):
-        kind, span = _kind_and_span(model, name)
-        share, interval = float(shares[name]), intervals.get(name)
-        rows.append(
-            {
-                "name": name,
-                "kind": kind,
-                "span": span,
-                "share": share,
-                "interval": interval,
-                "known": name in varying,
-            }
-        )
-    return rows
-
-
-def _kind_and_span(model: Model, name: str) -> tuple[str, str]:
-    each, values, note = model.space.inputs[name], np.asarray(model.runs[name]), ""
-    if isinstance(each, Category):
-        return "category", ", ".join(each.levels[i] for i in np.unique(values).astype(int))
-    if isinstance(each, Scalar):
-        words = {"periodic ": each.periodic, "log-scaled ": each.log}
-        kind = "".join(filter(words.get, words)) + ("integer" if each.integer else "scalar")
-    else:
-        domain = " by ".join("{:g} to {:g}".format(*ends) for ends in np.atleast_2d(each.domain))
-        kind = f"{type(each).__name__.lower()} on {domain}"
-        values = np.asarray(model.labels.extents.get(name, ()))
-        if not values.size:
-            values, note = curve_values(model.runs, name), ", as splines"
-    return kind, f"{values.min():.4g} to {values.max():.4g}{note}"
 
 
 def _field_pictures(key: jax.Array, model: Model, name: str, share: float) -> list[Picture]:

@@ -1,4 +1,4 @@
-"""Which stretch of an input curve drives which stretch of an output curve."""
+"""What drives an output curve: which input, and which stretch of an input at which time."""
 
 import dataclasses
 
@@ -6,13 +6,14 @@ import numpy as np
 from jaxtyping import Float
 
 from fgp_jax.errors import InputError
+from fgp_jax.gp.models.model import Model
 from fgp_jax.gp.models.predict import predict
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.outputs.curve_model import CurveModel
 
 _MOST_STRETCHES = 12
+_BASE_RUNS, _SWAPPED_RUNS = 64, 256
 # So small a share of the way to another run keeps a curve among plausible ones.
-_BASE_RUNS = 64
 _NUDGE = 0.05
 
 
@@ -39,11 +40,8 @@ def influence_map(model: CurveModel, name: str) -> InfluenceMap:
     """Nudge each stretch of the curve `name` in the training runs, and see the prediction move."""
     if not isinstance(model, CurveModel):
         raise InputError(f"influence_map needs a model of curves, got {type(model).__name__}")
-    space, curve, matrix = model.space, model.space.curve(name), np.asarray(model.runs.matrix)
-    # The golden ratio pairs the runs evenly, however the table is sorted.
-    position = np.arange(_BASE_RUNS) + 0.5
-    base = matrix[(position / _BASE_RUNS * len(matrix)).astype(int)]
-    other = matrix[(position * (5**0.5 - 1) / 2 % 1 * len(matrix)).astype(int)]
+    space, curve = model.space, model.space.curve(name)
+    base, other = _paired(model.runs, _BASE_RUNS)
     groups = np.array_split(np.arange(curve.size), min(curve.size, _MOST_STRETCHES))
     nudged = [base]
     for group in groups:
@@ -55,3 +53,26 @@ def influence_map(model: CurveModel, name: str) -> InfluenceMap:
     shares = np.cumsum([0, *(np.asarray(curve.basis.integrals)[g].sum() for g in groups)])
     edges = curve.domain[0] + shares * (curve.domain[1] - curve.domain[0])
     return InfluenceMap(name, edges, np.asarray(model.t), effects)
+
+
+def swapped_shares(model: Model | CurveModel) -> dict[str, float]:
+    """What `importance` gives by the method "variance", from predictions, summed over any times."""
+    space, (base, other) = model.space, _paired(model.runs, _SWAPPED_RUNS)
+
+    def means(matrix: np.ndarray) -> np.ndarray:
+        return np.asarray(predict(model, Runs.from_matrix(space, matrix)).mean)
+
+    before, shares = means(base), {}
+    for name in space.names:
+        swapped = base.copy()
+        swapped[:, space.columns(name)] = other[:, space.columns(name)]
+        change = np.mean((means(swapped) - before) ** 2) / 2
+        shares[name] = min(float(change / (before.var(axis=0).mean() + 1e-300)), 1.0)
+    return shares
+
+
+def _paired(runs: Runs, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """So many pairs of rows. The golden ratio pairs them evenly, however the table is sorted."""
+    matrix, position = np.asarray(runs.matrix), np.arange(count) + 0.5
+    first, second = position / count, position * (5**0.5 - 1) / 2 % 1
+    return matrix[(first * len(runs)).astype(int)], matrix[(second * len(runs)).astype(int)]

@@ -58,6 +58,7 @@ def sampled():
     )
 
 
+@pytest.mark.slow
 def test_draws_follow_the_integrated_posterior(sampled):
     weights, _ = integrate(X, Y, NEW)
     draws = np.log([sampled.draws["ranges"][name].ravel() for name in "ab"])

@@ -62,6 +62,7 @@ def test_a_larger_model_gets_the_density_of_its_outputs():
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_variational_inference_finds_the_posterior(problem, posterior):
     guide = autoguide.AutoMultivariateNormal(fgp.numpyro_model)
     runs, y, spec = problem

@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 BATCH = """
 import jax, numpy as np, fgp_jax as fgp
 fgp.setup(devices=2)
@@ -22,5 +24,6 @@ for sign, row in ((1, 0), (-1, 2)):
 """
 
 
+@pytest.mark.slow
 def test_a_batch_of_posteriors_neither_hangs_nor_shares_a_failure():
     subprocess.run([sys.executable, "-W", "error", "-c", BATCH], check=True, timeout=600)

@@ -1,11 +1,13 @@
 import re
 
+import pytest
 from click.testing import CliRunner
 from matplotlib.image import imread
 
 from fgp_jax.cli import main
 
 
+@pytest.mark.slow
 def test_demo_predicts_well_ranks_the_inputs_and_writes_its_plots(tmp_path):
     folder = tmp_path / "new" / "plots"
     result = CliRunner().invoke(main, ["demo", "--out", str(folder)], catch_exceptions=False)

@@ -20,6 +20,7 @@ def test_what_is_no_nugget_is_refused(text):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_automatic_model_without_a_nugget_passes_through_its_runs():
     runs = draw()
     y = simulate(runs) + 0.1 * draw(seed=1)["a"]

@@ -90,6 +90,7 @@ def test_match_reads_a_measured_curve_or_a_number(folder):
     assert "must be a number" in run("match both.fgp test.csv --output angle").stderr
 
 
+@pytest.mark.slow
 def test_risk_counts_the_cases_of_a_table(folder):
     pd.DataFrame({"x": np.linspace(1, 2, 200)}).to_csv("cases.csv", index=False)
     done = run("risk both.fgp cases.csv --subject-to angle>=0 --quantile 0.5 -o each.csv")

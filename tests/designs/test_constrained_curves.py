@@ -23,6 +23,7 @@ def design():
         lambda design: design.append(fgp.extend_design(KEY, design, 3)),
     ],
 )
+@pytest.mark.slow
 def test_every_kind_of_design_meets_the_constraints(make, design):
     runs, t = make(design), np.linspace(0, 70, 400)
     values = np.asarray(runs.curve("force", t))

@@ -58,6 +58,7 @@ def test_the_second_stage_uses_each_candidate_once():
     assert as_set(shared["f"]) == as_set(shared["g"])
 
 
+@pytest.mark.slow
 def test_a_design_is_the_same_on_one_device_and_under_the_callers_transformations(compilations):
     keys, split = jax.random.split(KEY, 4), PartitionSpec("replicates")
     mesh = Mesh(np.array(jax.devices()), ("replicates",))

@@ -19,6 +19,7 @@ def run(command, *arguments):
     assert result.exit_code == 0, result.output
 
 
+@pytest.mark.slow
 def test_every_experiment_figure_and_table_at_a_reduced_size(tmp_path, monkeypatch):
     results, out = tmp_path / "results", tmp_path / "figures"
     run(compute, "--reduced", "--out", results)

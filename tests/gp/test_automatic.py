@@ -46,6 +46,7 @@ def test_importance_is_the_share_of_variance_and_weights_lean_the_right_way(mode
     assert "variants" in str(model) and "Automatic" in str(model)
 
 
+@pytest.mark.slow
 def test_its_quantiles_and_covariance_agree_with_its_paths(model):
     paths = np.asarray(fgp.sample_paths(KEY, model, NEW[:4], 20_000))
     prediction = fgp.predict(model, NEW[:4], quantiles=[0.1, 0.9])
@@ -55,6 +56,7 @@ def test_its_quantiles_and_covariance_agree_with_its_paths(model):
     np.testing.assert_allclose(np.diag(fgp.covariance(model, NEW[:4])) ** 0.5, prediction.std, 1e-4)
 
 
+@pytest.mark.slow
 def test_works_under_jit_and_vmap(model):
     both = jax.jit(jax.vmap(lambda y: fgp.predict(fgp.fit(KEY, RUNS, y), NEW).mean))(np.c_[Y, -Y].T)
     expected = np.asarray(fgp.predict(model, NEW).mean)
@@ -62,11 +64,13 @@ def test_works_under_jit_and_vmap(model):
 
 
 @pytest.mark.parametrize(("gap", "notice"), [(0, "repeat another"), (1e-10, "almost repeat")])
+@pytest.mark.slow
 def test_repeated_runs(gap, notice):
     runs = fgp.Runs.from_matrix(SPACE, np.r_[RUNS.matrix[:24], RUNS.matrix[:6] + gap])
     assert score(usable(runs, simulate(runs), notice), NEW) < 0.1
 
 
+@pytest.mark.slow
 def test_repeats_whose_outputs_disagree():
     runs = RUNS[np.arange(30) % 22]
     y = simulate(runs) + 0.05 * np.random.default_rng(0).normal(size=30)
@@ -77,6 +81,7 @@ def test_repeats_whose_outputs_disagree():
 
 
 @pytest.mark.parametrize(("name", "value"), [("b", 0.1), ("g", [0.1, 0.7, 0.3, 0.2, 0.9])])
+@pytest.mark.slow
 def test_a_constant_scalar_or_curve(name, value):
     runs = changed(SPACE.columns(name), value)
     new = changed(SPACE.columns(name), value, NEW)
@@ -104,11 +109,13 @@ def test_a_third_of_the_outputs_exactly_zero():
 
 
 @pytest.mark.parametrize(("factor", "offset"), [(1, 1e9), (1e9, 0), (1e-12, 0)])
+@pytest.mark.slow
 def test_huge_and_tiny_outputs(model, factor, offset):
     scaled = fgp.predict(usable(RUNS, factor * Y + offset, "Automatic"), NEW).mean
     np.testing.assert_allclose((scaled - offset) / factor, fgp.predict(model, NEW).mean, atol=0.01)
 
 
+@pytest.mark.slow
 def test_more_coefficients_than_runs():
     assert score(usable(RUNS[:11], Y[:11], "more coefficients (12) than runs (11)"), NEW) < 1
 

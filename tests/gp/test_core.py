@@ -87,6 +87,7 @@ def test_unconstrained_parameters_are_logarithms_where_they_are_positive():
 
 
 @pytest.mark.parametrize("objective", ["likelihood", "leave_one_out"])
+@pytest.mark.slow
 def test_second_derivatives_in_everything_agree_with_differences(objective):
     spec = dataclasses.replace(WEIGHTED, objective=objective, prior=True, standardize=True)
     # Runs that share a curve are at a distance of 0, where a square root has no derivative.

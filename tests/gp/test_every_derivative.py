@@ -10,7 +10,7 @@ import pytest
 import fgp_jax as fgp
 from tests.gp.problems import KEY, draw
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 SPACE = fgp.Space({"a": (0, 1)}, {"f": fgp.Curve(4, 3)})
 RUNS, NEW = draw(20, space=SPACE), draw(1, 1, SPACE)

@@ -87,6 +87,7 @@ def test_a_turn_more_changes_nothing_and_an_unknown_level_is_refused():
         fgp.predict(fitted(), fgp.Runs(SPACE, values | {"rate": [1e-9, 0.1]}))
 
 
+@pytest.mark.slow
 def test_suggestions_are_valid_new_and_near_the_optimum():
     found = fgp.suggest(KEY, fitted(), 6, robust=False)
     every = fitted().runs.append(found).matrix
@@ -108,6 +109,7 @@ def test_a_fields_weights_find_where_it_matters():
     np.testing.assert_allclose(integrate.trapezoid(integrate.trapezoid(weights, t), t), 1, 0.05)
 
 
+@pytest.mark.slow
 def test_sensitivities_of_a_periodic_curve_a_field_and_tied_scalars():
     curves = {"year": fgp.Curve(4, 1, periodic=True), "h": fgp.Field((2, 2), domain=(0, 2))}
     space = fgp.Space({"a": (0, 1), "b": (0, 1)}, curves, constraints=["a + b <= 1"])

@@ -61,6 +61,7 @@ def test_an_update_learns_from_the_new_runs_as_the_exact_process_does(model):
     assert len(grown.y) == 550 and grown.labels.output == "lift"
 
 
+@pytest.mark.slow
 def test_a_batch_of_suggestions_and_the_sensitivities_use_it(model):
     batch = fgp.suggest(KEY, model, 2)
     assert (batch["a"] > 1.9).all() and (batch["f"][:, 1] < 0.1).all()

@@ -67,6 +67,7 @@ LINEAR = fgp.ModelSpec(mean=parts.LinearMean(), nugget="estimate", starts=1, pre
 
 @pytest.mark.parametrize("spec", [None, LINEAR])
 @pytest.mark.parametrize(("name", "value"), [("b", [0.3]), ("g", [0, 0.7, 0.3, 0.2, 0.9])])
+@pytest.mark.slow
 def test_an_input_that_varies_by_rounding_is_constant(name, value, spec):
     rng, columns = np.random.default_rng(0), SPACE.columns(name)
     runs = changed(columns, np.array(value) + 1e-8 * rng.normal(size=(30, len(value))))

@@ -19,6 +19,7 @@ MIXED = dataclasses.replace(SPEC, prior=True, inflate=True, variants=VARIANTS)
 
 
 @pytest.mark.parametrize("spec", [SPEC, MIXED], ids=["plain", "mixed"])
+@pytest.mark.slow
 def test_derivatives_in_the_outputs_the_runs_and_fixed_values(spec):
     rng, exact = np.random.default_rng(0), dataclasses.replace(spec, tolerance=1e-13)
     by_y, by_runs = rng.normal(size=20) / 10, rng.normal(size=(20, 3)) / 50
@@ -37,6 +38,7 @@ def test_derivatives_in_the_outputs_the_runs_and_fixed_values(spec):
         assert results(np.zeros(3), exact)[3] == pytest.approx(5) and not found[3].any()
 
 
+@pytest.mark.slow
 def test_the_second_derivative_of_a_profile_likelihood():
     exact = dataclasses.replace(SPEC, tolerance=1e-13)
 

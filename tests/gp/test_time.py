@@ -87,6 +87,7 @@ def test_the_default_follows_four_decades():
     assert np.median(np.abs(found.mean / truth(NEW) - 1)) < 0.02 and found.interval()[0].min() > 0
 
 
+@pytest.mark.slow
 def test_the_default_shrinks_pure_noise_toward_its_mean():
     outputs = np.random.default_rng(0).normal(size=(4, 30))
     spreads = [fgp.predict(fgp.fit(KEY, RUNS, y), NEW).mean.std() for y in outputs]
@@ -94,6 +95,7 @@ def test_the_default_shrinks_pure_noise_toward_its_mean():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_posterior_samples_the_parts_that_won():
     y, automatic = filtered_peak(RUNS), fgp.auto_model()
     two = [each for each in automatic.variants if each.name in ("plain", "peak")]
@@ -105,6 +107,7 @@ def test_a_posterior_samples_the_parts_that_won():
     assert error(posterior, filtered_peak) < 1.5 * error(model, filtered_peak)
 
 
+@pytest.mark.slow
 def test_the_automatic_model_needs_no_curve():
     x = np.linspace(0, 1, 15)
     space = fgp.Space({"x": (0, 1)})

@@ -3,6 +3,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 import fgp_jax as fgp
 from tests.gp.problems import KEY, PAPER, SPACE, draw, simulate
@@ -31,6 +32,7 @@ np.testing.assert_allclose(models.ranges["x0"][9], alone.ranges["x0"], rtol=1e-2
 """
 
 
+@pytest.mark.slow
 def test_vmapped_fits_finish_and_a_bad_one_spoils_no_other():
     # A deadlock cannot be interrupted from inside its process.
     subprocess.run([sys.executable, "-c", BATCHED_FITS], check=True, timeout=300)

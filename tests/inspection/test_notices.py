@@ -106,6 +106,7 @@ def test_a_bound_that_holds_back_an_input_that_matters_is_named():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_real_data_raises_no_false_alarm(real_data, name, output, expected):
     others = ["water", "protein"] if name == "tecator" else []
     data = fgp.read_table(real_data / f"{name}.csv", output=output, ignore=others)

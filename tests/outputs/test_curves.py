@@ -94,6 +94,7 @@ def test_a_route_that_runs_away_cannot_spoil_a_prediction():
     assert error(spoilt) < 1.1 * error(fitted("components"))
 
 
+@pytest.mark.slow
 def test_own_grids_with_gaps_noise_and_a_missing_run():
     rng, grids, rows = np.random.default_rng(2), [], []
     for i, row in enumerate(Y.values):
@@ -146,6 +147,7 @@ def test_update_learns_from_more_runs():
         assert after < before / 2
 
 
+@pytest.mark.slow
 def test_cross_validation_refits_whole_runs():
     found = fgp.cross_validate(KEY, fitted("components"), 3)
     rmse = np.sqrt(np.mean((found.mean - Y.values) ** 2)) / SPREAD
@@ -249,6 +251,7 @@ def test_what_is_refused(call, cause):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_summary_serves_every_use_of_a_model(tmp_path):
     model, many = peak(), drawn(3, 4000)
     truth = spring(many).values.max(axis=1)
@@ -280,6 +283,7 @@ def test_a_summary_serves_every_use_of_a_model(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_summary_by_a_function_of_ones_own(tmp_path):
     model = fgp.summarize(fitted(), lambda values: (values**2).mean(), QUICK)
     truth = (TRUTH.values**2).mean(axis=1)

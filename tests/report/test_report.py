@@ -99,6 +99,7 @@ def test_a_factorial_scalar_is_doubted_only_if_its_levels_do_not_predict_each_ot
     assert verdict.headline.startswith(headline)
 
 
+@pytest.mark.slow
 def test_the_commands_use_the_tables_own_names_and_values(tmp_path):
     steps = np.where(np.arange(12) < 6, 0.0, 360 * RUNS["f"][:, :1] / RUNS["f"][:, 0].max())
     table = {"run": [f"T{i}" for i in range(28)], "a": RUNS["a"], "b": RUNS["b"]}

@@ -12,6 +12,7 @@ EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 pytestmark = pytest.mark.skipif(not shutil.which("ccx"), reason="needs Debian's calculix-ccx")
 
 
+@pytest.mark.slow
 def test_the_deck_solves_and_gives_the_stored_angle(tmp_path):
     folder = EXPERIMENTS / "calculix"
     space = fgp.read_space(folder / "space.toml")

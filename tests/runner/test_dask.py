@@ -60,6 +60,7 @@ def test_the_cluster_listens_on_loopback_only(client):
     assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
 
 
+@pytest.mark.slow
 def test_the_table_is_a_local_runs_though_a_worker_is_killed(bench, client):
     fgp.write_table(bench.runs(6), "design.csv")
     Path("space.toml").write_text(bench.space_file)

@@ -114,6 +114,7 @@ def test_an_objective_is_a_number_or_a_summary_of_a_curve():
             values_of(text, y)
 
 
+@pytest.mark.slow
 def test_optimize_asks_for_an_objective_and_then_goes_on_with_the_same_runs(bench):
     Path("named.py").write_text(SOLVER)
     Path("space.toml").write_text("[scalars]\nx = [1, 2]\n")
@@ -129,6 +130,7 @@ def test_optimize_asks_for_an_objective_and_then_goes_on_with_the_same_runs(benc
     assert np.nanmin(peaks[7:]) < np.nanmin(peaks[:7])
 
 
+@pytest.mark.slow
 def test_optimize_keeps_a_limit(bench):
     script = "import json, sys; x = float(sys.argv[1]); print(json.dumps({'a': x, 'b': x * x}))"
     Path("both.py").write_text(script)

@@ -22,6 +22,7 @@ def optimize(bench):
     return call
 
 
+@pytest.mark.slow
 def test_an_interrupted_search_ends_as_if_it_had_never_stopped(bench, optimize, monkeypatch):
     whole = optimize("--budget=7", out="whole.csv")
     x = np.array(bench.table("whole.csv")["x"], float)

@@ -23,6 +23,7 @@ def arguments(bench, n, *habits):
     return ["run", "design.csv", "--space", "space.toml", "--command", command, "-o", "out.csv"]
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_lose_nothing_and_repeat_only_runs_in_flight(bench):
     words = [sys.executable, HERE / "killer.py", bench.ledger, *arguments(bench, 24), "-j", "2"]
     printed = subprocess.run(words, stdout=subprocess.PIPE, check=True, timeout=900).stdout
@@ -35,6 +36,7 @@ def test_kills_at_random_moments_lose_nothing_and_repeat_only_runs_in_flight(ben
 
 
 @pytest.mark.parametrize(("number", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+@pytest.mark.slow
 def test_a_stopped_command_leaves_no_solver_and_the_rest_is_done_later(bench, number, code):
     words = [sys.executable, "-m", "fgp_jax", *arguments(bench, 3, "sound", "gate")]
     # A shell's background jobs ignore SIGINT, and pass that on unless a handler is set.

@@ -120,6 +120,7 @@ def test_a_search_that_starts_with_no_feasible_run_ends_at_the_constrained_optim
     assert len(ax.lines[0].get_xdata()) == np.sum(~history.feasible)
 
 
+@pytest.mark.slow
 def test_a_batch_keeps_the_limits_under_jit_too(model):
     options = {"objective": "cost", "maximize": True, "subject_to": "0.5 <= heat <= 1"}
     batch = fgp.suggest(KEY, model, 3, robust=False, **options)
@@ -129,6 +130,7 @@ def test_a_batch_keeps_the_limits_under_jit_too(model):
     np.testing.assert_allclose(traced.matrix[0], batch.matrix[0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_limit_may_be_on_a_summary_and_runs_may_lack_outputs():
     def simulator(run):
         found = outputs(run)
@@ -177,6 +179,7 @@ def test_two_objectives_spread_along_their_front():
     np.testing.assert_array_equal(dots.get_offsets(), history.y[history.pareto])
 
 
+@pytest.mark.slow
 def test_three_objectives_within_a_limit(model):
     question = {"objective": ["cost", "heat", "wear"], "subject_to": "heat >= 0"}
     before = fgp.history_of(model, **question)

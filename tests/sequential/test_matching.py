@@ -46,6 +46,7 @@ def test_what_the_target_fixes_is_found_and_what_it_leaves_open_shows_in_the_ran
     assert fgp.plots.matching(found, "f", ax=Figure().add_subplot()).lines
 
 
+@pytest.mark.slow
 def test_known_inputs_and_limits_narrow_a_match(model):
     known = {"b": 1.0, "f": [0.3, 0.7]}
     found = fgp.match(

@@ -35,6 +35,7 @@ def test_the_interval_and_the_quantiles_are_those_of_exact_joint_draws(model):
     assert risk.by_case.mean() == pytest.approx(shares.mean(), rel=0.05)
 
 
+@pytest.mark.slow
 def test_runs_for_the_threshold_narrow_the_interval_more_than_runs_for_the_variance(model):
     risks = {}
     for goal, more in (

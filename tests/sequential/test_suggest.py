@@ -85,6 +85,7 @@ def test_failed_runs_are_left_well_alone(model):
         failed = failed.append(run)
 
 
+@pytest.mark.slow
 def test_the_variance_goal_lowers_the_variance_more_than_random_runs(model, rivals):
     def variance_left(run):
         joint = np.asarray(fgp.covariance(model, run.append(rivals[:1000])))
@@ -101,6 +102,7 @@ def test_more_runs_and_other_options_compile_nothing(model, compilations):
     assert seen == []
 
 
+@pytest.mark.slow
 def test_jit_gives_the_same_batch(model):
     batch = jax.jit(lambda model, pending: fgp.suggest(KEY, model, 2, pending=pending))
     pending = fgp.suggest(KEY, model)
@@ -147,6 +149,7 @@ def test_bad_arguments_are_refused_by_name(model, options, cause):
         fgp.suggest(KEY, model, **options)
 
 
+@pytest.mark.slow
 def test_the_command_writes_what_the_library_suggests(model, rivals, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fgp.save(model, "model.fgp")

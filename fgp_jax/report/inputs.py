@@ -1,0 +1,58 @@
+"""The report's table of inputs."""
+
+from typing import Any
+
+import numpy as np
+
+from fgp_jax.bayes.posterior import Posterior
+from fgp_jax.gp.models.derived import Derived
+from fgp_jax.gp.models.families import varying_inputs
+from fgp_jax.gp.models.labels import curve_values
+from fgp_jax.gp.models.model import Model
+from fgp_jax.inputs.kinds import Category, Scalar
+from fgp_jax.inspection.importance import importance
+from fgp_jax.outputs.curve_model import CurveModel
+from fgp_jax.sensitivity.over_time import swapped_shares
+
+
+def ranked_inputs(model: Model | CurveModel) -> list[dict[str, Any]]:
+    """A row for each input, the most important first."""
+    shares: Any = (
+        swapped_shares(model)
+        if isinstance(model, Derived)
+        else importance(model, method="variance")
+    )
+    intervals = {}
+    if isinstance(model, Posterior):
+        intervals = model.importance_intervals(method="variance")
+    rows, varying = [], varying_inputs(model.runs)
+    for name in sorted(shares, key=lambda name: -float(shares[name])):
+        kind, span = _kind_and_span(model, name)
+        share, interval = float(shares[name]), intervals.get(name)
+        rows.append(
+            {
+                "name": name,
+                "kind": kind,
+                "span": span,
+                "share": share,
+                "interval": interval,
+                "known": name in varying,
+            }
+        )
+    return rows
+
+
+def _kind_and_span(model: Model | CurveModel, name: str) -> tuple[str, str]:
+    each, values, note = model.space.inputs[name], np.asarray(model.runs[name]), ""
+    if isinstance(each, Category):
+        return "category", ", ".join(each.levels[i] for i in np.unique(values).astype(int))
+    if isinstance(each, Scalar):
+        words = {"periodic ": each.periodic, "log-scaled ": each.log}
+        kind = "".join(filter(words.get, words)) + ("integer" if each.integer else "scalar")
+    else:
+        domain = " by ".join("{:g} to {:g}".format(*ends) for ends in np.atleast_2d(each.domain))
+        kind = f"{type(each).__name__.lower()} on {domain}"
+        values = np.asarray(model.labels.extents.get(name, ()))
+        if not values.size:
+            values, note = curve_values(model.runs, name), ", as splines"
+    return kind, f"{values.min():.4g} to {values.max():.4g}{note}"
