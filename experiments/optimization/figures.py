@@ -35,32 +35,32 @@ def tutorial() -> None:
     space, runs, angles = page["space"], page["runs"], page["angles"]
 
     def increasing(unit: np.ndarray) -> fgp.Runs:
-        return fgp.Runs.from_unit(space, np.sort(unit, axis=0).T)
+        return fgp.Runs.from_unit(space, np.vstack([unit[:6], np.sort(unit[6:], axis=0)]).T)
 
     direct = optimize.differential_evolution(
         lambda unit: page["springback"](increasing(unit.reshape(space.width, -1))).squeeze()[()],
         [(0, 1)] * space.width,
         popsize=8,
-        maxiter=60,
+        maxiter=150,
         tol=1e-4,
         rng=0,
         vectorized=True,
         updating="deferred",
     )
-    print(f"direct search: {direct.fun:.2f} degrees at {np.sort(direct.x).round(2)}")
-    figure, t = Figure(figsize=(12, 3.3), layout="constrained"), np.linspace(0, 70, 200)
-    left, middle, right = figure.subplots(1, 3)
+    print(f"direct search: {direct.fun:.2f} degrees")
+    print("the best after each run:", np.minimum.accumulate(angles)[14:].round(2))
+    figure, t = Figure(figsize=(9, 6), layout="constrained"), np.linspace(0, 70, 200)
+    (left, right), below = figure.subplots(2, 2)
     fgp.plots.mean_derivative(page["slope"], ax=left)
-    fgp.plots.convergence(fgp.History(runs, angles, {}, 15), ax=middle)
-    styled_axes(right).grid(False)
-    right.plot(t, runs.curve("force", t).T, color=Colour.LIGHT_GREY)
-    right.plot(
-        t, page["best"].curve("force", t)[0], color=Colour.BLUE, linewidth=2, label="best run"
-    )
-    found = increasing(direct.x[:, None]).curve("force", t)[0]
-    right.plot(t, found, "--", color=Colour.GREY, label="direct search")
-    right.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
-    right.set(xlabel="punch travel (mm)", ylabel="force (kN)")
+    fgp.plots.convergence(fgp.History(runs, angles, {}, 15), ax=right)
+    for ax, name, label in zip(below, space.names, ("friction", "force (kN)"), strict=True):
+        styled_axes(ax).grid(False)
+        ax.plot(t, runs.curve(name, t).T, color=Colour.LIGHT_GREY)
+        ax.plot(t, page["best"].curve(name, t)[0], color=Colour.BLUE, linewidth=2, label="best run")
+        found = increasing(direct.x[:, None]).curve(name, t)[0]
+        ax.plot(t, found, "--", color=Colour.GREY, label="direct search")
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
+        ax.set(xlabel="punch travel (mm)", ylabel=label)
     figure.savefig(DOCS / "images" / "tutorial.png", dpi=100)
 
 

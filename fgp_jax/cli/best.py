@@ -7,8 +7,16 @@ from typing import Any
 import click
 
 import fgp_jax as fgp
-from fgp_jax.cli.options import FILE, asked, check_destination, question_options, save_plot, start
+from fgp_jax.cli.options import (
+    FILE,
+    asked,
+    check_destination,
+    open_model,
+    question_options,
+    save_plot,
+)
 from fgp_jax.cli.terminal import show
+from fgp_jax.progress import progress_bar
 
 
 @click.command()
@@ -20,14 +28,14 @@ def best(model_file: Path, plot: Path | None, **question: Any) -> None:
     import numpy as np
 
     check_destination(plot, model_file)
-    start()
-    model = fgp.load(model_file)
+    model = open_model(model_file)
     history = fgp.history_of(model, **asked(**question))
     show_best(history, model.labels.run)
     is_single = len(history.objectives) == 1
     if is_single and history.feasible.any():
         try:
-            believed = history.believed_best
+            with progress_bar("Allowing for noise"):
+                believed = history.believed_best
         except fgp.InputError as error:
             show(f"But {error}.")
         else:

@@ -97,7 +97,8 @@ def fit(
     start()
     space = fgp.read_space(space_file) if space_file else None
     names, columns = output if output[1:] else output[0], _noise_columns(noise_variance, output)
-    data = fgp.read_table(table, output=names, noise_variance=columns, space=space, **reading)
+    with progress_bar("Reading the table"):
+        data = fgp.read_table(table, output=names, noise_variance=columns, space=space, **reading)
     of_a_number = not isinstance(data.y, dict | fgp.OutputCurve)
     if bayes and not of_a_number:
         raise click.UsageError("--bayes needs one output, which is a number")
@@ -122,7 +123,7 @@ def fit(
     # With all of the automatic model's parts free at once, sampling would take hours.
     if like_fit or not bayes or (spec is not None and spec.averaging == "held_out"):
         with progress_bar(f"Fitting {len(data.runs)} runs"):
-            model = fgp.fit(*problem, spec, noise_variance=noise)
+            model = jax.block_until_ready(fgp.fit(*problem, spec, noise_variance=noise))
     if bayes or model is None:
         model = fgp.sample_posterior(
             *problem, None if model else spec, like=model, noise_variance=noise

@@ -9,9 +9,9 @@ import fgp_jax as fgp
 from fgp_jax.cli.options import (
     FILE,
     check_destination,
+    open_model,
     seed_option,
     space_option,
-    start,
     subject_to_option,
 )
 from fgp_jax.cli.terminal import say, show
@@ -55,8 +55,7 @@ def match(
     from fgp_jax.tables.writer import columns_of, write_columns
 
     check_destination(out, model_file, Path(target), space_file)
-    start()
-    model = fgp.load(model_file)
+    model = open_model(model_file)
     is_curve = {name: isinstance(each.y, fgp.OutputCurve) for name, each in members(model).items()}
     quantity, given = named(output, is_curve, curves=True), _scalars(known, model.space)
     wanted: Any

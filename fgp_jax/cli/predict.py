@@ -9,11 +9,12 @@ import fgp_jax as fgp
 from fgp_jax.cli.options import (
     FILE,
     check_destination,
+    open_model,
     read_runs,
     reading_options,
-    start,
     table_out_option,
 )
+from fgp_jax.progress import progress_bar
 
 
 @click.command()
@@ -46,22 +47,18 @@ def predict(
     from fgp_jax.tables.writer import columns_of, with_outputs, write_columns
 
     check_destination(out, model_file, table, reading["curves"])
-    start()
-    model = fgp.load(model_file)
+    model = open_model(model_file)
     data = read_runs(table, model.space, out, **reading)
     ids = {"run": data.ids} if table.is_dir() else {}
+    # Only a posterior is not normal, and exact quantiles take time to compile.
+    is_normal = not isinstance(model, fgp.Model) or type(model) is fgp.Model or model._approximation
+    ends = None if is_normal else [(1 - level) / 2, (1 + level) / 2]
+    with progress_bar("Predicting"):
+        found: Any = fgp.predict(model, data.runs, observation=observation, quantiles=ends)
     if not isinstance(model, fgp.Model):
-        each = fgp.predict(model, data.runs, observation=observation)
-        named = each if isinstance(each, dict) else {model.labels.output or "y": each}
+        named = found if isinstance(found, dict) else {model.labels.output or "y": found}
         outputs = predicted_outputs(named, level)
         write_columns(with_outputs(ids | columns_of(data.runs), outputs), out)
         return
-    # Only a posterior is not normal, and exact quantiles take time to compile.
-    ends = (
-        None
-        if type(model) is fgp.Model or model._approximation
-        else [(1 - level) / 2, (1 + level) / 2]
-    )
-    found = fgp.predict(model, data.runs, observation=observation, quantiles=ends)
     lower, upper = np.asarray(found.quantiles) if ends else found.interval(level)
     write_columns(ids | {"mean": found.mean, "std": found.std, "lower": lower, "upper": upper}, out)

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 import fgp_jax as fgp
-from fgp_jax.cli.options import FILE, check_destination, start
+from fgp_jax.cli.options import FILE, check_destination, open_model
 from fgp_jax.cli.terminal import show
 
 
@@ -15,6 +15,5 @@ from fgp_jax.cli.terminal import show
 def report(model_file: Path, out: Path) -> None:
     """Write a page on how far to trust a model, and what it shows."""
     check_destination(out, model_file)
-    start()
-    fgp.write_report(fgp.load(model_file), out, title=f"Report on {model_file.name}")
+    fgp.write_report(open_model(model_file), out, title=f"Report on {model_file.name}")
     show(f"Wrote the report to {out}.")

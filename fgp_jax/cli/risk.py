@@ -9,10 +9,10 @@ import fgp_jax as fgp
 from fgp_jax.cli.options import (
     FILE,
     check_destination,
+    open_model,
     read_runs,
     reading_options,
     seed_option,
-    start,
     subject_to_option,
 )
 from fgp_jax.cli.terminal import show
@@ -51,8 +51,7 @@ def risk(
     if not subject_to:
         raise click.UsageError("state a limit, as in --subject-to 'level <= 3.2'")
     check_destination(out, model_file, table, reading["curves"])
-    start()
-    model = fgp.load(model_file)
+    model = open_model(model_file)
     data = read_runs(table, model.space, out, **reading)
     with progress_bar(f"Predicting {len(data.runs):,} cases"):
         found = fgp.failure_probability(jax.random.key(seed), model, data.runs, subject_to)

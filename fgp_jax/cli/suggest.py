@@ -10,13 +10,13 @@ from fgp_jax.cli.options import (
     FILE,
     asked,
     check_destination,
+    open_model,
     question_options,
     read_runs,
     reading_options,
     robust_option,
     seed_option,
     space_option,
-    start,
     table_out_option,
 )
 from fgp_jax.cli.terminal import say
@@ -66,8 +66,7 @@ def suggest(
     from fgp_jax.tables.writer import columns_of, write_columns
 
     check_destination(out, model_file, sample, pending, failed, space_file, reading["curves"])
-    start()
-    model = fgp.load(model_file)
+    model = open_model(model_file)
     space = fgp.read_space(space_file) if space_file else None
     cases, waiting, lost = (
         read_runs(table, model.space, out, **reading).runs if table else None
