@@ -27,33 +27,33 @@ plugins:
             filters: ["!^_", "!^tree_"]
 nav:
   - index.md
-  - Guides:
-      - tutorial.md
+  - Tutorial: tutorial.md
+  - Recipes:
       - your-data.md
       - your-simulator.md
       - inputs.md
       - designs.md
-      - models.md
       - outputs.md
-      - trust.md
-      - bayesian.md
       - sensitivity.md
       - optimization.md
       - limits.md
-      - studies.md
-      - scikit-learn.md
+      - bayesian.md
       - pure-core.md
       - own-parts.md
-      - coming-from-r.md
-      - troubleshooting.md
-  - Evidence:
+      - studies.md
+  - Explanations:
+      - models.md
+      - trust.md
+      - mathematics.md
       - reproduction.md
       - springback.md
       - calculix.md
-      - benchmarks.md
+      - architecture.md
   - Reference:
-      - mathematics.md
+      - benchmarks.md
       - file-formats.md
       - model-files.md
-      - architecture.md
+      - coming-from-r.md
+      - troubleshooting.md
+      - changelog.md
       - api.md
