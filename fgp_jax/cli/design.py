@@ -1,6 +1,5 @@
 """`fgp design`."""
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +9,16 @@ import fgp_jax as fgp
 from fgp_jax.cli.options import (
     FILE,
     check_destination,
-    counts_by_name,
+    samples_option,
     seed_option,
     table_out_option,
+    write_runs,
 )
 from fgp_jax.cli.terminal import say
 from fgp_jax.progress import progress_bar
 from fgp_jax.tables.notices import counted
 
 _NORMS = {"l2": "L2", "sobolev": "Sobolev", "smoothed": "Smoothed"}
-
-
-def _sampling(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
-    if len(given) == 1 and re.fullmatch("[0-9]{1,9}", given[0]):
-        return int(given[0])
-    return counts_by_name(ctx, option, given)
 
 
 @click.command()
@@ -52,13 +46,7 @@ def _sampling(ctx: click.Context, option: click.Parameter, given: tuple[str, ...
     type=FILE,
     help="Keep away from the runs in this table. Only the new runs are written.",
 )
-@click.option(
-    "--samples",
-    metavar="[CURVE=]POINTS",
-    multiple=True,
-    callback=_sampling,
-    help="Write curves as evenly spaced samples, not coefficients.",
-)
+@samples_option
 @seed_option
 @table_out_option
 def design(
@@ -74,7 +62,7 @@ def design(
     """Choose runs that fill a space of scalars and curves."""
     import jax
 
-    from fgp_jax.tables.writer import columns_of, sampling_grids, write_columns
+    from fgp_jax.tables.writer import sampling_grids
 
     check_destination(out, space_file, extend)
     fgp.setup()
@@ -87,14 +75,9 @@ def design(
             runs = fgp.extend_design(key, existing.runs, n, **search)
         else:
             runs = fgp.design(key, space, n, **search)
-        columns = columns_of(runs, grids)
-    write_columns(columns, out)
+        jax.block_until_ready(runs)
+    write_runs(runs, grids, out)
     for notice in existing.notices if existing else ():
         say(notice)
-    for name, grid in grids.items():
-        curve = space.curves[name]
-        size, t = (max(curve.size), grid[0]) if isinstance(curve, fgp.Field) else (curve.size, grid)
-        if len(t) < size:
-            say(f"Warning: {len(t)} samples cannot show all {size} basis functions of '{name}'.")
     if out:
         say(f"Wrote {counted(n, 'new run' if existing else 'run')} to {out}.")

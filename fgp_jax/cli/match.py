@@ -10,9 +10,11 @@ from fgp_jax.cli.options import (
     FILE,
     check_destination,
     open_model,
+    samples_option,
     seed_option,
     space_option,
     subject_to_option,
+    write_runs,
 )
 from fgp_jax.cli.terminal import say, show
 from fgp_jax.errors import InputError
@@ -32,6 +34,7 @@ from fgp_jax.progress import progress_bar
 @subject_to_option
 @click.option("--tolerance", type=float, help="The further misfit that counts as about as good.")
 @space_option
+@samples_option
 @seed_option
 @click.option("-o", "--out", type=FILE, help="A table to write: the best run, then those as good.")
 def match(
@@ -40,6 +43,7 @@ def match(
     output: str | None,
     known: tuple[str, ...],
     space_file: Path | None,
+    samples: int | dict[str, int],
     seed: int,
     out: Path | None,
     **options: Any,
@@ -52,7 +56,7 @@ def match(
     import jax
 
     from fgp_jax.sequential.naming import members, named
-    from fgp_jax.tables.writer import columns_of, write_columns
+    from fgp_jax.tables.writer import sampling_grids
 
     check_destination(out, model_file, Path(target), space_file)
     model = open_model(model_file)
@@ -71,7 +75,7 @@ def match(
         )
     show(str(found))
     if out:
-        write_columns(columns_of(found.alike), out)
+        write_runs(found.alike, sampling_grids(model.space, samples, len(found.alike)), out)
         say(f"Wrote {len(found.alike):,} runs to {out}, from the best on.")
 
 

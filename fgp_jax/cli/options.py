@@ -229,6 +229,35 @@ def counts_by_name(ctx: click.Context, option: click.Parameter, given: Sequence[
     return counts
 
 
+def _sampling(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+    if len(given) == 1 and re.fullmatch("[0-9]{1,9}", given[0]):
+        return int(given[0])
+    return counts_by_name(ctx, option, given)
+
+
+samples_option = click.option(
+    "--samples",
+    metavar="[CURVE=]POINTS",
+    multiple=True,
+    callback=_sampling,
+    help="Write curves as evenly spaced samples, not coefficients.",
+)
+
+
+def write_runs(runs: "fgp.Runs", grids: dict[str, Any], out: Path | None) -> None:
+    """Write a table of runs, with the curves that have a grid as samples."""
+    from fgp_jax.tables.writer import columns_of, write_columns
+
+    write_columns(columns_of(runs, grids), out)
+    for name, grid in grids.items():
+        curve = runs.space.curves[name]
+        size, t = (max(curve.size), grid[0]) if isinstance(curve, fgp.Field) else (curve.size, grid)
+        if len(t) < size:
+            say(f"Warning: {len(t)} samples cannot show all {size} basis functions of '{name}'.")
+    if out and any(name not in grids for name in runs.space.curves) and runs.space.origins:
+        say("Curves are written as spline coefficients; --samples 50 gives their values instead.")
+
+
 def check_destination(out: Path | None, *sources: Path | None) -> None:
     """Refuse, before any work, a file that cannot be written or that the command reads."""
     if out is None:

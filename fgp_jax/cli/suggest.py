@@ -15,9 +15,11 @@ from fgp_jax.cli.options import (
     read_runs,
     reading_options,
     robust_option,
+    samples_option,
     seed_option,
     space_option,
     table_out_option,
+    write_runs,
 )
 from fgp_jax.cli.terminal import say
 from fgp_jax.progress import progress_bar
@@ -42,6 +44,7 @@ from fgp_jax.tables.notices import counted
 @reading_options
 @space_option
 @robust_option
+@samples_option
 @seed_option
 @table_out_option
 def suggest(
@@ -56,6 +59,7 @@ def suggest(
     failed: Path | None,
     space_file: Path | None,
     robust: bool,
+    samples: int | dict[str, int],
     seed: int,
     out: Path | None,
     **reading: Any,
@@ -63,11 +67,12 @@ def suggest(
     """Choose the runs to make next."""
     import jax
 
-    from fgp_jax.tables.writer import columns_of, write_columns
+    from fgp_jax.tables.writer import sampling_grids
 
     check_destination(out, model_file, sample, pending, failed, space_file, reading["curves"])
     model = open_model(model_file)
     space = fgp.read_space(space_file) if space_file else None
+    grids = sampling_grids(model.space, samples, n)
     cases, waiting, lost = (
         read_runs(table, model.space, out, **reading).runs if table else None
         for table in (sample, pending, failed)
@@ -89,6 +94,6 @@ def suggest(
         )
     for notice in notices:
         say(notice)
-    write_columns(columns_of(runs), out)
+    write_runs(runs, grids, out)
     if out:
         say(f"Wrote {counted(n, 'run')} to {out}.")

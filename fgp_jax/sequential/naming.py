@@ -42,7 +42,7 @@ def named(text: str | None, is_curve: Mapping[str, bool], curves: bool = False) 
             return Quantity(*is_curve)
         whole = (Quantity(n, "max" if c and not curves else None) for n, c in is_curve.items())
         choices = ", ".join([repr(str(each)) for each in whole][:6])
-        where = "as output= or --output" if curves else "in the objective or the limit"
+        where = "as output= or --output" if curves else "as --objective, objective= or in a limit"
         raise InputError(f"say which output is meant {where}, such as {choices}")
     call = None if text in is_curve else re.fullmatch(r"\s*(\w+)\s*\((.+)\)\s*", text)
     if call and _spelling(is_curve, call[2]):

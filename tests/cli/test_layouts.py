@@ -37,7 +37,11 @@ def test_a_folder_of_runs_that_differ_in_length(tmp_path, monkeypatch):
     np.testing.assert_allclose(found["mean"], [3, 3.6], rtol=0.01)
     (tmp_path / "b.csv").write_text("run\n2\n1\n")
     assert run("suggest m.fgp --pending b.csv --curves new -o next.csv").exit_code == 0
-    assert run("predict m.fgp next.csv").exit_code == 0
+    assert "--samples" in run("suggest m.fgp -o next.csv").stderr
+    assert "coefficients" not in run("suggest m.fgp --samples 40 -o values.csv").stderr
+    assert {"force@0", "force@1"} < set(pd.read_csv("values.csv").columns)
+    means = [run(f"predict m.fgp {name}.csv").stdout.split()[1] for name in ("next", "values")]
+    np.testing.assert_allclose(*(float(row.split(",")[0]) for row in means), rtol=1e-6)
     write_runs(tmp_path / "other", [1.5], [6], unit="N")
     assert "is in N, but was in kN" in run("predict m.fgp other").stderr
 

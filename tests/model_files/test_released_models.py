@@ -1,4 +1,4 @@
-"""Files that release 1.0 wrote. Never write them again: later releases must open these."""
+"""Files that releases 1.0 and 1.1 wrote. Never write them again: later releases must open these."""
 
 import json
 from pathlib import Path
@@ -20,3 +20,15 @@ def test_a_version_1_file_predicts_as_it_did(kind):
     np.testing.assert_allclose(prediction.std, expected["std"], rtol=1e-3)
     np.testing.assert_allclose(list(model.ranges.values()), expected["ranges"])
     assert isinstance(model, fgp.Posterior) == (kind == "posterior")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["automatic", "posterior", "summary", "several", "condensed"])
+def test_a_version_2_file_predicts_as_it_did(kind):
+    folder = FOLDER.with_name("version2")
+    model = fgp.load(folder / f"{kind}.fgp")
+    expected = json.loads((folder / "predictions.json").read_text())[kind]
+    prediction = fgp.predict(model, fgp.Runs.from_matrix(model.space, expected["runs"]))
+    prediction = prediction["history"] if kind == "several" else prediction
+    np.testing.assert_allclose(prediction.mean, expected["mean"], atol=1e-6)
+    np.testing.assert_allclose(prediction.std, expected["std"], rtol=1e-3, atol=1e-6)

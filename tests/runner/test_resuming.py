@@ -179,6 +179,16 @@ def test_records_of_version_1_are_resumed(resume_sample):
     assert [path.name for path in Path("sample/results.runs").glob("0*")] == ["0004"]
 
 
+def test_records_of_version_2_are_resumed(bench):
+    """Never regenerate them either."""
+    shutil.copytree(HERE / "version_2", "sample")
+    options = {"space": fgp.read_space("sample/space.toml"), "templates": "sample/deck.txt"}
+    found = fgp.run("sample/design.csv", "cat {input}", "sample/results.csv", **options).y
+    np.testing.assert_array_equal(found["angle"], [0.5, 1.5, 2])
+    np.testing.assert_array_equal(found["force"].values, [[0, 0.5], [0, 1.5], [0, 2]])
+    assert [path.name for path in Path("sample/results.runs").glob("0*")] == ["0003"]
+
+
 @pytest.mark.parametrize("name", ["campaign.json", "records/0001.json"])
 @pytest.mark.parametrize(
     ("old", "new", "message"),
