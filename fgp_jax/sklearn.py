@@ -1,7 +1,7 @@
 """A Gaussian process as a scikit-learn regressor, the extra `sklearn`."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -31,6 +31,9 @@ class FunctionalGPRegressor(RegressorMixin, BaseEstimator):
         spec: what to fit; `fgp.auto_model()` by default.
         space: the inputs. By default they are inferred from the training data.
         sizes: without a space, the basis size of any sampled curves, by name.
+        category: without a space, the columns of a frame that are a choice among levels. Those of
+            pandas' dtype `category` need not be named.
+        log: without a space, the columns of a frame that are on a log scale.
         random_state: places the starts of the search. A number n means `jax.random.key(n)`.
 
     Attributes:
@@ -44,11 +47,15 @@ class FunctionalGPRegressor(RegressorMixin, BaseEstimator):
         *,
         space: fgp.Space | None = None,
         sizes: Mapping[str, int] | None = None,
+        category: str | Sequence[str] = (),
+        log: str | Sequence[str] = (),
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.spec = spec
         self.space = space
         self.sizes = sizes
+        self.category = category
+        self.log = log
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, noise_variance: Any = None) -> Self:
@@ -90,12 +97,20 @@ class FunctionalGPRegressor(RegressorMixin, BaseEstimator):
         least = 2 if training else 1
         cells = X if is_table else check_array(X, ensure_min_samples=least, estimator=self)
         validate_data(self, X, reset=training, skip_check_array=True)
+        category, log = (
+            [each] if isinstance(each, str) else list(each) for each in (self.category, self.log)
+        )
         if not hasattr(self, "feature_names_in_"):
+            if category or log:
+                raise fgp.InputError("category and log name columns, so X must be a data frame")
             return fgp.read_arrays(_by_input(cells, space), space=space, sizes=sizes)
         frame = pd.DataFrame(cells, columns=self.feature_names_in_)
         # The reader would take a named index for an input.
         frame = frame.rename_axis([None] * frame.index.nlevels)
-        data = fgp.read_table(frame, space=space, sizes=sizes)
+        if space is None:
+            category = list(dict.fromkeys([*category, *frame.select_dtypes("category")]))
+        kinds: Any = {"category": category, "log": log} if training else {}
+        data = fgp.read_table(frame, space=space, sizes=sizes, **kinds)
         if len(data.runs) != len(frame):
             raise fgp.InputError("X needs one row for each run, with columns such as force@0.5")
         return data

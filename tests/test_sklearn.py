@@ -86,6 +86,20 @@ pickle.dump((regressor.predict(new, return_std=True), scores), sys.stdout.buffer
 """
 
 
+def test_a_frames_categories_are_inputs():
+    rate, alloy = np.geomspace(1e-4, 1, 12), np.resize(["steel", "brass"], 12)
+    X, y = pd.DataFrame({"rate": rate, "alloy": alloy}), np.log10(rate) + 3 * (alloy == "brass")
+    new, spec = (
+        pd.DataFrame({"rate": 0.002, "alloy": ["brass", "steel"]}),
+        fgp.paper_model(starts=1),
+    )
+    for frame, named in ((X, "alloy"), (X.astype({"alloy": "category"}), ())):
+        fitted = FunctionalGPRegressor(spec, category=named, log="rate").fit(frame, y)
+        np.testing.assert_allclose(fitted.predict(new), np.log10(0.002) + [3, 0], atol=0.01)
+    with pytest.raises(fgp.InputError, match="must be a data frame"):
+        FunctionalGPRegressor(spec, log="rate").fit(rate[:, None], y)
+
+
 @pytest.mark.slow
 def test_a_pickle_and_parallel_workers_need_no_setup():
     regressor = FunctionalGPRegressor(SPEC, space=SPACE).fit(X, Y)
