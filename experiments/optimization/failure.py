@@ -1,7 +1,8 @@
 """Failure probabilities near 1% from 80 runs: `python -m experiments.optimization.failure`.
 
-A design of 40 runs is followed by four batches of ten with `goal="threshold"`, all with the default
-model. The truth is plain Monte Carlo on the same 20,000 cases, which each seed draws anew.
+A design of 40 runs is followed by four batches of ten with `goal="threshold"` and the quick
+model. The default model then gives the estimate.
+The truth is plain Monte Carlo on the same 20,000 cases, which each seed draws anew.
 """
 
 import jax
@@ -37,8 +38,10 @@ def main() -> None:
             key, sample = jax.random.key(seed), cases(space, seed)
             question = {"subject_to": (None, limit), "sample": sample}
             runs = fgp.design(key, space, 40)
-            while len((model := fgp.fit(key, runs, simulator(runs))).runs) < 80:
+            while len(runs) < 80:
+                model = fgp.fit(key, runs, simulator(runs), fgp.auto_model(quick=True))
                 runs = runs.append(fgp.suggest(key, model, 10, goal="threshold", **question))
+            model = fgp.fit(key, runs, simulator(runs))
             risk = fgp.failure_probability(key, model, **question)
             truth, (lower, upper) = np.mean(simulator(sample) > limit), risk.interval()
             errors.append(abs(risk.probability / truth - 1))

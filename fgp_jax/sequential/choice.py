@@ -99,6 +99,7 @@ def choose(
         promising,
         made,
         failed,
+        roughly=goal == "threshold",
     )
     return region.valid(unit), is_new
 

@@ -20,8 +20,9 @@ LEAST_GAP = 1e-3
 PROMISING_RUNS = 3
 
 _CANDIDATES = 512
-_STARTS = 6  # from the whole space, and as many again from near the promising runs
-_EVALUATIONS = 80
+# The starts from the whole space, with as many again from near the promising runs, and the
+# evaluations for each. Less will do where any good run serves as well as the best.
+_EFFORT, _ROUGH_EFFORT = (6, 80), (2, 20)
 _JUMPS = 0.25
 # The power of the inverse squared distance with which each run votes on success or failure.
 _VOTE_POWER = 8
@@ -90,9 +91,11 @@ def propose(
     promising: Float[Array, "few width"],
     made: Tried,
     failed: Tried,
+    roughly: bool = False,
 ) -> tuple[Float[Array, "width"], Bool[Array, ""], Float[Array, "width"]]:
     """The best feasible run on the unit scale, whether it is new, and its point of the box."""
     constraints = region.constraints
+    count, evaluations = _ROUGH_EFFORT if roughly else _EFFORT
 
     def worth(box: Array, relaxed: Array | None = None) -> Array:
         unit = constraints.feasible(box)
@@ -106,7 +109,7 @@ def propose(
             start,
             jnp.zeros(len(start)),
             jnp.ones(len(start)),
-            max_evaluations=_EVALUATIONS,
+            max_evaluations=evaluations,
             tolerance=1e-4,
             longest_move=0.25,
         )
@@ -114,7 +117,7 @@ def propose(
 
     candidates = _candidates(key, region.axes, _in_box(constraints, promising))
     values = jnp.nan_to_num(worth(candidates), nan=-jnp.inf)
-    _, best = jax.lax.top_k(values.reshape(2, _CANDIDATES), _STARTS)
+    _, best = jax.lax.top_k(values.reshape(2, _CANDIDATES), count)
     starts = candidates[(best + np.array([[0], [_CANDIDATES]])).ravel()]
     if constraints.whole is None:
         ends, end_values = jax.vmap(climb)(starts)
