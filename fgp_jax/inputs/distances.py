@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.axes import logged
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.splines import AnyBasis, cross_gram, gram
+from fgp_jax.splines import cross_gram, gram
 from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete
 
 
@@ -45,11 +45,6 @@ def expanded_square(a: Array, mapped_a: Array, b: Array, mapped_b: Array) -> Arr
     own, theirs = (xp.sum(x * y, axis=1, keepdims=True) for x, y in ((a, mapped_a), (b, mapped_b)))
     left = xp.concatenate([-2 * mapped_a, own, xp.ones_like(own)], axis=1)
     return left @ xp.concatenate([b, xp.ones_like(theirs), theirs], axis=1).T
-
-
-def euclidean_factor(basis: AnyBasis) -> Float[np.ndarray, "size size"]:
-    """L with LL' = J: the L2 distance of two curves is the plain distance of `coefficients @ L`."""
-    return np.linalg.cholesky(gram(basis))
 
 
 def distances(

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -178,14 +178,6 @@ class Structure:
             name: piece.reshape(values.shape[:-1] + shape)
             for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)
         }
-
-    def pack(self, values: Mapping[str, Any]) -> Float[Array, "parameters"]:
-        """The search vector of these values, each of which is broadcast to its shape."""
-        xp, pieces = array_module(values), []
-        for name, each in self.parameters.items():
-            value = xp.broadcast_to(xp.asarray(values[name], dtype=float), self.shapes[name])
-            pieces.append(each._searched(value).ravel())
-        return xp.concatenate(pieces)
 
     def metrics(self, covariances: Matrices, values: Values) -> Matrices:
         """Each input's M at these parameters."""
