@@ -26,7 +26,7 @@ plugins:
             merge_init_into_class: true
             filters: ["!^_", "!^tree_"]
 nav:
-  - index.md
+  - Start: index.md
   - Tutorial: tutorial.md
   - Recipes:
       - your-data.md

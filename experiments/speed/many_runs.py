@@ -18,7 +18,7 @@ import numpy as np
 import fgp_jax as fgp
 from experiments.speed.timing import print_machine
 
-PEER_SECONDS = 900
+PEER_SECONDS = int(os.environ.get("PEER_SECONDS", 900))
 CASES = {"peak": 0.0, "noisy peak": 0.1, "last": 0.0}
 
 

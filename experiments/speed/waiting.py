@@ -1,7 +1,7 @@
 """How long whole processes take, and how much memory the largest jobs need.
 
 Name sections, the functions in `main`, to run only those. Each runs
-in a process of its own, with an empty compilation cache.
+in a process of its own, with an empty compilation cache. DATA, if set, is an absolute path.
 """
 
 import functools
@@ -81,6 +81,20 @@ def automatic() -> None:
     )
 
 
+def flood() -> None:
+    """The first fit of the public flood data, and its report, if DATA names their folder."""
+    if not (folder := os.environ.get("DATA")):
+        return
+    fit = [*FIT[:3], os.path.join(folder, "flood_depth.csv"), "--output", "depth", *FIT[-2:]]
+    report = [*FIT[:2], "report", "model.fgp", "-o", "report.html"]
+    (unit,) = seconds_in_turn(lambda: python("-c", "import jax, optax"), rounds=3)
+    for words in (fit, report):
+        (taken,) = seconds_in_turn(functools.partial(python, *words), rounds=1)
+        print(
+            f"fgp {words[2]} on the flood data: {taken:.0f} s, {taken / unit:.0f} times the import"
+        )
+
+
 def growth() -> None:
     compiled = []
 
@@ -125,7 +139,8 @@ def many_predictions() -> None:
 
 def main() -> None:
     sections = {
-        f.__name__: f for f in (startup, automatic, growth, curves, large_fit, many_predictions)
+        f.__name__: f
+        for f in (startup, automatic, flood, growth, curves, large_fit, many_predictions)
     }
     if sys.argv[1:2] == ["--here"]:
         with tempfile.TemporaryDirectory() as folder:
