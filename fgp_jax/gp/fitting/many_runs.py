@@ -20,7 +20,7 @@ from fgp_jax.inputs.runs import Runs
 
 _PILOT_RUNS, _POOL = 1000, 20_000
 # The pass takes a time of runs × inducing runs², which is held to this between the two counts.
-_WORK, _FEWEST, _MOST = 1e12, 2000, 4000
+_WORK, _FEWEST, _MOST = 7e11, 2000, 4000
 _EXTREMES = 10
 # The network is kept if it leaves less than this share of the squared error.
 _CLEAR_GAIN = 0.98
