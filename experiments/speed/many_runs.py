@@ -2,9 +2,11 @@
 
 Each fit is a process of its own with an empty cache, so its time includes compiling, and it
 predicts 2,000 new runs. GPBoost, if installed, fits an anisotropic Matérn 5/2 to the columns by
-Vecchia's approximation, with its defaults and at most `PEER_SECONDS`.
+Vecchia's approximation, with its defaults and at most `PEER_SECONDS`. As "sampled" it estimates
+its parameters from 5,000 of the runs, and then predicts from all.
 """
 
+import functools
 import importlib.util
 import os
 import resource
@@ -38,14 +40,18 @@ def ours(runs: fgp.Runs, y: np.ndarray, new: fgp.Runs) -> tuple[np.ndarray, ...]
     return np.asarray(found.mean), *found.interval(0.9)
 
 
-def gpboost(runs: fgp.Runs, y: np.ndarray, new: fgp.Runs) -> tuple[np.ndarray, ...]:
+def gpboost(
+    runs: fgp.Runs, y: np.ndarray, new: fgp.Runs, sample: int | None = None
+) -> tuple[np.ndarray, ...]:
     from gpboost import GPModel
 
-    model = GPModel(
-        gp_coords=runs.unit, cov_function="matern_ard", cov_fct_shape=2.5, gp_approx="vecchia"
-    )
-    model.fit(y=y - y.mean())
-    found = model.predict(gp_coords_pred=new.unit, predict_var=True, predict_response=True)
+    settings = {"cov_function": "matern_ard", "cov_fct_shape": 2.5, "gp_approx": "vecchia"}
+    model, centred, known = GPModel(gp_coords=runs.unit[:sample], **settings), y - y.mean(), {}
+    model.fit(y=centred[:sample])
+    if sample:
+        known = {"y": centred, "cov_pars": np.asarray(model.get_cov_pars()).ravel()}
+        model = GPModel(gp_coords=runs.unit, **settings)
+    found = model.predict(gp_coords_pred=new.unit, predict_var=True, predict_response=True, **known)
     mean, reach = found["mu"] + y.mean(), 1.645 * np.sqrt(found["var"])
     return mean, mean - reach, mean + reach
 
@@ -53,7 +59,8 @@ def gpboost(runs: fgp.Runs, y: np.ndarray, new: fgp.Runs) -> tuple[np.ndarray, .
 def measure(case: str, method: str, n: int) -> None:
     (runs, _, y), (new, truth, seen) = data(case, n, 0), data(case, 2000, 1)
     start = time.perf_counter()
-    mean, lower, upper = {"ours": ours, "gpboost": gpboost}[method](runs, y, new)
+    methods = {"ours": ours, "gpboost": gpboost, "sampled": functools.partial(gpboost, sample=5000)}
+    mean, lower, upper = methods[method](runs, y, new)
     taken, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(
         f"{case}, {method}, {n:,} runs: {taken:.0f} s, {peak * 1024 / 1e9:.1f} GB, "
@@ -68,7 +75,7 @@ def main() -> None:
         return measure(sys.argv[2], sys.argv[3], int(sys.argv[4]))
     print_machine("jax")
     fits = [("ours", 2000), ("ours", 10_000), ("ours", 100_000)]
-    fits += [("gpboost", 100_000)] * bool(importlib.util.find_spec("gpboost"))
+    fits += [("gpboost", 100_000), ("sampled", 100_000)] * bool(importlib.util.find_spec("gpboost"))
     for case in sys.argv[1:] or CASES:
         for method, n in fits:
             with tempfile.TemporaryDirectory() as folder:
