@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from jaxtyping import AbstractArray, Array, Float
 
 import fgp_jax as fgp
@@ -65,6 +66,7 @@ def test_a_wrong_annotation_is_noticed():
     assert not mismatches("x", dict[str, tuple[Float[AnyArray, "n"], ...]], values)
 
 
+@pytest.mark.slow
 def test_arrays_are_of_the_kind_that_is_annotated():
     runs, curve = draw(), SPACE.curve("f")
     model = fgp.condition(PAPER, RANGES, runs, simulate(runs))

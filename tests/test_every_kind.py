@@ -3,6 +3,7 @@
 A use either gives the right answer, or is in `REFUSED` with the cure that its error must name.
 """
 
+import dataclasses
 import functools
 import re
 import warnings
@@ -63,7 +64,10 @@ def fitted(kind):
     if kind == "curve":
         return fgp.fit(KEY, runs, history(runs), SPEC, routes=["level"])
     if kind == "summary":
-        return fgp.summarize(fitted("curve"), "last", SPEC)
+        # Beside a good direct fit the curves would add nothing, and that fit would be returned.
+        summary = fgp.summarize(fitted("curve"), "last", dataclasses.replace(SPEC, nugget=3.0))
+        assert summary.weight > 0.8
+        return summary
     if kind == "several":
         return fgp.fit(KEY, runs, both(runs), SPEC, routes=["level"])
     with pytest.MonkeyPatch.context() as patch:

@@ -32,6 +32,7 @@ def compiled_after_the_first(use, compilations):
     return seen
 
 
+@pytest.mark.slow
 def test_designs_share_their_code(compilations):
     def use(step):
         space = space_at(step)

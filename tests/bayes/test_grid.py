@@ -8,6 +8,8 @@ from scipy import special, stats
 
 import fgp_jax as fgp
 
+pytestmark = pytest.mark.slow
+
 SPACE = fgp.Space({"a": (0, 1), "b": (0, 1)})
 X, NEW = np.split(np.random.default_rng(0).random((14, 2)), [10])
 Y = 5 + 3 * np.sin(5 * X[:, 0]) + 2 * X[:, 1]
@@ -58,7 +60,6 @@ def sampled():
     )
 
 
-@pytest.mark.slow
 def test_draws_follow_the_integrated_posterior(sampled):
     weights, _ = integrate(X, Y, NEW)
     draws = np.log([sampled.draws["ranges"][name].ravel() for name in "ab"])

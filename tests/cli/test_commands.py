@@ -139,6 +139,7 @@ def test_fit_uses_and_announces_the_size_that_predicts_best(folder, monkeypatch)
     assert fgp.load("rough.fgp").space.curve("f").size == 4
 
 
+@pytest.mark.slow
 def test_bayes_saves_a_posterior_whose_exact_quantiles_are_predicted(folder, monkeypatch):
     pytest.importorskip("numpyro")
     short = functools.partial(fgp.sample_posterior, chains=2, warmup=50, draws=50)

@@ -66,6 +66,7 @@ def test_a_posterior_of_a_curve_is_refused_before_any_fit(folder):
     )
 
 
+@pytest.mark.slow
 def test_suggest_and_best_keep_a_limit_and_a_minus_sign_maximises(folder):
     done = run("suggest both.fgp --objective -angle --subject-to angle<=0.3")
     assert np.sin(2 * float(done.stdout.split()[1])) == pytest.approx(0.3, abs=0.03)
@@ -78,6 +79,7 @@ def test_suggest_and_best_keep_a_limit_and_a_minus_sign_maximises(folder):
     assert front.count("angle =") == 6 and (folder / "front.svg").exists()
 
 
+@pytest.mark.slow
 def test_match_reads_a_measured_curve_or_a_number(folder):
     t = T[::2]
     pd.DataFrame({"time": t, "Force": force(np.array([1.8]))[0, ::2], "room": t}).to_csv(

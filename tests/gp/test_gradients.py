@@ -124,6 +124,7 @@ def test_tiles_of_a_large_matrix_agree_with_differentiating_the_whole(weighted):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, -b, rtol=1e-6), found, expected)
 
 
+@pytest.mark.slow
 def test_many_runs_have_second_derivatives_and_derivatives_in_the_data():
     space, spec = fgp.Space({"a": (0, 1)}), fgp.paper_model(nugget=0.01)
     runs = draw(501, space=space)

@@ -7,6 +7,8 @@ import pytest
 import fgp_jax as fgp
 from fgp_jax.gp.fitting import fit, many_runs
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 SPACE = fgp.Space({"a": (0, 2)}, {"f": fgp.Curve(2, 2)})
 SPEC = fgp.ModelSpec(kernel=fgp.parts.Radial(fgp.parts.Gaussian()), nugget="estimate", starts=1)
@@ -61,7 +63,6 @@ def test_an_update_learns_from_the_new_runs_as_the_exact_process_does(model):
     assert len(grown.y) == 550 and grown.labels.output == "lift"
 
 
-@pytest.mark.slow
 def test_a_batch_of_suggestions_and_the_sensitivities_use_it(model):
     batch = fgp.suggest(KEY, model, 2)
     assert (batch["a"] > 1.9).all() and (batch["f"][:, 1] < 0.1).all()
@@ -93,7 +94,6 @@ def creased(runs):
     return np.abs(np.sin(3 * a + 2 * f) - g) + np.abs(f - g - 0.2)
 
 
-@pytest.mark.slow
 def test_a_network_adds_what_the_inducing_runs_miss_and_is_kept_with_the_model(
     monkeypatch, tmp_path
 ):
@@ -115,7 +115,6 @@ def test_a_network_adds_what_the_inducing_runs_miss_and_is_kept_with_the_model(
     assert creased(fgp.suggest(KEY, loaded, 2, maximize=True))[0] > np.quantile(y, 0.999)
 
 
-@pytest.mark.slow
 def test_a_smooth_output_does_without_the_network():
     model = fgp.fit(KEY, *draw(500, 0, noise=0), fgp.auto_model(quick=True))
     assert "network" not in model.notices[0]

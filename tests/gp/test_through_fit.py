@@ -49,6 +49,7 @@ def test_the_second_derivative_of_a_profile_likelihood():
     assert jax.jit(jax.hessian(profile))(0.8) == pytest.approx(float(expected), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_that_stops_where_the_objective_is_highest_has_no_derivative():
     @dataclasses.dataclass(frozen=True)
     class Stuck(parts.Kernel):

@@ -67,6 +67,7 @@ def error(model, truth):
     return np.sqrt(np.mean((fgp.predict(model, NEW).mean - truth(NEW)) ** 2)) / truth(NEW).std()
 
 
+@pytest.mark.slow
 def test_the_default_finds_a_filtered_peak_and_says_so(tmp_path):
     fitted = fgp.fit(KEY, RUNS, filtered_peak(RUNS))
     fgp.save(fitted, tmp_path / "m.fgp")

@@ -218,6 +218,7 @@ def test_the_influence_of_a_load_does_not_run_backwards():
     assert found.effects[0, Y.t < 1].max() > found.effects[0, Y.t > 1.5].max()
 
 
+@pytest.mark.slow
 def test_the_report_shows_curves_and_keeps_names_as_text(tmp_path):
     fgp.write_report(fitted().labelled("<b>$x_"), tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()

@@ -84,6 +84,7 @@ def test_the_table_is_a_local_runs_though_a_worker_is_killed(bench, client):
     assert bench.table()["status"].count("ok") == 5
 
 
+@pytest.mark.slow
 def test_a_run_that_outlives_its_killed_command_is_not_made_again(bench, client):
     runs, command = bench.runs(1), bench.command("gate")
     fgp.write_table(runs, "design.csv")
@@ -110,6 +111,7 @@ def test_a_run_that_outlives_its_killed_command_is_not_made_again(bench, client)
     assert bench.started() == [1]
 
 
+@pytest.mark.slow
 def test_a_study_on_workers_is_the_local_one_in_float64_though_one_is_killed(client, tmp_path):
     tiny, here, fuse = jnp.asarray(1 + 2.0**-40), os.getpid(), tmp_path / "fuse"
     fuse.touch()

@@ -53,6 +53,7 @@ def test_each_failure_is_recorded_with_its_reason(bench):
     bench.wait_until(bench.all_ended)
 
 
+@pytest.mark.slow
 def test_the_time_limit_ends_a_process_group_that_ignores_sigterm(bench):
     results = fgp.run(bench.runs(1), bench.command("hang"), "out.csv", timeout=2)
     assert (results.status, results.reasons) == (("timeout",), ("no result within 2 s",))

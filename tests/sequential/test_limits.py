@@ -66,6 +66,7 @@ def test_the_chance_of_feasibility_is_the_normals_far_into_its_tail(model, ends)
     assert np.isfinite(jax.grad(lambda m: chance(np.array(ends), m).sum())(new.matrix)).all()
 
 
+@pytest.mark.slow
 def test_a_limit_on_a_floor_counts_the_runs_that_sit_on_it():
     spec = fgp.ModelSpec(output=fgp.parts.OutputScale(0.5, floor=0.0), starts=1)
     flooded = fgp.fit(KEY, GRID, np.maximum(outputs(GRID)["heat"] - 1.5, 0), spec)

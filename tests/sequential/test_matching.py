@@ -27,6 +27,7 @@ def model():
 TRUTH = fgp.Runs(SPACE, {"a": [0.6], "b": [1.0], "f": [[0.3, 0.7]]})
 
 
+@pytest.mark.slow
 def test_what_the_target_fixes_is_found_and_what_it_leaves_open_shows_in_the_ranges(model):
     found = fgp.match(
         KEY, model, history(TRUTH, np.linspace(0, 1, 6)), output="force", tolerance=0.01

@@ -59,6 +59,7 @@ def test_a_search_finds_the_optimum_and_says_what_it_did(caplog):
     assert "penalties" in str(history) and caplog.text.count("penalties") == 1
 
 
+@pytest.mark.slow
 def test_the_command_says_so_and_can_be_told_not_to(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fgp.save(fgp.fit(KEY, RUNS, penalized(RUNS), SPEC), "model.fgp")

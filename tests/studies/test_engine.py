@@ -143,6 +143,7 @@ print(len(calls), *results)
 """
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_on_another_number_of_devices(tmp_path):
     def run(*arguments):
         command = [sys.executable, "-c", KILLED, tmp_path, *arguments]
@@ -205,6 +206,7 @@ def test_a_chunk_with_any_bit_flipped_is_left_out_or_read_right(tmp_path):
             assert rows.tolist() == [4, 5] and np.array_equal(leaf, values)
 
 
+@pytest.mark.slow
 def test_workers_draw_with_the_callers_settings_and_keep_none():
     def draw(key):
         return jax.random.uniform(key, (2,)) + jax.random.uniform(jax.random.key(1))
