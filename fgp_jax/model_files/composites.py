@@ -9,6 +9,7 @@ import numpy as np
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.model_files import names
 from fgp_jax.model_files.archive import Archive, Stored
 from fgp_jax.model_files.declarations import space_from_json, space_to_json
 from fgp_jax.outputs.belief import Fitted, Stepper
@@ -16,25 +17,26 @@ from fgp_jax.outputs.blending import Bands, Trust
 from fgp_jax.outputs.causal import ROUTES, Limits, Process, Route
 from fgp_jax.outputs.components import Shapes, member, stacked
 from fgp_jax.outputs.curve_model import CurveModel, HeldOut
-from fgp_jax.outputs.features import Coding, Reader, coding_of
+from fgp_jax.outputs.features import Reader, coding_of
 from fgp_jax.outputs.readings import reading_of
 from fgp_jax.outputs.several import Models
 from fgp_jax.outputs.summary import Summary, tied
 from fgp_jax.settings import BySettings
 
-# The fields of `Fitted`, at any depth, that hold more than one array.
-_RECORDS: dict[str, Any] = {
-    "fitted": Fitted,
-    "held_out": HeldOut,
-    "shapes": Shapes,
-    "stepper": Stepper,
-    "trust": Trust,
-    "bands": Bands,
-    "routes": Route,
-    "start": Route,
-    "process": Process,
-    "reader": Reader,
-    "bounds": Limits,
+# The folders of a model of curves, at any depth: the class of each, and the names in it.
+_RECORDS: dict[str, tuple[Any, names.Names]] = {
+    "fitted": (Fitted, names.FITTED),
+    "held_out": (HeldOut, names.HELD_OUT),
+    "shapes": (Shapes, names.SHAPES),
+    "stepper": (Stepper, names.STEPPER),
+    "trust": (Trust, names.TRUST),
+    "bands": (Bands, names.BANDS),
+    "routes": (Route, names.ROUTE),
+    "start": (Route, names.ROUTE),
+    "process": (Process, names.PROCESS),
+    "values": (dict, names.ROUTE_PARAMETERS),
+    "reader": (Reader, names.READER),
+    "bounds": (Limits, names.BOUNDS),
 }
 
 
@@ -84,10 +86,10 @@ def read_composite(
     if document["kind"] == "curves":
         return _read_curves(archive, document["routes"], runs, members)
     rows = [archive.array(f"rows/{i}", (len(m.runs),)) for i, m in enumerate(members)]
-    names = tuple(map(str, document["names"]))
-    if len(set(names)) != len(members) or not np.isin(np.hstack(rows), range(len(runs))).all():
+    outputs = tuple(map(str, document["names"]))
+    if len(set(outputs)) != len(members) or not np.isin(np.hstack(rows), range(len(runs))).all():
         raise ValueError("its outputs do not match its models and runs")
-    return Models(runs, tuple(members), tuple(each.astype(int) for each in rows), names)
+    return Models(runs, tuple(members), tuple(each.astype(int) for each in rows), outputs)
 
 
 def _read_curves(archive: Archive, routes: dict[str, Any], runs: Runs, scores: list) -> CurveModel:
@@ -113,23 +115,21 @@ def _read_curves(archive: Archive, routes: dict[str, Any], runs: Runs, scores: l
     return model
 
 
-def _flat(path: str, value: Any) -> dict[str, Any]:
+def _flat(name: str, value: Any) -> dict[str, Any]:
     """Nested records and dicts as arrays by their paths."""
-    if isinstance(value, Coding):
-        return {}
-    fields = value._asdict() if isinstance(value, tuple) else value  # type: ignore[attr-defined]
-    if not isinstance(fields, dict):
-        return {} if value is None else {path: value}
-    return {k: v for name, each in fields.items() for k, v in _flat(f"{path}/{name}", each).items()}
+    if not isinstance(value, tuple | dict):
+        return {name: value}
+    inside = names.by_name(_RECORDS[name][1], value)
+    return {f"{name}/{k}": v for each in inside.items() for k, v in _flat(*each).items()}
 
 
 def _read(archive: Archive, name: str) -> Any:
     if name in archive:
         return archive.array(name, None)
-    if not (names := (inner := archive.within(name)).names()):
-        if name in ("stepper", "start", "to_times", "coding"):
+    if not (inner := archive.within(name)).names():
+        if name in ("stepper", "start", "to_times"):
             return None
         raise ValueError(f"{name} is missing")
-    if name == "values":
-        return {key: inner.array(key, None) for key in names}
-    return _RECORDS[name](*(_read(inner, field) for field in _RECORDS[name]._fields))
+    kind, inside = _RECORDS[name]
+    present = inner.names() if kind is dict else inside
+    return kind(**names.by_field(inside, {each: _read(inner, each) for each in present}))

@@ -15,6 +15,7 @@ from fgp_jax.gp.models.condensed import Condensed, assembled, inducing_table, le
 from fgp_jax.gp.models.model import Model
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.model_files.archive import Archive, Stored
+from fgp_jax.model_files.names import INDUCED, by_field, by_name
 
 
 def stored_condensed(model: Condensed, store: Callable[[Any], Stored]) -> Stored:
@@ -29,7 +30,7 @@ def stored_condensed(model: Condensed, store: Callable[[Any], Stored]) -> Stored
         "inducing_rows": model._mixture.data.rows,
         "inflation": model._mixture.inflation,
         "whitener": state.whitener[np.tri(len(state.alpha), dtype=bool)],
-    } | {name: getattr(state, name) for name in ("alpha", "outputs", "log_likelihood")}
+    } | by_name(INDUCED, state)
     if model.noise_variance is not None:
         arrays["noise_variance"] = model.noise_variance
     layers = state.guide.layers if isinstance(state.guide, Network) else ()
@@ -49,8 +50,9 @@ def read_condensed(archive: Archive, pilot: Model, layers: int) -> Condensed:
     )
     if (size := len(rows)) > MAX_RUNS or not np.isin([*sample, *rows], np.arange(len(y))).all():
         raise ValueError("its inducing runs are not among its runs")
-    shapes = {"alpha": (size,), "outputs": (size,), "log_likelihood": (), "inflation": ()}
-    found: dict[str, Any] = {name: archive.array(name, shape) for name, shape in shapes.items()}
+    shapes = {"alpha": (size,), "outputs": (size,), "log_likelihood": ()}
+    found = by_field(INDUCED, {name: archive.array(name, shape) for name, shape in shapes.items()})
+    inflation = archive.array("inflation", ())
     found["whitener"] = np.zeros((size, size))
     found["whitener"][np.tri(size, dtype=bool)] = archive.array(
         "whitener", (size * (size + 1) // 2,)
@@ -62,9 +64,8 @@ def read_condensed(archive: Archive, pilot: Model, layers: int) -> Condensed:
         found["guide"] = Network(
             pilot._structure, state.background, _layers(archive, layers, width)
         )
-    if not all(np.isfinite(each).all() for each in jax.tree.leaves(found)):
+    if not all(np.isfinite(each).all() for each in jax.tree.leaves((found, inflation))):
         raise ValueError("it holds values that are not finite")
-    inflation = found.pop("inflation")
     return assembled(
         pilot, sample.astype(int), table, runs, y, noise, inflation, state._replace(**found)
     )

@@ -13,6 +13,7 @@ from fgp_jax.inputs.curve import curve_fields
 from fgp_jax.inputs.kinds import Category, Field, Scalar
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.space import Curve, Space
+from fgp_jax.model_files.names import ORIGIN, by_field, by_name
 from fgp_jax.settings import settings_of
 
 _MOST_PARTS = 2000
@@ -24,7 +25,7 @@ class UnknownPartError(InputError):
 
 def space_to_json(space: Space) -> dict[str, Any]:
     """The inputs, in order."""
-    origins = {name: origin._asdict() for name, origin in space.origins.items()}
+    origins = {name: by_name(ORIGIN, origin) for name, origin in space.origins.items()}
     return (
         ({"origins": origins} if origins else {})
         | {
@@ -54,7 +55,9 @@ def space_from_json(stored: dict[str, Any]) -> Space:
         }
         for group in ("scalars", "curves")
     )
-    origins = {name: Origin(**fields) for name, fields in stored.get("origins", {}).items()}
+    origins = {
+        name: Origin(**by_field(ORIGIN, each)) for name, each in stored.get("origins", {}).items()
+    }
     return Space(scalars, curves, constraints=stored.get("constraints", ()), origins=origins)
 
 

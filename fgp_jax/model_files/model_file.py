@@ -31,6 +31,7 @@ from fgp_jax.model_files.declarations import (
     space_to_json,
     spec_from_json,
 )
+from fgp_jax.model_files.names import CHAINS, FRAME, LABELS, MIXING, STATUS, by_field, by_name
 from fgp_jax.programs import briefly, program
 from fgp_jax.runtime import require_float64
 
@@ -71,7 +72,7 @@ def _stored(model: Any) -> Stored:
     else:
         document, arrays = _stored_model(model)
     if any(labels := model.labels):
-        document["labels"] = {k: v for k, v in labels._asdict().items() if v is not None}
+        document["labels"] = by_name(LABELS, labels)
     return document, arrays
 
 
@@ -85,37 +86,26 @@ def _stored_model(model: Model) -> Stored:
         "spec": part_to_json(model.spec),
         "given": structure.given,
         "log_likelihood": float(model.log_likelihood),
-        "status": {key: np.asarray(value).item() for key, value in model.status._asdict().items()},
+        "status": {k: np.asarray(v).item() for k, v in by_name(STATUS, model.status).items()},
     }
     frame, vectors = mixture.frame, np.asarray(mixture.vectors)
     arrays: dict[str, Any] = {"runs": model.runs.matrix, "y": model.y}
     if model.noise_variance is not None:
         arrays["noise_variance"] = model.noise_variance
-    for name in (
-        "x_center",
-        "x_scale",
-        "x_rounding",
-        "y_center",
-        "y_scale",
-        "examples",
-        "y_shape",
-        "y_limits",
-        "embedded_center",
-    ):
-        if getattr(frame, name) is not None:
-            arrays[f"frame/{name}"] = getattr(frame, name)
+    arrays |= by_name(FRAME, frame, "frame/")
     if mixture.sources is not None:
         arrays["sources"] = mixture.sources
     arrays |= {f"frame/covariance_{i}": each for i, each in enumerate(frame.covariances)}
-    for name in ("weights", "degrees_of_freedom", "inflation"):
-        arrays[name] = getattr(mixture, name)
+    arrays["weights"] = mixture.weights
+    arrays["degrees_of_freedom"] = mixture.degrees_of_freedom
+    arrays["inflation"] = mixture.inflation
     arrays["rows"] = np.asarray(mixture.data.rows)[: len(model.y)]
     for name, entries in structure.entries.items():
         shape = (len(vectors), *structure.shapes[name])
         arrays[f"parameters/{name}"] = vectors[:, entries].reshape(shape)
     if isinstance(model, Posterior):
-        arrays |= {f"chains/{name}": each for name, each in model._chains._asdict().items()}
-        arrays |= {f"mixing/{name}": each for name, each in model._mixing._asdict().items()}
+        arrays |= by_name(CHAINS, model._chains, "chains/")
+        arrays |= by_name(MIXING, model._mixing, "mixing/")
     return document, arrays
 
 
@@ -161,7 +151,7 @@ def _read(parts: tuple[type, ...], archive: Archive, document: dict[str, Any]) -
         model = read_condensed(archive, pilot, document["layers"])
     else:
         model = _read_model(archive, document, parts)
-    return model.labelled(**document.get("labels", {}))
+    return model.labelled(**by_field(LABELS, document.get("labels", {})))
 
 
 def _read_model(archive: Archive, document: dict[str, Any], parts: Iterable[type]) -> Model:
@@ -203,17 +193,9 @@ def _read_model(archive: Archive, document: dict[str, Any], parts: Iterable[type
     mixture = jax.device_put(
         Mixture(frame, data, vectors, weights, states, freedom, inflation, sources)
     )
-    stored = document["status"]
-    status = Status(
-        *jax.device_put(
-            (
-                np.bool(stored["ok"]),
-                np.bool(stored["converged"]),
-                np.float64(stored["jitter"]),
-                np.int64(stored["evaluations"]),
-            )
-        )
-    )
+    types = {"ok": np.bool, "converged": np.bool, "jitter": np.float64, "evaluations": np.int64}
+    stored = {name: convert(document["status"][name]) for name, convert in types.items()}
+    status = jax.device_put(Status(**by_field(STATUS, stored)))
     value = jax.device_put(np.float64(document["log_likelihood"]))
     if kind == "posterior":
         record = jax.device_put(_read_chains(archive, structure))
@@ -231,11 +213,14 @@ def _read_rows(archive: Archive, n: int) -> np.ndarray:
 
 def _read_chains(archive: Archive, structure: Structure) -> tuple[Chains, Mixing]:
     vectors = archive.array("chains/vectors", (None, None, structure.size))
-    record = (archive.array(f"chains/{name}", vectors.shape[:2]) for name in Chains._fields[1:])
-    chains = Chains(vectors, *record)
+    shapes = dict.fromkeys(CHAINS, vectors.shape[:2]) | {"vectors": vectors.shape}
+    chains = Chains(
+        **by_field(CHAINS, {k: archive.array(f"chains/{k}", shapes[k]) for k in CHAINS})
+    )
     if not vectors.size or not all(np.isfinite(each).all() for each in chains):
         raise ValueError("its draws are missing or not finite")
-    mixing = Mixing(*(archive.array(f"mixing/{key}", (structure.size,)) for key in Mixing._fields))
+    stored = {name: archive.array(f"mixing/{name}", (structure.size,)) for name in MIXING}
+    mixing = Mixing(**by_field(MIXING, stored))
     steps, diverging = chains.n_steps.astype(np.int64), chains.diverging.astype(bool)
     return chains._replace(n_steps=steps, diverging=diverging), mixing
 
@@ -263,7 +248,7 @@ def _read_frame(archive: Archive, structure: Structure, space: Space) -> Frame:
     if not structure.layout.is_plain:
         size = sum(structure.layout.sizes)
         fields["embedded_center"] = archive.array("frame/embedded_center", (size,))
-    return Frame(**fields, covariances=covariances, x_log=space._axes.log)
+    return Frame(**by_field(FRAME, fields), covariances=covariances, x_log=space._axes.log)
 
 
 _condition_all = program(static=1)(condition_all)

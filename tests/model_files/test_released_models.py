@@ -32,3 +32,15 @@ def test_a_version_2_file_predicts_as_it_did(kind):
     prediction = prediction["history"] if kind == "several" else prediction
     np.testing.assert_allclose(prediction.mean, expected["mean"], atol=1e-6)
     np.testing.assert_allclose(prediction.std, expected["std"], rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["posterior", "summary", "several", "condensed"])
+def test_saving_a_version_2_model_again_keeps_the_names_of_the_format(kind, tmp_path):
+    released = FOLDER.with_name("version2") / f"{kind}.fgp"
+    fgp.save(fgp.load(released), tmp_path / "again.fgp")
+    with np.load(released) as old, np.load(tmp_path / "again.fgp") as new:
+        assert json.loads(old["model.json"]) == json.loads(new["model.json"])
+        assert set(old) == set(new)
+        for name in set(old) - {"model.json"}:
+            np.testing.assert_allclose(new[name], old[name], rtol=1e-12, err_msg=name)
