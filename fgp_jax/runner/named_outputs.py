@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from fgp_jax.errors import InputError
+from fgp_jax.runner.cut_off import lacks_line_end, require_whole_row
 from fgp_jax.tables.notices import Notices, quoted
 
 # As in tables/cells/table.py, which a supervisor cannot import without NumPy.
@@ -21,15 +22,23 @@ _MOST_OUTPUTS = 1000
 _CURVE = '{"t": [...], "values": [...]}'
 # In a table's header, these would make a name a sample, a coefficient or two names.
 _RESERVED = re.compile(r"[@|]|\[ *\d+ *\]$")
+# What Fortran writes for a number that overflows its field, and C's libraries for NaN or infinity.
+_NO_NUMBER = re.compile(r"\*{3,}|-?\bnan(?:\(\w*\)|[qs]\b)|-?1\.#[a-z]\w*", re.IGNORECASE)
+_REMARK = re.compile(r"\s*(?:[#%!@]|//|\*\*.*[a-z]{2})", re.IGNORECASE)
+
+
+def end_of(path: Path) -> str:
+    """As much of the end of a file as a result may take."""
+    with path.open("rb") as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - _MOST_BYTES))
+        return file.read().decode("utf-8-sig", "replace")
 
 
 def json_outputs(path: Path) -> dict[str, Any]:
     """The outputs in the object that ends a file. It starts a line, and may have several."""
-    with path.open("rb") as file:
-        start = file.seek(max(0, file.seek(0, os.SEEK_END) - _MOST_BYTES))
-        text = file.read().decode("utf-8-sig", "replace")
+    text, is_long = end_of(path), path.stat().st_size > _MOST_BYTES
     starts = [found.end() - 1 for found in re.finditer(r"(?:\A|[\r\n])[ \t]*\{", text)]
-    fault = f"it is over {_MOST_BYTES // 2**20} MiB" if start else "no line starts with {"
+    fault = f"it is over {_MOST_BYTES // 2**20} MiB" if is_long else "no line starts with {"
     for at in reversed(starts[-_MOST_OUTPUTS - 1 :]):
         try:
             return checked(json.loads(text[at:], object_pairs_hook=_without_repeats))
@@ -46,7 +55,7 @@ def table_outputs(path: Path, notices: Notices) -> dict[str, Any] | None:
     """The curves in a table that ends a file, or None if it does not end in one with a header."""
     import numpy as np
 
-    from fgp_jax.tables.cells.axis import axis_column
+    from fgp_jax.tables.cells.axis import axis_column, is_counter
     from fgp_jax.tables.cells.decoding import decode
     from fgp_jax.tables.cells.sample_columns import piece_samples, pieces_of
     from fgp_jax.tables.cells.sample_file import NoSamplesError, sample_table
@@ -60,11 +69,26 @@ def table_outputs(path: Path, notices: Notices) -> dict[str, Any] | None:
         return None
     if len(table) < 2 or len(table.names) < 2 or not any(table.names):
         return None
-    after = re.split("\r\n|\r|\n", text)[int(str(table.rows[-1])) :]
-    if any(line.strip(' \t,;|"') for line in after):  # words that may say that the solver gave up
+    lines = re.split("\r\n|\r|\n", text)
+    first, last = int(str(table.rows[0])), int(str(table.rows[-1]))
+    # The reader would skip a row or a column that is mostly these.
+    for row, line in enumerate(lines[first - 2 :], start=first - 1):
+        if (
+            (found := _NO_NUMBER.search(line))
+            and re.search(r"\d", line)
+            and not _REMARK.match(line)
+        ):
+            raise InputError(f"row {row}: {quoted(found[0])} is not a number")
+    if any(line.strip(' \t,;|"') for line in lines[last:]):  # words may say that the solver gave up
         return None
     if not axis_column(table, range(len(table.names)), np.zeros(len(table), int))[1]:
         raise InputError("its table has no column named t or time")
+    if lacks_line_end(text) and last == len(lines):
+        require_whole_row(table, lines)
+    for column in range(len(table.names)):
+        values, is_text = table.parse(column)
+        if np.isfinite(values[0]) and is_text.any() and not is_counter(table.names[column]):
+            table.numbers(column, gaps=True)  # refuses a curve that turns into words, however early
     curves = {}
     for name, piece in pieces_of(table, None):
         if name in curves:

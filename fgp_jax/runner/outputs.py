@@ -7,15 +7,25 @@ from pathlib import Path
 from typing import Any
 
 from fgp_jax.errors import InputError
-from fgp_jax.runner.named_outputs import LARGEST, json_outputs, table_outputs
+from fgp_jax.runner.cut_off import (
+    MAY_BE_CUT,
+    lacks_line_end,
+    require_closed_json,
+    require_lone_number,
+)
+from fgp_jax.runner.named_outputs import LARGEST, end_of, json_outputs, table_outputs
 from fgp_jax.tables.notices import Notices
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 
 _TAIL_BYTES = 8192
 _LONGEST_LINE = 200
-# Fortran writes 1.5D+02.
-_NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
+# Fortran writes 1.5D+02, and an exponent of three digits with no letter.
+_NUMBER = re.compile(
+    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+))?|([+-]?\d?\.\d+)([+-]\d{3})", re.ASCII
+)
+# The reader of tables advises options that only the commands which read tables have.
+_ADVICE = re.compile(r"; [^;]*--(?:time|decimal)\b[^.]*| or give its encoding")
 # What a shell, env or the loader says, with exit code 126 or 127, of a program or library.
 _ABSENT = re.compile("not found|no such file|cannot execute|permission denied", re.IGNORECASE)
 
@@ -35,17 +45,24 @@ def result_of(
     line = _last_line(path := folder / (result_file or STDOUT))
     if not line:
         raise NoResult(f"{source} is " + ("missing" if line is None else "empty"))
-    if len(line) > _LONGEST_LINE or not _NUMBER.fullmatch(line):
-        try:
-            if line.endswith("}"):
-                return json_outputs(path)
-            if result_file and (curves := table_outputs(path, notices)):
-                return curves
-        except InputError as error:
-            cause = str(error).replace(f"{folder}{os.sep}", "").removeprefix(source).lstrip(":, ")
-            raise NoResult(f"in {source}, {_shown(cause)}") from None
+    number = _NUMBER.fullmatch(line) if len(line) <= _LONGEST_LINE else None
+    try:
+        require_closed_json(text := end_of(path))
+        if line.endswith("}"):
+            return json_outputs(path)
+        if number and lacks_line_end(text):
+            require_lone_number(text, may_be_table=result_file is not None)
+            notices.tell(MAY_BE_CUT)
+        if not number and result_file and (curves := table_outputs(path, said := Notices())):
+            for sentence in said.sentences:
+                notices.tell(_ADVICE.sub("", sentence))
+            return curves
+    except InputError as error:
+        cause = str(error).replace(f"{folder}{os.sep}", "").removeprefix(source).lstrip(":, ")
+        raise NoResult(f"in {source}, {_shown(_ADVICE.sub('', cause))}") from None
+    if not number:
         raise NoResult(f"the last line of {source} is not a finite number: {_shown(line)}")
-    y = float(line.lower().replace("d", "e"))
+    y = float("e".join(filter(None, number.groups())))
     if abs(y) > LARGEST:
         raise NoResult(f"the result is too large to compute with: {line}")
     return y

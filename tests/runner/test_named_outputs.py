@@ -67,11 +67,65 @@ def test_each_form_gives_the_same_curve(tmp_path, text):
         ("t,f\n0,1\n1,inf\n2,3\n", "not finite"),
         ("t,f\n0,1\n1,2\nERROR: diverged\n", "ERROR: diverged"),
         ("t,f\n0,1\n1,2\n2,3\n1 error found\n", "1 error found"),
+        ("t,f,g\n0,1,*******\n1,2,*******\n", "row 2: .* is not a number"),
+        ("t,f,g\n0,1,-nan(ind)\n1,2,-nan(ind)\n", "row 2: .* is not a number"),
+        ("t f\n0 1\n***** 2\n3 3\n", "row 3: .* is not a number"),
+        ("t,f,g\n0,1,1\n" + "".join(f"{t},2,lost\n" for t in range(1, 6)), "'lost' is not a"),
+        ("x,f\n0,1\n2,1\n1,1\n", "no column named t or time$"),
     ],
 )
 def test_a_faulty_result_fails_with_its_cause(tmp_path, text, cause):
     with pytest.raises(NoResult, match=cause):
         result(tmp_path, text)
+
+
+def table(form, separator):
+    rows = [(0, 1234.5, 0.5), (4.5, -22.25, -1.75), (9, 0.003, 312.5), (13.5, 4170.125, -41.0625)]
+    lines = [("time", "f", "g"), *([form % each for each in row] for row in rows)]
+    return "".join(separator.join(line) + "\n" for line in lines)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "log\n" + json.dumps({"a": 3.25, "f": CURVE, "b": 1.5}, indent=1),
+        '{"a": 1, "f":\n' + json.dumps(CURVE) + '\n, "b": 2}',
+        table("%.4E", ","),
+        table("%12.4f", " "),
+        table("%.4f", ";").replace(".", ","),
+        table("%r", "\t"),
+    ],
+)
+def test_a_result_that_is_cut_at_any_byte_gives_no_wrong_value(tmp_path, text):
+    whole = result(tmp_path, text)
+    assert result(tmp_path, text.rstrip()) == whole
+    for end in range(len(text)):
+        (tmp_path / "out.csv").write_text(text[:end])
+        try:
+            found = result_of(tmp_path, 0, "out.csv", notices := Notices())
+        except NoResult:
+            continue
+        assert list(found) == list(whole)
+        if "{" in text:
+            assert found == whole
+            continue
+        for name, curve in found.items():
+            if curve["values"] != whole[name]["values"][: len(curve["t"])]:
+                # Only where numbers have no fixed form can a shorter one pass for whole.
+                assert "\t" in text and name == "g" and "cut off" in notices.sentences[0]
+
+
+def test_a_number_ends_a_run_unless_it_may_start_a_row(bench):
+    rows = "time,f\n0.0,1\n1.0,2\n"
+    texts = [" 0.1234-104\n", "-.5+101\n", rows + "2.0\n", rows + "421.5", "1 2\n3", rows + "2.0"]
+    for run, text in enumerate([*texts, "x,f\n0,1\n2,3\n"], start=1):
+        Path(f"given{run}").write_text(text)
+    command = ["cp", f"{Path.cwd()}/given{{run}}", "out.dat"]
+    found = fgp.run(bench.runs(7), command, "out.csv", result_file="out.dat")
+    np.testing.assert_array_equal(found.y["y"][:5], [0.1234e-104, -0.5e101, 2, 421.5, 3])
+    assert found.status[5] == "failed" and "cut off" in found.reasons[5]
+    (notice,) = json.loads(Path("out.runs/records/0007.json").read_text())["notices"]
+    assert "'x'" in notice and "--time" not in notice
 
 
 def test_a_supervisor_reads_a_table_without_jax(tmp_path):
