@@ -42,7 +42,11 @@ def numpyro_process(
             "dataclasses.replace(spec, output=None), or numpyro_model"
         )
     noise = checked_noise(runs, noise_variance)
-    return _process_class()(spec, parameters, runs, mean, variance, noise)
+    return _process(spec, parameters, runs, mean, variance, noise)
+
+
+def _process(*arguments: Any) -> Any:
+    return _process_class()(*arguments)
 
 
 @functools.cache
@@ -59,6 +63,10 @@ def _process_class() -> type:
             self.spec, self.parameters, self.runs = spec, parameters, runs
             self.level, self.scale, self.noise = rest
             super().__init__(event_shape=(len(runs),))
+
+        def __reduce__(self) -> tuple[Any, ...]:
+            # Pickle cannot find by name a class that is made only once NumPyro is needed.
+            return _process, (self.spec, *(getattr(self, n) for n in Process.pytree_data_fields))
 
         def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
             process_key, noise_key = jax.random.split(key)

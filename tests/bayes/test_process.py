@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import numpyro
@@ -32,6 +34,13 @@ def test_a_users_model_observes_the_process_and_draws_from_it():
     draws = Predictive(users_model, {"ranges[a]": np.full(10_000, 0.3)})(jax.random.key(0))["y"]
     np.testing.assert_allclose(np.mean(np.asarray(draws), axis=0), 2, atol=0.08)
     np.testing.assert_allclose(np.cov(np.asarray(draws).T), covariance, atol=0.2)
+
+
+def test_the_process_survives_pickling():
+    given = {"mean": 2.0, "variance": 3.0, "noise_variance": 0.5}
+    process = fgp.numpyro_process(SPEC, {"ranges": {"a": 0.3}}, RUNS, **given)
+    expected = stats.multivariate_normal(np.full(7, 2.0), 3 * kernel(0.3) + 0.8 * np.eye(7))
+    assert pickle.loads(pickle.dumps(process)).log_prob(Y) == pytest.approx(expected.logpdf(Y))
 
 
 def test_draws_become_the_mixture_of_their_processes(tmp_path):
