@@ -142,13 +142,13 @@ def assemble(
         if isinstance(given, Samples):
             known = space.origins.get(name, Origin()).lengths if space else ""
             hold = "hold" in (lengths, known)
-            domain = space.curve(name).domain if space else (given.t[0], given.t[-1])
+            curve = space.curve(name) if space else None
             stated[name] = stated.get(name, given.origin)._replace(lengths="hold" * hold)
             if space:
                 with_origins(space, {name: stated[name]}, Notices())  # the likelier cause first
-            inputs[name] = inside = given.within(domain, notices)
-            if not (space and space.curve(name).periodic):  # whose other end fills a gap
-                inputs[name] = covering(inside, domain, hold, notices)
+            inputs[name] = inside = given.within(curve.domain, notices) if curve else given
+            if not (curve and curve.periodic):  # whose other end fills a gap
+                inputs[name] = covering(inside, curve, hold, notices)
     axes = {name: space.origins.get(name, Origin()) for name in space.curves} if space else {}
     axes |= {name: given.origin for name, given in before.items() if any(given.origin[1:3])}
     axes = dict.fromkeys(before, Origin()) | axes

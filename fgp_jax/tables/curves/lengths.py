@@ -1,4 +1,4 @@
-"""Runs whose samples stop short of a curve's domain. Nothing is made up for them unasked."""
+"""Runs whose samples stop short of a curve's domain: they lack an end, or differ in length."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -7,7 +7,8 @@ from typing import Literal
 import numpy as np
 
 from fgp_jax.errors import InputError
-from fgp_jax.inputs.space import Space
+from fgp_jax.inputs.space import Curve, Space
+from fgp_jax.tables.curves.ends import CompleteRuns
 from fgp_jax.tables.curves.inference import Measured
 from fgp_jax.tables.curves.samples import Grid, Samples
 from fgp_jax.tables.notices import Notices, listed, quoted
@@ -15,6 +16,8 @@ from fgp_jax.tables.notices import Notices, listed, quoted
 Lengths = Literal["rescale", "hold"]
 
 _DURATION = "duration of "
+# The share of the domain that may be filled in at each end, and the complete runs that this takes.
+_LONGEST_GAP, _FEWEST_COMPLETE = 0.25, 3
 
 
 def equalized(
@@ -95,13 +98,11 @@ def _rescaled(samples: Samples) -> Samples:
     return dataclasses.replace(samples, grids=grids)
 
 
-def covering(
-    samples: Samples, domain: tuple[float, float], hold: bool, notices: Notices
-) -> Samples:
-    """Samples that reach both ends of the domain, or miss them by no more than about a step."""
-    start, end = domain
-    ends, name = ends_of(samples), quoted(samples.name)
-    gaps = np.maximum(ends[:, 0] - start, end - ends[:, 1])
+def covering(samples: Samples, curve: Curve | None, hold: bool, notices: Notices) -> Samples:
+    """Samples that serve out to both ends of the declared curve's domain, or else of their own."""
+    start, end = domain = curve.domain if curve else (samples.t[0], samples.t[-1])
+    name, missing = quoted(samples.name), (ends_of(samples) - domain) * [1, -1]
+    gaps = missing.max(axis=1)
     short = np.flatnonzero(gaps > 1e-5 * (end - start))
     if not short.size:
         return samples
@@ -111,9 +112,21 @@ def covering(
             f"Held {name} at its first and last value out to [{start:g}, {end:g}] in {runs}."
         )
         return dataclasses.replace(samples, grids=[_held(g, domain) for g in samples.grids])
-    far = [g.runs[0] for g in samples.grids if gaps[g.runs[0]] > _reach(g.t, end - start)]
-    if far:
-        raise InputError(_too_short(samples, max(far, key=lambda run: gaps[run]), domain))
+    reach = np.zeros((len(gaps), 1))
+    for grid in samples.grids:
+        reach[grid.runs] = _reach(grid.t, end - start)
+    if (far := missing > reach).any():
+        refusal = InputError(_too_short(samples, int((gaps * far.any(axis=1)).argmax()), domain))
+        if (missing[far] > 1.001 * _LONGEST_GAP * (end - start)).any():
+            raise refusal
+        lacks = missing > 1e-5 * (end - start) if samples.share_a_grid else far
+        complete = ~lacks.any(axis=1)
+        # Where half of the runs end early, the others are no rule but only the longest.
+        if complete.sum() >= max(_FEWEST_COMPLETE, len(gaps) / 5) and lacks[:, 1].mean() < 0.5:
+            return _filled(samples, complete, curve, refusal, notices)
+        # A late start in a declared domain is no shorter run, though no other run may be at hand.
+        if curve is None or far[:, 1].any():
+            raise refusal
     notices.caution(
         f"Curve {name} stops short of its domain [{start:g}, {end:g}] in {runs}, by at most "
         f"{gaps.max():.3g}, and was continued to its ends."
@@ -122,6 +135,32 @@ def covering(
         return samples
     grids = [each for g in samples.grids for each in _reined(g, domain, samples.extremes)]
     return dataclasses.replace(samples, grids=grids)
+
+
+def _filled(
+    samples: Samples,
+    complete: np.ndarray,
+    curve: Curve | None,
+    refusal: InputError,
+    notices: Notices,
+) -> Samples:
+    """The samples with the ends that the `complete` runs suggest, unless the others are shorter."""
+    if curve and curve.angle:
+        grids = [g._replace(values=curve._unwrapped(g.t, g.values)) for g in samples.grids]
+        samples = dataclasses.replace(samples, grids=grids)
+    known = CompleteRuns(samples, complete)
+    short = [grid for grid in samples.grids if not complete[grid.runs[0]]]
+    if np.concatenate([known.are_longer_than(grid) for grid in short]).mean() >= 0.5:
+        raise refusal
+    filled, errors = zip(*map(known.filled, short), strict=True)
+    runs = listed([samples.labels[run] for run in np.flatnonzero(~complete).tolist()], 4)
+    notices.caution(
+        f"Curve {quoted(samples.name)} starts late or ends early in {runs}. Filled in those ends "
+        f"from the {complete.sum():,} complete runs, on which this errs by up to {max(errors):.2g} "
+        "(rms). If the runs really differ in length, give --lengths rescale or hold."
+    )
+    whole = [grid for grid in samples.grids if complete[grid.runs[0]]]
+    return dataclasses.replace(samples, grids=[*whole, *filled])
 
 
 def ends_of(samples: Samples) -> np.ndarray:
@@ -150,7 +189,8 @@ def _too_short(samples: Samples, run: int, domain: tuple[float, float]) -> str:
         + f"In {samples.labels[run]} it goes from t = {first:g} to {last:g}, which leaves part of "
         f"[{domain[0]:g}, {domain[1]:g}] unknown. To rescale time to [0, 1], with the duration as "
         "a scalar, fit with --lengths rescale; if the curve stays at its last value, give "
-        "--lengths hold (in Python, lengths='rescale' or 'hold')"
+        "--lengths hold (in Python, lengths='rescale' or 'hold'). A gap of up to a quarter at an "
+        f"end is filled in if most runs, and at least {_FEWEST_COMPLETE}, are complete and like it"
     )
 
 

@@ -61,3 +61,40 @@ def test_numbered_samples_keep_their_duration_in_a_later_table(read):
     text = "\n".join(map(",".join, rows))
     space = read(text, lengths="rescale").runs.space
     assert read(text, space=space).runs["duration of force"].tolist() == [19, 11]
+
+
+def scans(runs, t):
+    """Curves with four degrees of freedom, as a function of t that is known everywhere."""
+    weights = np.random.default_rng(0).normal(size=(runs, 4))
+    return weights @ np.cos(np.pi * np.arange(4)[:, None] * t)
+
+
+@pytest.mark.parametrize(("noise", "tolerance"), [(0, 1e-3), (0.02, 0.15)])
+def test_short_gaps_at_either_end_are_filled_from_the_other_runs(noise, tolerance):
+    t = np.linspace(0, 1, 50)
+    seen = scans(30, t) + noise * np.random.default_rng(1).normal(size=(30, 50))
+    seen[::3, :10] = seen[::4, -7:] = seen[3, 20:23] = np.nan
+    data = fgp.read_arrays({"scan": seen}, {"scan": t}, sizes={"scan": 16})
+    np.testing.assert_allclose(data.runs.curve("scan", t), scans(30, t), atol=tolerance + 2e-3)
+    assert "run 0, run 3, run 4" in data.notices[1] and "15 complete runs" in data.notices[1]
+
+
+def test_ends_are_filled_on_the_runs_own_grids():
+    t = np.linspace(0, 1, 50)
+    grids = [np.linspace(0.15 * (run % 3 == 0), 1, 60 + run) for run in range(20)]
+    seen = [scans(20, grid)[run] for run, grid in enumerate(grids)]
+    runs = fgp.read_arrays({"scan": seen}, {"scan": grids}, sizes={"scan": 16}).runs
+    np.testing.assert_allclose(runs.curve("scan", t), scans(20, t), atol=0.03)
+
+
+@pytest.mark.parametrize("ends", [[10] * 8 + [8, 8.5, 9], [10] * 4 + [9] * 4 + [8] * 4])
+def test_runs_that_are_a_little_shorter_are_still_refused(ends):
+    with pytest.raises(fgp.InputError, match="differ in length"):
+        pulses(ends)
+
+
+def test_one_new_run_that_starts_late_is_continued_aloud():
+    space, t = fgp.Space(curves={"f": fgp.Curve(5, bounds=(0, 2))}), np.linspace(0.1, 1, 40)
+    data = fgp.read_arrays({"f": [1 + t]}, {"f": t}, space=space)
+    assert "stops short" in data.notices[0]
+    np.testing.assert_allclose(data.runs.curve("f", [0.0]), 1, atol=1e-6)
