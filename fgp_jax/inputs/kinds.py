@@ -104,7 +104,9 @@ class Category:
         """Names as indices. Numbers are indices already."""
         if not is_concrete(values):
             return values
-        cells = np.asarray(values)
+        if np.ma.is_masked(cells := np.ma.asarray(values)):
+            raise InputError(f"{name!r} is masked at index {cells.mask.argmax()}; it needs a level")
+        cells = cells.data
         if cells.dtype.kind in "iu" and any(
             level.lstrip("-").isdigit() and level != str(i) for i, level in enumerate(self.levels)
         ):
@@ -115,9 +117,12 @@ class Category:
         if cells.dtype.kind not in "UO":
             return cells
         places = {level: float(index) for index, level in enumerate(self.levels)}
+        alike = {composed(level): index for level, index in places.items()}
         for cell in (names := [str(cell).strip() for cell in cells.ravel()]):
             if cell not in places:
-                raise unknown_name(f"level of {name!r},", cell, self.levels)
+                if composed(cell) not in alike:
+                    raise unknown_name(f"level of {name!r},", cell, self.levels)
+                places[cell] = alike[composed(cell)]
         return np.array([places[cell] for cell in names]).reshape(cells.shape)
 
     def _check(self, name: str, values: np.ndarray) -> None:
@@ -227,6 +232,11 @@ def check_flags(declaration: Any, *names: str) -> None:
         if not isinstance(value := getattr(declaration, name), bool | np.bool_):
             raise InputError(f"{name} must be True or False, got {value!r}")
         object.__setattr__(declaration, name, bool(value))
+
+
+def composed(text: str) -> str:
+    """Text in one spelling of its accents: macOS saves é as e and a combining accent."""
+    return unicodedata.normalize("NFC", text)
 
 
 def _level_name(level: Any) -> str:

@@ -37,8 +37,8 @@ def read_arrays(
 
     Args:
         values: by name, `(n,)` values of a scalar, the samples of a curve that is in `grids`, or
-            `(n, size)` coefficients of a curve that is not. A NaN among samples is a gap. Text is a
-            category, and an array of three or four axes a field.
+            `(n, size)` coefficients of a curve that is not. A NaN or a masked value among samples
+            is a gap. Text is a category, and an array of three or four axes a field.
         grids: by name, the `(points,)` values of t of `(n, points)` samples; or a list of one
             grid for each run, with a list of samples to match. For a field, `(u, v)`.
         y: the `(n,)` outputs, an `OutputCurve`, or a dict of both by name, in which NaN marks a
@@ -62,6 +62,8 @@ def read_arrays(
             inputs[name] = _samples(name, grids[name], given, notices)
         elif isinstance(declared, Category):
             inputs[name] = _array(f"input {name!r}", declared._indices(name, given), (1,))
+        elif space is None and np.ma.is_masked(given) and _is_names(given.compressed()):
+            raise InputError(f"{name!r} is masked at index {given.mask.argmax()}; it needs a level")
         elif space is None and _is_names(given):
             inputs[name] = np.asarray(given).astype(str)
         else:
@@ -116,13 +118,13 @@ def _samples(name: str, grid: Any, given: Any, notices: Notices) -> Samples:
         rows = list(_array(what, given, (2,), gaps=True))
         times = [_increasing(name, grid)] * len(rows)
     runs = []
-    for run, ((t, order), row) in enumerate(zip(times, rows, strict=True)):
-        if len(t) != len(row):
-            raise InputError(
-                f"run {run} of {name!r} has {len(row)} samples at {len(t)} values of t"
-            )
+    for run, ((t, order, count), row) in enumerate(zip(times, rows, strict=True)):
+        if count != len(row):
+            raise InputError(f"run {run} of {name!r} has {len(row)} samples at {count} values of t")
         runs.append((t, row[order]))
-    if gaps := sum(int(np.isnan(row).sum()) for row in rows):
+    if gaps := sum(
+        len(row) - np.isfinite(own).sum() for row, (_, own) in zip(rows, runs, strict=True)
+    ):
         notices.caution(f"Curve {name!r} lacks {counted(gaps, 'sample')}; used the others.")
     return Samples.by_run(name, runs, [f"run {run}" for run in range(len(runs))], Origin())
 
@@ -154,9 +156,11 @@ def _field_samples(name: str, grid: Any, given: Any) -> FieldSamples:
     return FieldSamples(name, [(points, each.ravel()) for each in values], labels)
 
 
-def _increasing(name: str, grid: Any) -> tuple[np.ndarray, np.ndarray]:
-    t = _array(f"the grid of {name!r}", grid, (1,))
-    distinct, order = np.unique(t, return_index=True)
-    if len(distinct) < len(t):
+def _increasing(name: str, grid: Any) -> tuple[np.ndarray, np.ndarray, int]:
+    """The values of t in order, their places in the grid, and its length. A masked t is a gap."""
+    t = _array(f"the grid of {name!r}", grid, (1,), gaps=np.ma.is_masked(grid))
+    known = np.flatnonzero(~np.isnan(t))
+    distinct, order = np.unique(t[known], return_index=True)
+    if len(distinct) < len(known):
         raise InputError(f"the grid of {name!r} has the same t twice")
-    return distinct, order
+    return distinct, known[order], len(t)

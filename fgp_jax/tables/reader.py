@@ -87,7 +87,7 @@ def read_table(
     category, log = (_kinds(given, space) for given in (category, log))
     axis = time or _usual_axis(space)
     asked = Request(
-        names, list(noises.values()), ignored, space, axis, sheet, encoding, decimal, category
+        names, list(noises.values()), ignored, space, axis, sheet, encoding, decimal, category, log
     )
     found = runs_and_curves(source, curves, asked, notices)
     table, offered = found.table, dict(found.curves)
@@ -119,7 +119,7 @@ def read_table(
             )
         chosen = _chosen_inputs(table, taken, category, log)
         taken.update(map(table.find, chosen))
-        inputs = discovered_inputs(table, taken, more=bool(offered or chosen)) | chosen
+        inputs = discovered_inputs(table, taken, [*offered, *chosen]) | chosen
     else:
         spelt = _declared_curves(table, space, offered, found.place)
         offered = {name: offered[own] for name, own in spelt.items()}

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import os
+import re
 import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -175,7 +176,7 @@ def _columns(table: Any, samples: Sampling) -> dict[str, Any]:
     if samples is not None:
         raise InputError("samples applies only to Runs")
     if isinstance(table, Prediction) and np.ndim(table.mean) < 2:
-        return {"mean": np.asarray(table.mean), "std": np.asarray(table.std)}
+        return {part: as_floats(part, getattr(table, part)) for part in ("mean", "std")}
     found = table if isinstance(table, Mapping) else {"y": table}
     if found and all(isinstance(each, Prediction) for each in found.values()):
         return _by_name(output_columns(predicted_outputs(found)))
@@ -203,16 +204,20 @@ def _by_name(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _rows(columns: Mapping[str, Any]) -> Iterator[list[Cell]]:
-    yield list(columns)
-    own = (np.asarray(cells) if hasattr(cells, "dtype") else cells for cells in columns.values())
+    yield list(map(_cell, columns))
+    own = (np.asanyarray(cells) if hasattr(cells, "dtype") else cells for cells in columns.values())
     for row in zip(*own, strict=True):
         yield [_cell(value.item() if isinstance(value, np.generic) else value) for value in row]
 
 
 def _cell(value: Any) -> Cell:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
+    if value is None or value is np.ma.masked or (isinstance(value, float) and math.isnan(value)):
         return ""
-    return value if type(value) in (int, float) and not math.isinf(value) else str(value)
+    if type(value) in (int, float) and not math.isinf(value):
+        return value
+    if re.search(r"[\ud800-\udfff]", text := str(value)):
+        raise InputError(f"{text!a} has half a character (a surrogate), which no file can hold")
+    return text
 
 
 def _write_text(columns: Mapping[str, Any], file: TextIO, separator: str) -> None:

@@ -82,33 +82,35 @@ def axis_values(table: Table, column: int, runs: np.ndarray) -> tuple[np.ndarray
     """Each row's t, and its unit. Dates become the seconds since their run's first."""
     if (t := _timestamps(table.columns[column])) is None:
         return table.numbers(column), table.unit(column) or split_any_unit(table.names[column])[1]
-    starts = np.full(runs.max() + 1, np.inf)
+    starts = np.full(runs.max() + 1, t.max(), object)
     np.minimum.at(starts, runs, t)
     table.notices.tell(f"Read {quoted(table.names[column])} as the seconds since each run began.")
-    return t - starts[runs], "s"
+    return (t - starts[runs]).astype(float) / 1e9, "s"
 
 
-def timestamp(cell: Cell) -> float | None:
-    """A date in ISO's form, as seconds."""
+def timestamp(cell: Cell) -> int | None:
+    """A date in ISO's form, in nanoseconds: a float of seconds since 1970 would blur them."""
     if not isinstance(cell, str) or not re.match(r"\d{4}-\d\d-\d\d", cell):
         return None
     try:
         moment = datetime.datetime.fromisoformat(cell)
     except ValueError:
         return None
-    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+    whole = moment.replace(microsecond=0, tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+    fraction = re.search(r"[.,](\d{1,9})", cell[11:])
+    return int(whole) * 10**9 + (int(fraction[1].ljust(9, "0")) if fraction else 0)
 
 
 def _timestamps(cells: Sequence[Cell]) -> np.ndarray | None:
     if not len(cells) or timestamp(cells[0]) is None:
         return None
     found = list(map(timestamp, cells))
-    return None if None in found else np.array(found)
+    return None if None in found else np.array(found, object)
 
 
 def _moves_one_way(table: Table, column: int, runs: np.ndarray) -> bool:
     t = _timestamps(table.columns[column])
-    t = table.parse(column)[0] if t is None else t
+    t = table.parse(column)[0] if t is None else (t - t.min()).astype(float)
     order = np.argsort(runs, kind="stable")
     steps = np.diff(t[order])[np.diff(runs[order]) == 0]
     if not steps.size or np.isnan(t).any() or np.mean(steps == 0) > 0.5:

@@ -2,7 +2,7 @@
 
 import itertools
 import statistics
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from fgp_jax.errors import InputError
@@ -49,7 +49,11 @@ def header_index(rows: Sequence[Row], expected: Collection[str]) -> tuple[int, i
 
 
 def header_and_body(
-    source: str, rows: list[Row], expected: Collection[str], notices: Notices
+    source: str,
+    rows: list[Row],
+    expected: Collection[str],
+    levels: Mapping[str, Collection[str]],
+    notices: Notices,
 ) -> tuple[Row, Sequence[Cell], list[Row]]:
     """The row of names, the cells of a row of units if there is one, and the rows of runs."""
     if not rows:
@@ -77,7 +81,7 @@ def header_and_body(
         units = body[0].cells
         shown = listed([quoted(cell) for cell in units if cell != ""], 3)
         notices.caution(f"Skipped row {body.pop(0).number} of {source} as units: {shown}.")
-    while len(body) > 1 and (label := _summary_label(body[-1])):
+    while len(body) > 1 and (label := _summary_label(_aligned(header, body), body, levels)):
         notices.caution(f"Skipped row {body.pop().number} of {source}, {quoted(label)}: not a run.")
     if not body:
         raise InputError(f"{source}: a table needs a header and at least one row under it")
@@ -126,9 +130,28 @@ def _is_units(row: Row, below: Row) -> bool:
     return not _has_numbers(row) and any(is_word(a) and readings(b) for a, b in pairs)
 
 
-def _summary_label(row: Row) -> Cell | None:
-    first = next(cell for cell in row.cells if cell != "")
-    return first if folded(str(first)).rstrip(":.") in _SUMMARIES else None
+def _summary_label(header: Row, body: list[Row], levels: Mapping[str, Collection[str]]) -> str:
+    """The word by which the last row is a summary, unless it is a level or the name of a run."""
+    column, label = next((c, str(cell)) for c, cell in enumerate(body[-1].cells) if cell != "")
+    if not _is_summary(label):
+        return ""
+    above = [str(cell) for row in body[:-1] for cell in row.cells[column : column + 1]]
+    names = [folded(split_unit(str(name))[0]) for name in header.cells[column : column + 1]]
+    declared = [
+        own for name in levels if folded(split_unit(name)[0]) in names for own in levels[name]
+    ]
+    is_declared = folded(label) in map(folded, declared)
+    others = [cell for cell in above if not _is_summary(cell)]
+    if label in above:  # a level, unless it closes each group of runs that have their own names
+        is_run = is_declared or not 2 < len(others) == len(set(others))
+    else:  # a "Mean" under levels that are spelt "mean" is none of them
+        are_names = not others and len(set(above)) == len(body) - 1
+        is_run = (is_declared or are_names) and folded(label) not in map(folded, above)
+    return "" if is_run else label
+
+
+def _is_summary(label: str) -> bool:
+    return folded(label).rstrip(":.") in _SUMMARIES
 
 
 def _aligned(header: Row, body: list[Row]) -> Row:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fgp_jax.errors import unknown_name
+from fgp_jax.inputs.kinds import composed
 from fgp_jax.tables.cells.ids import shown
 from fgp_jax.tables.cells.names import folded
 from fgp_jax.tables.cells.numbers import readings
@@ -22,10 +23,11 @@ def levels_in(table: Table, column: int, known: Sequence[str] | None) -> np.ndar
         return np.array(texts)
     spelt = {}
     for text in dict.fromkeys(texts):
-        alike = [text] if text in known else [k for k in known if _plain(k) == _plain(text)]
+        same = [text] if text in known else [k for k in known if composed(k) == composed(text)]
+        alike = same or [k for k in known if _plain(k) == _plain(text)]
         if len(alike) != 1:
             raise table.fault(unknown_name("level", text, known), texts.index(text), column)
-        if alike != [text]:
+        if not same:
             table.notices.tell(f"Took {quoted(text)} as the level {quoted(alike[0])}.")
         spelt[text] = alike[0]
     return np.array([spelt[text] for text in texts])

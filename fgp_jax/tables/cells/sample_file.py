@@ -7,13 +7,17 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from fgp_jax.errors import InputError
 from fgp_jax.tables import limits
 from fgp_jax.tables.cells.axis import is_axis, timestamp
 from fgp_jax.tables.cells.decoding import decode, read_bytes
 from fgp_jax.tables.cells.delimited import with_units_attached
 from fgp_jax.tables.cells.header import Row
+from fgp_jax.tables.cells.ids import shown
 from fgp_jax.tables.cells.numbers import Cell, decimal_mark, is_missing, is_word, readings
+from fgp_jax.tables.cells.settings import settings_in
 from fgp_jax.tables.cells.table import Table
 from fgp_jax.tables.cells.units import is_unit, is_value, plain_unit
 from fgp_jax.tables.cells.workbook import is_workbook, sheet_rows
@@ -42,16 +46,31 @@ def sample_table(path: Path, notices: Notices, encoding: str | None, decimal: st
         lines = re.split("\r\n|\r|\n", decode(source, data, encoding, (), notices))
         limits.require_within(source, len(lines), limits.CELLS, "cells")
         separator = _separator(lines, decimal)
+        if separator == "," and not decimal and _is_one_column(lines):
+            notices.caution(
+                f"Read {source} as one column with decimal commas; for two, give --decimal '.'.",
+                topic="one column",
+            )
+            separator = ";"
         rows = _rows(source, lines, separator)
     body = _block(source, rows, separator == " ", notices)
     width, first = len(body[0].cells), body[0].number
     if lines:
-        above = [line for line in lines[: first - 1] if re.match(r"(?!@).*([^\W\d]|%)", line)]
+        above = _worded(lines[: first - 1])
         choices = [_name_choices(line, separator or " ") for line in above[-_HEADER_LINES:]]
     else:
         choices = [[row.cells] for row in rows if row.number < first][-_HEADER_LINES:]
-    columns = list(zip(*(row.cells for row in body), strict=True))
+        above = [" ".join(map(str, row.cells)).strip() for row in rows if row.number < first]
     names, units = _header(choices, width)
+    if body[2:] and _are_names(body[0].cells, body[1].cells, names):
+        names = list(map(shown, body.pop(0).cells))
+    elif body[2:] and not any(names) and _numbers_the_columns(body):
+        notices.caution(
+            f"Skipped row {body.pop(0).number} of {source}: it only numbers the columns.",
+            topic="numbered columns",
+        )
+    columns = list(zip(*(row.cells for row in body), strict=True))
+    stating = [line for line in above if not any("=" in name and name in line for name in names)]
     kept = [c for c in range(width) if any(cell != "" for cell in columns[c])]
     return Table(
         source,
@@ -61,7 +80,56 @@ def sample_table(path: Path, notices: Notices, encoding: str | None, decimal: st
         decimal or decimal_mark(columns, separator),
         notices,
         [units[c] for c in kept],
+        settings_in(map(_uncommented, stating)),
     )
+
+
+def _worded(lines: list[str]) -> list[str]:
+    return [line for line in lines if re.match(r"(?!@).*([^\W\d]|%)", line)]
+
+
+def _uncommented(line: str) -> str:
+    return line[start.end() :] if (start := _COMMENT.match(line) or _TECPLOT.match(line)) else line
+
+
+def _is_one_column(lines: list[str]) -> bool:
+    """Whether lines like 12,5 are numbers with a decimal comma, and not a t and a whole number."""
+    rows: dict[int, list[str]] = {}
+    for number, line in enumerate(lines):
+        if "," in readings(line.strip()):
+            rows[number] = line.strip().split(",")
+        elif not _COMMENT.match(line) and _is_sample(_split(line, ","), False):
+            return False
+    if not rows:
+        return False
+    above = _worded(lines[: min(rows)])[-_HEADER_LINES:]
+    choices = [_name_choices(line, ",") for line in above]
+    one, two = (_header(choices, width)[0] for width in (1, 2))
+    is_listed = all(two) and any(two[0] in line and "," in line for line in above)
+    if any(map(is_axis, two)) or (is_listed and not is_unit(two[1])):
+        return False
+    if any(len(row) < 2 or re.match(r"0\d", row[1]) for row in rows.values()):
+        return True
+    steps = np.diff([readings(row[0]).get(".", 0.0) for row in rows.values()])
+    is_t = ((steps >= 0).all() or (steps <= 0).all()) and np.sum(steps == 0) <= len(steps) / 5
+    return not is_t or (any(one) and len(set(steps)) > 1)
+
+
+def _are_names(first: Sequence[Cell], second: Sequence[Cell], found: list[str]) -> bool:
+    """Whether what looked like the first sample is a header such as `time,101,102`."""
+    words = [str(a) for a, b in zip(first, second, strict=True) if is_word(a) and _is_number(b)]
+    words = [word for word in words if not _is_number(word)]
+    return any(map(is_axis, words)) or (not any(found) and first[0] in words)
+
+
+def _numbers_the_columns(body: list[Row]) -> bool:
+    """Whether the first row is the 0, 1, 2 that pandas writes where columns have no names."""
+    first, second, third = ([shown(cell) for cell in row.cells] for row in body[:3])
+    if first != list(map(str, range(len(first)))) or len(first) < 2:
+        return False
+    t, following = (next(iter(readings(row[0]).values()), 0.0) for row in (second, third))
+    # A sample would fit into the course of t, and be spelt as the others are.
+    return t * (following - t) <= 0 or any(re.fullmatch(r"-?\d+[.,]0", c) for c in second + third)
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -181,8 +249,7 @@ def _is_spoilt(row: Row, width: int) -> bool:
 
 def _name_choices(line: str, separator: str) -> list[Sequence[Cell]]:
     """The ways to split a line into names. A header need not be separated as its numbers are."""
-    start = _COMMENT.match(line) or _TECPLOT.match(line)
-    text = line[start.end() :] if start else line
+    text = _uncommented(line)
     if quoted := re.fullmatch(r'\s*\(("[^()]*")\)\s*', text):  # as Fluent writes it
         text = quoted[1]
     spaced = _split(text, " ") if '"' in text else with_units_attached(text.split())
@@ -199,11 +266,14 @@ def _header(lines: list[list[Sequence[Cell]]], width: int) -> tuple[list[str], l
         for cells in choices:
             if len(cells) < width or any(cell != "" for cell in cells[width:]):
                 continue
-            texts = [str(cell) for cell in cells[:width]]
+            texts = [cell if isinstance(cell, str) else shown(cell) for cell in cells[:width]]
             filled = [text for text in texts if text not in ("", "-")]
-            if not filled or any(readings(t) or t.count("(") != t.count(")") for t in filled):
+            if not filled or any(text.count("(") != text.count(")") for text in filled):
                 continue
-            if not (found or any(units)) and _are_units(filled):
+            # Numbers are names only beside a name for t, and just above the samples or their units.
+            if any(map(readings, filled)) and (found or "=" in filled or not is_axis(filled[0])):
+                continue
+            if not (found or any(units) or any(map(readings, filled))) and _are_units(filled):
                 units = list(map(plain_unit, texts))
                 break
             if 2 * len(filled) >= width and not any(text.endswith((":", "=")) for text in filled):

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -31,6 +31,7 @@ def open_table(
     notices: Notices | None = None,
     *,
     expected: Collection[str] = (),
+    levels: Mapping[str, Collection[str]] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -38,7 +39,7 @@ def open_table(
     """The header and cells of a text table, a workbook or a data frame.
 
     A file's kind is told by its content. The `expected` names help to find its header, its sheet
-    and its code page.
+    and its code page. A last row with one of its column's `levels`, such as "max", is a run.
     """
     notices = notices or Notices()
     if decimal not in (None, ".", ","):
@@ -52,7 +53,7 @@ def open_table(
         raise InputError(f"{name}: not a workbook, so it has no sheet {sheet!r}")
     else:
         rows, separator = split_rows(name, decode(name, data, encoding, expected, notices))
-    header, units, body = header_and_body(name, rows, expected, notices)
+    header, units, body = header_and_body(name, rows, expected, levels or {}, notices)
     names, stated, columns = transposed(name, header, units, body)
     if separator:
         check_lengths(name, header, body, notices)
@@ -94,7 +95,8 @@ def _frame_cells(column: Any) -> Any:
         return column.to_numpy(float, na_value=np.nan)
     if column.dtype.kind == "m":
         return ["" if gap else in_seconds(v) for v, gap in zip(column, column.isna(), strict=True)]
+    gaps = column.isna() | np.array([value is np.ma.masked for value in column])
     return [
         "" if missing else float(value) if isinstance(value, float) else str(value).strip()
-        for value, missing in zip(column, column.isna(), strict=True)
+        for value, missing in zip(column, gaps, strict=True)
     ]

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -18,6 +19,14 @@ from fgp_jax.tables.notices import Notices, listed, quoted
 LARGEST = 1e150
 
 
+class Setting(NamedTuple):
+    """What a line above the header states, as in `thickness = 1.2` or `Operator: Ann`."""
+
+    key: str
+    value: str
+    sign: str
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     """A header and the cells under it. Columns are addressed by position, since names may repeat.
@@ -30,6 +39,7 @@ class Table:
         mark: the decimal mark, for cells like 1,234. None if it cannot be told.
         notices: where the readers of this table say what they did.
         units: each column's entry in a row of units, if there is one.
+        settings: what a run's file states above its header, by folded key.
     """
 
     source: str
@@ -39,6 +49,7 @@ class Table:
     mark: str | None = "."
     notices: Notices = dataclasses.field(default_factory=Notices)
     units: Sequence[str] = ()
+    settings: Mapping[str, Setting] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -74,6 +85,14 @@ class Table:
         kept = np.flatnonzero(keep).tolist()
         columns = [[cells[row] for row in kept] for cells in self.columns]
         return dataclasses.replace(self, columns=columns, rows=[self.rows[row] for row in kept])
+
+    def with_column(self, name: str, cells: Mapping[int, Cell | None], unit: str) -> "Table":
+        """The table with one more column, from the cells of those rows that have one."""
+        column = ["" if (cell := cells.get(row)) is None else cell for row in range(len(self))]
+        units = [*(self.units or [""] * len(self.names)), unit]
+        return dataclasses.replace(
+            self, names=[*self.names, name], columns=[*self.columns, column], units=units
+        )
 
     def parse(self, column: int) -> tuple[Float[np.ndarray, "rows"], Bool[np.ndarray, "rows"]]:
         """A column's values, NaN where a cell is missing or text, and which cells are text."""

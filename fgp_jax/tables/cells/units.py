@@ -4,6 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 from fgp_jax.tables.cells.numbers import Cell, is_missing, readings
@@ -21,7 +22,10 @@ _NUMBER_FIRST = re.compile(
     r"([-+\u2212]?[\d.,' ]*\d\.?(?:[eE][-+]?\d+)?)( ?)([^\d\s.,:+-][^\s,;|]{0,14})"
 )
 _SIGN_FIRST = re.compile(r"([-+\u2212]?)([$\u20ac\u00a3\u00a5]) ?(.+)")
-_CLOCK = re.compile(r"(-?)(?:(\d{1,6}):)?(\d{1,4}):([0-5]\d(?:[.,]\d{1,9})?)", re.ASCII)
+# pandas and Python put days before it, and a minus sign there is for the days alone.
+_CLOCK = re.compile(
+    r"(?:(-?\d{1,9}) days?,? \+?)?(-?)(?:(\d{1,6}):)?(\d{1,4}):([0-5]\d(?:[.,]\d{1,9})?)", re.ASCII
+)
 _TRUTH = dict.fromkeys(("true", "yes", "on", "wahr", "vrai", "verdadero"), 1.0)
 _TRUTH |= dict.fromkeys(("false", "no", "off", "falsch", "faux", "falso"), 0.0)
 _SPELLINGS = {
@@ -94,9 +98,11 @@ def quantity(cell: Cell) -> Quantity | None:
         return None
     if cell.casefold() in _TRUTH:
         return Quantity(_TRUTH[cell.casefold()], "", "1 for true and 0 for false")
+    cell = cell[1:] if cell.startswith("'-") else cell  # as we write it, lest it be a formula
     if clock := _CLOCK.fullmatch(cell):
-        sign, hours, minutes, rest = clock.groups("0")
-        seconds = 3600 * int(hours) + 60 * int(minutes) + float(rest.replace(",", "."))
+        days, sign, hours, minutes, rest = clock.groups("0")
+        whole = 86400 * int(days) + 3600 * int(hours) + 60 * int(minutes)
+        seconds = float(whole + Decimal(rest.replace(",", ".")))
         return Quantity(-seconds if sign else seconds, "s", "seconds, from [h:]mm:ss")
     if (money := _SIGN_FIRST.fullmatch(cell)) and readings(money[1] + money[3]):
         return Quantity(money[1] + money[3], money[2], f"numbers in {money[2]}")
@@ -131,4 +137,4 @@ def in_seconds(duration: datetime.time | datetime.timedelta) -> str:
         duration = (
             datetime.datetime.combine(datetime.date.min, duration, None) - datetime.datetime.min
         )
-    return f"{duration.total_seconds():.9f} s"
+    return f"{duration / datetime.timedelta(seconds=1):.9f} s"  # total_seconds drops nanoseconds

@@ -21,7 +21,10 @@ from fgp_jax.tables.cells.units import in_seconds
 from fgp_jax.tables.notices import Notices, listed, quoted
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, ArithmeticError, AttributeError, EOFError, LookupError)
-_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
+# A workbook spells what XML forbids as in _xFFFF_, and so too the _ of text that looks like this.
+_CODE = r"x(00[01][0-9A-F]|005F|FFF[EF])_"
+_TO_ESCAPE = re.compile(rf"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]|_(?={_CODE})")
+_ESCAPED = re.compile(f"_{_CODE}")
 
 
 def is_workbook(source: str, data: bytes) -> bool:
@@ -70,13 +73,15 @@ def write_sheet(rows: Iterable[Sequence[Cell]], path: Path) -> None:
     def stored(value: Cell) -> Any:
         if not isinstance(value, str) or not value:
             return value if value != "" else None
-        cell = WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", value))
+        cell = WriteOnlyCell(sheet, _TO_ESCAPE.sub(lambda c: f"_x{ord(c[0]):04X}_", value))
         cell.data_type, cell.quotePrefix = "s", True
         return cell
 
-    for row in rows:
-        sheet.append([stored(value) for value in row])
-    book.save(path)
+    try:
+        for row in rows:
+            sheet.append([stored(value) for value in row])
+    finally:  # nothing else closes the sheet's own temporary file
+        book.save(path)
 
 
 def _marked(source: str, rows: list[Row], marks: Marks, notices: Notices) -> list[Row]:
@@ -150,4 +155,4 @@ def _cell(value: Any) -> Cell:
         return float(value)
     if isinstance(value, datetime.time | datetime.timedelta):
         return in_seconds(value)
-    return "" if value is None else str(value).strip()
+    return "" if value is None else _ESCAPED.sub(lambda c: chr(int(c[1], 16)), str(value)).strip()

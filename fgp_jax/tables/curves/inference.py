@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fgp_jax.errors import InputError
-from fgp_jax.inputs.kinds import Category, Field, Scalar
+from fgp_jax.inputs.kinds import Category, Field, Scalar, composed
 from fgp_jax.inputs.space import Curve, Space
 from fgp_jax.splines import gram
 from fgp_jax.tables.cells.names import folded, natural_order
@@ -83,7 +83,8 @@ def _number(name: str, values: np.ndarray, log: bool, notices: Notices) -> Scala
 
 
 def _category(name: str, names: np.ndarray, notices: Notices) -> Category:
-    levels = sorted({level.strip() for level in names.tolist()}, key=natural_order)
+    spellings = sorted({level.strip() for level in names.tolist()})
+    levels = sorted({composed(level): level for level in spellings}.values(), key=natural_order)
     try:
         category = Category(levels)
     except InputError as error:

@@ -73,6 +73,17 @@ def looks_like_a_curve(table: Table, family: Family) -> bool:
     return bool(np.mean(products > 0.6 * lengths[1:] * lengths[:-1]) > 0.5)
 
 
+def is_short_curve(table: Table, family: Family) -> bool:
+    """Whether two or three numbered columns are samples: f_0s and f_10s, not cd_2d and cd_3d."""
+    if not 1 < len(set(family.places)) == len(family.places) < 4 or table.matches(family.name):
+        return False
+    are_dimensions = family.place_units == {"d"} and set(family.places) <= {1, 2, 3}
+    has_one_unit = len(family.place_units) == 1 and any(family.place_units)
+    numeric = all(np.isfinite(table.parse(column)[0]).any() for column in family.columns)
+    alike = len({table.unit(column) for column in family.columns} - {""}) < 2
+    return has_one_unit and numeric and alike and not are_dimensions
+
+
 def coefficients_of(table: Table, family: Family, size: int | None) -> Float[np.ndarray, "n size"]:
     """A curve's coefficients, which may be numbered from 0 or from 1."""
     count = size or len(family.places)

@@ -1,6 +1,5 @@
 """Curves that are not in the runs' own rows: in a long table, or in files of their own."""
 
-import dataclasses
 import functools
 import os
 from collections.abc import Callable, Sequence
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fgp_jax.errors import InputError
+from fgp_jax.inputs.kinds import Category, composed
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables.cells.axis import axis_column, report_axis
 from fgp_jax.tables.cells.ids import run_ids
@@ -29,6 +29,7 @@ from fgp_jax.tables.layouts.file_curves import (
     joined_unit,
     pieces_by_curve,
 )
+from fgp_jax.tables.layouts.file_settings import with_settings
 from fgp_jax.tables.layouts.long_runs import as_long, run_rows, slips_among
 from fgp_jax.tables.layouts.marked_outputs import file_column, marked_outputs
 from fgp_jax.tables.layouts.wide_table import has_curve, named_columns
@@ -47,10 +48,23 @@ class Request(NamedTuple):
     encoding: str | None
     decimal: str | None
     categories: Sequence[str] = ()
+    logs: Sequence[str] = ()
 
     @property
     def roles(self) -> list[str]:
         return [*self.outputs, *self.noise]
+
+    @property
+    def scalars(self) -> list[str]:
+        """Those that the space declares, or whose kind the caller has named."""
+        return list(self.space.scalars) if self.space else [*self.categories, *self.logs]
+
+    @property
+    def levels(self) -> dict[str, Sequence[str]]:
+        """By category, the levels that are known beforehand."""
+        declared = self.space.scalars.items() if self.space else ()
+        known = {name: each.levels for name, each in declared if isinstance(each, Category)}
+        return dict.fromkeys(self.categories, ()) | known
 
 
 class Found(NamedTuple):
@@ -84,7 +98,7 @@ def runs_and_curves(
             raise InputError(f"{folder} is a folder; with curves, give a table of the runs first")
         return _in_files(*run_files.table_of_files(folder, notices), asked)
     names = [*asked.roles, *asked.ignored, *(asked.space.names if asked.space else ())]
-    table = opened(source, expected=[*names, "run"], sheet=asked.sheet)
+    table = opened(source, expected=[*names, "run"], levels=asked.levels, sheet=asked.sheet)
     taken = {c for name in (*asked.noise, *asked.ignored) for c in table.matches(name)}
     taken.update(c for name in asked.outputs for c in named_columns(table, name))
     for name in marked_outputs(table):
@@ -124,12 +138,12 @@ def runs_and_curves(
 
 def _require_one_level(long: long_table.Long, asked: Request) -> None:
     """Other text may change among a run's rows, as a time stamp does. A category may not."""
-    declared = asked.space.scalars if asked.space else ()
-    for column in (c for name in (*asked.categories, *declared) for c in long.table.matches(name)):
+    for column in (c for name in asked.scalars for c in long.table.matches(name)):
         first: dict[str, object] = {}
         for row, cell in enumerate(long.table.columns[column]):
             is_text = long.table.parse(column)[1][row]
-            if is_text and first.setdefault(long.labels[row], cell) != cell:
+            level = composed(str(cell))
+            if is_text and first.setdefault(long.labels[row], level) != level:
                 raise long.table.fault(
                     "it differs from an earlier row of the same run", row, column
                 )
@@ -202,6 +216,8 @@ def _in_files(table: Table, files: run_files.RunFiles, asked: Request) -> Found:
     pieces = pieces_by_curve(tables, asked.time)
     read = [path for own in wanted for path in own.values()]
     table = _with_constants(table, pieces, asked)
+    named = [*asked.roles, *asked.ignored, *asked.scalars]
+    table = with_settings(table, tables, pieces, named, asked.levels, asked.space is None)
     curves = {name: functools.partial(_joined, table, name, own) for name, own in pieces.items()}
     return Found(table, files.columns, dict(curves), "the runs' files", read)
 
@@ -239,6 +255,11 @@ def _opened(
                 own[part] = sample_table(path, notices, asked.encoding, asked.decimal)
             except NoSamplesError as error:
                 empty.setdefault(part, error)
+    # Lines like 12,5 may pass for two columns in one run, and show themselves as one in another.
+    single = {p for own in tables for p, t in own.items() if len(t.names) == 1 and t.mark == ","}
+    for own, parts in zip(tables, files, strict=True):
+        for part in (p for p in single & own.keys() if own[p].names == ["", ""]):
+            own[part] = sample_table(parts[part], notices, asked.encoding, asked.decimal or ",")
     for part, fault in empty.items():
         if not any(tables):
             raise fault
@@ -279,13 +300,7 @@ def _with_constants(table: Table, pieces: dict[str, dict[int, Piece]], asked: Re
         elif spelt or asked.space is None:
             unit = joined_unit(name, list(pieces.pop(name).values()))
             if not table.matches(name):
-                cells = ["" if (v := values.get(row)) is None else v for row in range(len(table))]
-                table = dataclasses.replace(
-                    table,
-                    names=[*table.names, spelt or name],
-                    columns=[*table.columns, cells],
-                    units=[*(table.units or [""] * len(table.names)), unit],
-                )
+                table = table.with_column(spelt or name, values, unit)
     return table
 
 

@@ -19,6 +19,7 @@ from fgp_jax.tables.layouts.families import (
     Family,
     coefficients_of,
     families_of,
+    is_short_curve,
     looks_like_a_curve,
     samples_of,
 )
@@ -97,18 +98,17 @@ def declared_inputs(
     return inputs
 
 
-def discovered_inputs(table: Table, taken: Collection[int], more: bool) -> dict[str, Measured]:
-    """Every input that the names and cells show. `more` says that another table has some too."""
+def discovered_inputs(
+    table: Table, taken: Collection[int], elsewhere: Collection[str]
+) -> dict[str, Measured]:
+    """Every input that the names and cells show, beside those that were found `elsewhere`."""
     fields = field_columns(table, taken)
-    taken, more = (
-        {*taken, *(c for columns in fields.values() for c in columns)},
-        more or bool(fields),
-    )
-    curves = _curve_families(table, taken)
+    taken = {*taken, *(c for columns in fields.values() for c in columns)}
+    curves = _curve_families(table, taken, [*elsewhere, *fields])
     used = {*taken, *(column for family in curves for column in family.columns)}
     others = [column for column in range(len(table.names)) if column not in used]
     _refuse_bad_places(table, others, curves)
-    scalars = _scalar_columns(table, others, alone=not (curves or more))
+    scalars = _scalar_columns(table, others, alone=not (curves or fields or elsewhere))
     unit = "inputs; the samples of a curve are named like force@0.5"
     limits.require_within(table.source, len(scalars) + len(curves), MAX_INPUTS, unit)
     inputs: dict[str, Measured] = {}
@@ -147,13 +147,16 @@ def _named(families: list[Family], name: str) -> list[Family]:
     return [family for family in alike if family.name == name] or alike
 
 
-def _curve_families(table: Table, taken: Collection[int]) -> list[Family]:
-    curves = []
-    for family in families_of(table, taken):
+def _curve_families(table: Table, taken: Collection[int], others: Collection[str]) -> list[Family]:
+    curves, families = [], families_of(table, taken)
+    for family in families:
         if family.form != "numbered":
             if family.form == "coefficient" or len(family.columns) > 1:
                 curves.append(family)
-        elif looks_like_a_curve(table, family):
+        elif looks_like_a_curve(table, family) or (
+            is_short_curve(table, family)
+            and not (spelling(others, family.name) or _named(families, family.name)[1:])
+        ):
             curves.append(family)
         elif len(family.columns) >= 4:
             table.notices.tell(

@@ -10,6 +10,7 @@ from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.tables import limits
 from fgp_jax.tables.cells.names import sample_name
 from fgp_jax.tables.curves.outputs import Output, count_times, on_one_grid
+from fgp_jax.tracing import as_floats
 
 
 def output_columns(outputs: Mapping[str, Output]) -> list[tuple[str, np.ndarray]]:
@@ -40,6 +41,6 @@ def predicted_outputs(found: Mapping[str, Any], level: float | None = None) -> d
         if twice := parts.keys() & outputs.keys():
             raise InputError(f"two columns would be named {min(twice)!r}")
         for label, values in parts.items():
-            values = np.asarray(values)
+            values = as_floats(label, values)
             outputs[label] = OutputCurve(np.asarray(each.t), values) if values.ndim > 1 else values
     return outputs

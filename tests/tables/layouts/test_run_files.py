@@ -229,3 +229,61 @@ def test_files_of_any_kind_are_read_when_their_folder_is_given(study, tmp_path):
 def test_a_run_never_gets_the_file_of_another(study):
     with pytest.raises(fgp.InputError, match="row 5: no file was found for run '3'"):
         study({"run{}_v3.csv": plain}, ids=[10, 1, 2, 3])
+
+
+SETTINGS = {
+    "lines": "# gap [mm] = {r}.5\nalloy = A{odd}\nversion = 2\nrun = {r}\nElapsed: {r}\n",
+    "one line": "Parameters: version=2, gap = {r}.5 mm  # measured\nalloy=A{odd} version=2\n",
+    "from a spreadsheet": '"gap = {r},5 [mm]",\nalloy =,A{odd}\n',
+}
+
+
+@pytest.mark.parametrize("above", SETTINGS.values(), ids=SETTINGS)
+def test_settings_above_the_header_are_scalars(study, above):
+    files = {"run{}.csv": lambda run: above.format(r=run, odd=run % 2) + plain(run)}
+    assert study(files).runs.space.names == ("gap", "x", "force")
+    space = study({}, category="alloy").runs.space
+    data = study({}, space=space)
+    assert data.runs["gap"].tolist() == [run + 0.5 for run in RUNS]
+    assert data.runs.levels("alloy").tolist() == ["A0", "A1", "A0", "A0"]
+    assert space.origins["gap"].unit == "mm"
+    assert_force(data)
+    assert study({}, ignore="gap").runs.space.names == ("x", "force")
+
+
+def test_a_setting_that_cannot_be_an_input_is_named(study):
+    files = {"run{}.csv": lambda r: f"x = {r}\n" + f"gap = {r}\n" * (r > 1) + plain(r)}
+    data = study(files)
+    assert data.runs["x"].tolist() == [0.4, 0.1, 0.3, 0.2] and "gap" not in data.runs.space.names
+    assert "gives another 'x'" in data.notices[0] and "some files lack it" in data.notices[1]
+
+
+@pytest.mark.parametrize(
+    ("header", "form", "names"),
+    [
+        ("time,101,102\n", "{t},{f},{g}", ("101", "102")),
+        ("Rig 4\nt 0.5 1.5\n[s] [kN] [kN]\n", "{t} {f} {g}", ("0.5", "1.5")),
+        ("t,7\n", "{t},{f}", ("7",)),
+        ("angle,1,2\n", "{t},{f},{g}", ("1", "2")),
+        ("0,1,2\n", "{t},{f},{g}", ("curve 1", "curve 2")),
+    ],
+)
+def test_numbers_may_name_the_columns(study, header, form, names):
+    data = study({"run{}.csv": lambda run: header + lines(run, form)})
+    assert data.runs.space.names == ("x", *names)
+    assert_force(data, names[0])
+
+
+@pytest.mark.parametrize(("header", "name"), [("axial force\n", "axial force"), ("", "curve")])
+def test_one_column_may_have_decimal_commas(study, header, name):
+    def content(run):
+        return header + "".join(f"{force(run, t) / 4:g}\n" for t in range(5)).replace(".", ",")
+
+    found = study({"run{}.csv": content}).runs.curve(name, T)
+    np.testing.assert_allclose(found, [force(run, T) / 4 for run in RUNS], atol=1e-9)
+
+
+@pytest.mark.parametrize("header", ["t,curve\n", "Rig\n", ""])
+def test_two_columns_of_whole_numbers_are_no_decimals(study, header):
+    data = study({"run{}.csv": lambda r: header + "".join(f"{t},{r * t}\n" for t in range(5))})
+    np.testing.assert_allclose(data.runs.curve("curve", T), np.outer(RUNS, T), atol=1e-9)
