@@ -100,6 +100,60 @@ def test_a_frames_categories_are_inputs():
         FunctionalGPRegressor(spec, log="rate").fit(rate[:, None], y)
 
 
+QUICK = fgp.paper_model(starts=1)
+A = np.random.default_rng(0).permutation(np.linspace(0, 1, 12))
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "numbers"),
+    [
+        ("layers", np.arange(1, 13), np.arange(1, 13)),
+        ("case", np.arange(12) // 4, np.arange(12) // 4),
+        ("Unnamed: 0", A[::-1], A[::-1]),
+        ("coated", np.arange(12) % 2 == 0, np.arange(12) % 2 == 0),
+        ("cast", pd.date_range("2024-05-01", periods=12), np.arange(12)),
+    ],
+)
+def test_every_column_is_a_feature_as_in_an_array(name, column, numbers):
+    X, y = pd.DataFrame({name: column, "time": A}), np.sqrt(1.0 + numbers) + A
+    fitted = FunctionalGPRegressor(QUICK).fit(X[:-1], y[:-1])
+    assert set(fitted.model_.space.names) == set(X)
+    np.testing.assert_allclose(fitted.predict(X[-1:]), y[-1], atol=0.05)
+
+
+def test_declared_levels_outlast_a_fold_and_text_is_a_category():
+    alloy = pd.Categorical(["steel"] * 11 + ["zinc"])
+    X = pd.DataFrame({"a": A, "alloy": alloy, "side": np.resize(["left", "right"], 12)})
+    fitted = FunctionalGPRegressor(QUICK).fit(X[:-1], A[:-1] + (X.side == "left")[:-1])
+    assert fitted.model_.space.scalars["side"].levels == ("left", "right")
+    with pytest.warns(UserWarning, match="zinc"):
+        std = fitted.predict(X[-2:], return_std=True)[1]
+    assert std[1] > std[0]
+
+
+def test_each_column_of_y_has_its_own_model_and_a_mask_is_a_gap():
+    X, truth = pd.DataFrame({"a": A}), np.column_stack([np.sin(3 * A), 50 * A**2])
+    fitted = FunctionalGPRegressor(QUICK).fit(X, pd.DataFrame(truth, columns=["z", "b"]))
+    assert list(fitted.model_) == ["z", "b"]
+    mean, covariance = pickle.loads(pickle.dumps(fitted)).predict(X[:3], return_cov=True)
+    np.testing.assert_allclose(mean, truth[:3], atol=0.01)
+    assert covariance.shape == (3, 3, 2)
+    y = np.ma.masked_equal(np.where(truth == truth[A.argsort()[5], 0], -999, truth), -999)
+    for given, expected in (y, truth), (y[:, 0], truth[:, 0]):
+        with pytest.warns(fgp.TableWarning, match="masked"):
+            fitted.fit(X, given, noise_variance=1e-8)
+        np.testing.assert_allclose(fitted.predict(X), expected, atol=0.01)
+        assert fitted.score(X, given) > 0.999
+    with pytest.raises(fgp.InputError, match="masked"):
+        fitted.fit(y, A)
+
+
+def test_a_third_argument_is_still_the_noise_but_says_so():
+    with pytest.warns(UserWarning, match="not its sample_weight"):
+        fitted = FunctionalGPRegressor(QUICK).fit(A[:, None], A**2, A / 100)
+    np.testing.assert_array_equal(fitted.model_.noise_variance, A / 100)
+
+
 @pytest.mark.slow
 def test_a_pickle_and_parallel_workers_need_no_setup():
     regressor = FunctionalGPRegressor(SPEC, space=SPACE).fit(X, Y)
