@@ -25,8 +25,21 @@ def array_module(*trees: Any) -> Any:
     return np if is_concrete(*trees) else jnp
 
 
+def unmasked(values: Any) -> Any:
+    """`values` with NaN for whatever a NumPy mask hides, also in lists of masked arrays."""
+    if isinstance(values, list | tuple):
+        return [unmasked(each) for each in values]
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    if not np.ma.is_masked(values):
+        return values.data
+    is_real = values.dtype.kind in "biuf"
+    return np.where(values.mask, np.nan, values.data.astype(float if is_real else object))
+
+
 def as_floats(name: str, values: Any) -> Any:
-    """`values` as a float64 array: NumPy's if they are concrete."""
+    """`values` as a float64 array, with NaN where masked: NumPy's if they are concrete."""
+    values = unmasked(values)
     if not isinstance(values, np.ndarray) and not is_concrete(values):
         return jnp.asarray(values, dtype=float)
     try:

@@ -15,6 +15,7 @@ from fgp_jax.tracing import as_floats, is_concrete
 class OutputCurve:
     """The history of an output in each run. NaN marks a gap, and a row of NaN a missing run.
 
+    What a NumPy masked array hides is a gap too.
     `curve[rows]` gives a selection of runs.
 
     Args:

@@ -18,7 +18,7 @@ from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.outputs.curve_model import CurveModel
-from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete
+from fgp_jax.tracing import AnyArray, as_floats, is_concrete, unmasked
 
 
 class UnknownOutputError(InputError, KeyError):
@@ -196,8 +196,8 @@ def each_output(
         rows = np.arange(len(runs))
         if is_concrete(values):
             rows = rows[values.present if isinstance(values, OutputCurve) else ~np.isnan(values)]
-        if np.shape(noise := noises[name]) == shape:
-            noise = array_module(noise).asarray(noise)[rows]
+        if np.shape(noise := unmasked(noises[name])) == shape:
+            noise = as_floats("noise_variance", noise)[rows]
         yield name, rows, (runs[rows], values[rows]), noise
 
 
