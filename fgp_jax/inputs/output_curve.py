@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from fgp_jax.errors import InputError
-from fgp_jax.tracing import as_floats, is_concrete
+from fgp_jax.tracing import as_floats, is_concrete, unmasked
 
 
 @jax.tree_util.register_pytree_node_class
@@ -89,7 +89,8 @@ class OutputCurve:
 
 def _padded(name: str, given: Any) -> np.ndarray:
     """A copy as one array, in which rows that are shorter end in NaN."""
-    if not (isinstance(given, list | tuple) and given and all(np.ndim(r) == 1 for r in given)):
+    given = unmasked(given)
+    if not (isinstance(given, list) and given and all(np.ndim(r) == 1 for r in given)):
         return np.array(as_floats(name, given))
     rows = [as_floats(name, row) for row in given]
     longest = max(map(len, rows))

@@ -1,6 +1,7 @@
 """From runs and their output curves to a `CurveModel`."""
 
 import dataclasses
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,23 +24,38 @@ from fgp_jax.outputs.causal import ROUTES, Limits, Route
 from fgp_jax.outputs.causal_fit import Histories, condition_route, fit_process, lessons
 from fgp_jax.outputs.components import fit_scores, held_out_curves, member, stacked
 from fgp_jax.outputs.curve_model import CurveModel, HeldOut
+from fgp_jax.outputs.endings import unpadded
 from fgp_jax.outputs.features import reader_of, timed_curves
-from fgp_jax.outputs.grids import bridged, common_grid, interpolation, on_grid, stepping_grid
+from fgp_jax.outputs.grids import (
+    bridged,
+    common_grid,
+    interpolation,
+    on_grid,
+    stepping_grid,
+    steps_miss_peaks,
+)
 from fgp_jax.tracing import is_concrete
 
+_log = logging.getLogger("fgp_jax")
 ALL_ROUTES = ("components", *ROUTES)
 _FOLDS, _LEAST_RUNS, _LEAST_LESSONS = 8, 6, 20
 _HELD_AT_ONCE = 8
 
 
 def fit_curves(
-    key: Array, runs: Runs, y: OutputCurve, spec: ModelSpec | None, routes: Sequence[str] | None
+    key: Array,
+    runs: Runs,
+    y: OutputCurve,
+    spec: ModelSpec | None,
+    routes: Sequence[str] | None,
+    unpad: bool,
 ) -> CurveModel:
     """Fit each route, and weigh them by their errors on whole runs held out."""
     _require_data(runs, y, key)
     wanted, present = _checked_routes(routes), np.flatnonzero(y.present)
     if len(present) < _LEAST_RUNS:
         raise InputError(f"an output curve needs at least {_LEAST_RUNS} runs, got {len(present)}")
+    y = _without_padding(y) if unpad else y
     t = common_grid(y)
     values = on_grid(y, t)
     present = np.flatnonzero(~np.isnan(values).all(axis=1))
@@ -51,6 +67,8 @@ def fit_curves(
     splits = _splits(rng, seen, scores[0]._structure.least_runs)
     held = [held_out_curves(key, shapes, scores, standard, t, splits)]
     names, stepper = [name for name in ROUTES if name in wanted], None
+    if "components" in wanted and steps_miss_peaks(values, t):
+        names = []
     if names and timed_curves(seen, t) and shapes.variances[0] > 1e-20:
         data = _histories(seen, OutputCurve(t, standard))
         names = [name for name in names if lessons(name, data.known).sum() >= _LEAST_LESSONS]
@@ -90,7 +108,8 @@ def update_curves(model: CurveModel, runs: Runs, y: OutputCurve) -> CurveModel:
     _require_data(runs, y, model)
     fitted, t = jax.device_get(model._fitted), np.asarray(model.t)
     runs = runs.in_space(model.space)
-    every_run, every_y = model.runs.append(runs), model.y.append(y)
+    every_run, every_y = model.runs.append(runs), _without_padding(model.y.append(y), len(model.y))
+    y = every_y[len(model.y) :]
     standard = (on_grid(every_y, t) - fitted.center) / fitted.scale
     present = ~np.isnan(standard).all(axis=1)
     new = present[len(model.y) :]
@@ -124,6 +143,17 @@ def update_curves(model: CurveModel, runs: Runs, y: OutputCurve) -> CurveModel:
         _fitted=jax.device_put(fitted),
         _held_out=model._held_out._replace(mean=mean, std=std),
     )
+
+
+def _without_padding(y: OutputCurve, since: int = 0) -> OutputCurve:
+    y, padded = unpadded(y, since)
+    if len(padded):
+        _log.warning(
+            "These runs jump to a constant and stay there, which is taken as padding after an "
+            "early stop and left out: %s. If the jumps are real, fit with unpad=False.",
+            ", ".join(f"#{run + 1}" for run in padded),
+        )
+    return y
 
 
 def _require_data(runs: Runs, y: Any, *others: Any) -> None:

@@ -73,8 +73,9 @@ class CurveModel(Composite, Labelled):
 
     Attributes:
         runs: the training runs.
-        y: their output curves.
-        t: the times at which it predicts: the runs' common grid, or else an even one.
+        y: their output curves, with gaps in place of any padding.
+        t: the times at which it predicts: the runs' common grid; or else an even one, with more
+            times wherever the runs resolve something finer.
     """
 
     runs: Runs
@@ -174,7 +175,8 @@ class CurveModel(Composite, Labelled):
         return update_curves(self, runs, y).labelled(*widened(self.labels, runs))  # type: ignore[return-value]
 
     def _refitted(self, key: Array, rows: np.ndarray) -> "CurveModel":
-        return fgp.fit(key, self.runs[rows], self.y[rows], self.spec, routes=self._allowed)
+        data = self.runs[rows], self.y[rows]
+        return fgp.fit(key, *data, self.spec, routes=self._allowed, unpad=False)
 
     def _predicted_without(self, key: Array, kept: np.ndarray, held: np.ndarray) -> Any:
         fitted = self._refitted(key, kept)

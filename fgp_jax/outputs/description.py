@@ -8,8 +8,9 @@ from fgp_jax.gp.models.families import shared_factors
 from fgp_jax.gp.models.splits import plan_splits
 from fgp_jax.inspection.notices import _few_values, _inputs, in_words
 from fgp_jax.inspection.summary import aligned
+from fgp_jax.outputs.endings import span_of, tails_of
 from fgp_jax.outputs.features import timed_curves
-from fgp_jax.outputs.grids import LEAST_RUNS, on_grid, stepping_grid
+from fgp_jax.outputs.grids import LEAST_RUNS, on_grid, stepping_grid, steps_miss_peaks
 
 ROUTE_MEANINGS = {
     "components": "principal components of the whole curve",
@@ -57,11 +58,12 @@ def curve_notices(model: Any) -> list[str]:
     present = np.flatnonzero(~np.isnan(values).all(axis=1))
     first = model._first.labelled(ids=map(model.labels.run, present))
     plan = plan_splits(shared_factors(first.runs), len(present), 8, first._structure.least_runs)
-    found = _wrong_runs(model, values) + _few_values(first) + _inputs(first)
+    found = _wrong_runs(model, values) + _endings(model) + _few_values(first) + _inputs(first)
     return found + list(filter(None, [plan.caution()])) + _grid(model, values) + _assumed(model)
 
 
-def _named(model: Any, rows: np.ndarray) -> str:
+def named_runs(model: Any, rows: np.ndarray) -> str:
+    """The first few of these runs, by their labels."""
     more = f" and {len(rows) - _MOST_NAMED_RUNS} more" * (len(rows) > _MOST_NAMED_RUNS)
     return ", ".join(map(model.labels.run, rows[:_MOST_NAMED_RUNS])) + more
 
@@ -78,19 +80,40 @@ def _wrong_runs(model: Any, values: np.ndarray) -> list[str]:
     rows = rows[np.argsort(-worst[rows])]
     at = errors[rows[0]].argmax()
     return [
-        f"Some curves are far from what the other runs predict: {_named(model, rows)}. The first "
-        f"has {values[rows[0], at]:.6g} at {model.t[at]:g}. A typing error, another unit or a code "
-        "for failure spoils the whole model, so correct it, or mark it as a gap."
+        f"Some curves are far from what the other runs predict: {named_runs(model, rows)}. The "
+        f"first has {values[rows[0], at]:.6g} at {model.t[at]:g}. A typing error, another unit or "
+        "a code for failure spoils the whole model, so correct it, or mark it as a gap."
     ]
+
+
+def _endings(model: Any) -> list[str]:
+    span, found = span_of(model.y), []
+    if len(rows := np.flatnonzero(tails_of(model.y).doubtful)):
+        found.append(
+            f"Some curves break off to a constant and stay there: {named_runs(model, rows)}. They "
+            "were fitted as they are. If that is padding after an early stop, mark it as a gap."
+        )
+    if len(rows := np.flatnonzero(model.y.present & ~span.has_end)):
+        found.append(
+            "Some curves stop early, or are taken as padded from some time on: "
+            f"{named_runs(model, rows)}. Their peak, mean and last value are unknown."
+        )
+    if span.end == np.inf:
+        found.append("The runs share no end, so a summary takes each as whole, however short.")
+    return found
 
 
 def _grid(model: Any, values: np.ndarray) -> list[str]:
     t, found, absent = np.asarray(model.t), [], np.isnan(values).all(axis=1)
     if absent.any():
-        found.append(f"Runs without values are left out: {_named(model, np.flatnonzero(absent))}.")
-    if model.y.t.ndim == 2:
         found.append(
-            f"The runs have their own times, so they were interpolated to {len(t)} even ones from "
+            f"Runs without values are left out: {named_runs(model, np.flatnonzero(absent))}."
+        )
+    if model.y.t.ndim == 2:
+        is_even = np.ptp(np.diff(t)) < 1e-6 * np.diff(t).max()
+        kind = "even ones" if is_even else "uneven ones, closer where the curves change fast,"
+        found.append(
+            f"The runs have their own times, so they were interpolated to {len(t)} {kind} from "
             f"{t[0]:g} to {t[-1]:g}, the stretch that at least {LEAST_RUNS} of them reach."
         )
     if (gaps := np.isnan(values[~absent])).any():
@@ -107,6 +130,12 @@ def _grid(model: Any, values: np.ndarray) -> list[str]:
         found.append(
             f"The causal routes take {len(nodes) - 1} even steps, and a spline fills in between "
             "them. The errors and bands include what that loses."
+        )
+    may_step = len(model._allowed) > 1 or len(model._tried) > 1
+    if may_step and timed_curves(model.runs, t) and steps_miss_peaks(values, t):
+        found.append(
+            "The curves have peaks that are too brief for the even steps of the causal routes, "
+            + ("which lose them." if len(model._tried) > 1 else "so those were not tried.")
         )
     return found
 

@@ -40,6 +40,7 @@ def fit(  # type: ignore[misc]
     variance: ArrayLike | None = None,
     optimizer: optax.GradientTransformation | None = None,
     routes: Sequence[str] | None = None,
+    unpad: bool = True,
 ) -> Any:
     """Fit a Gaussian process to the outputs `y` of `runs`.
 
@@ -63,6 +64,8 @@ def fit(  # type: ignore[misc]
         optimizer: any optax optimiser, in place of the tuned L-BFGS. It moves the unconstrained
             parameters, within their bounds, for at most the spec's `max_evaluations` steps.
         routes: for curves, the only ones to use of "components", "level", "rate" and "inertia".
+        unpad: for curves, whether a few histories that jump to a constant and stay there are taken
+            to have stopped early, with gaps from there on. A warning names them.
     """
     require_key(key)
     options: dict[str, Any] = {
@@ -75,14 +78,16 @@ def fit(  # type: ignore[misc]
     if isinstance(y, Mapping):
         from fgp_jax.outputs.several import fit_several
 
-        return fit_several(key, runs, y, spec, noise_variance, routes, options)
+        return fit_several(
+            key, runs, y, spec, noise_variance, {"routes": routes, "unpad": unpad}, options
+        )
     options["noise_variance"] = noise_variance
     if isinstance(y, OutputCurve):
         from fgp_jax.outputs.curve_fit import fit_curves
 
         if given := [name for name, value in options.items() if value is not None]:
             raise InputError(f"{given[0]} is for an output that is a number, and not for a curve")
-        return fit_curves(key, runs, y, spec, routes)  # type: ignore[arg-type]
+        return fit_curves(key, runs, y, spec, routes, unpad)  # type: ignore[arg-type]
     if routes is not None:
         raise InputError("routes is for an output that is a fgp.OutputCurve, and not for a number")
     return fit_number(key, runs, y, spec, **options)  # type: ignore[arg-type]

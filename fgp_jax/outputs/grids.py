@@ -7,8 +7,10 @@ from scipy import interpolate
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.output_curve import OutputCurve
 
-# Runs with their own grids are brought to one of at most so many times.
+# Runs with their own grids are brought to at most so many even times, and as many more between.
 _MOST_TIMES = 1001
+# Times are added until the grid follows each run to within this share of the run's range.
+_TOLERANCE = 0.005
 # More steps would each teach less, and add up more errors.
 MOST_STEPS = 256
 # A time is modelled only if so many runs reach it.
@@ -16,7 +18,7 @@ LEAST_RUNS = 3
 
 
 def common_grid(curve: OutputCurve) -> Float[np.ndarray, "times"]:
-    """The runs' common grid; else an even one, as fine as theirs, over what several runs cover."""
+    """The runs' common grid; else one that is as fine as theirs, over what several runs cover."""
     grids = [curve.of_run(i)[0] for i in np.flatnonzero(curve.present)]
     if len(long := [t for t in grids if len(t) > 1]) < LEAST_RUNS:
         raise InputError(
@@ -30,7 +32,29 @@ def common_grid(curve: OutputCurve) -> Float[np.ndarray, "times"]:
     if not start < end:
         raise InputError("the runs' times hardly overlap; measure them from each run's start")
     step = np.median([np.median(np.diff(t)) for t in long])
-    return np.linspace(start, end, int(np.clip(round((end - start) / step) + 1, 2, _MOST_TIMES)))
+    even = np.linspace(start, end, int(np.clip(round((end - start) / step) + 1, 2, _MOST_TIMES)))
+    return _refined(even, [run for run in map(curve.of_run, range(len(curve))) if len(run[0]) > 1])
+
+
+def _refined(t: np.ndarray, runs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """`t` with those of the runs' own times that it needs to follow what they resolve."""
+    most = len(t) + _MOST_TIMES
+    at = np.concatenate([own for own, _ in runs])
+    steps = np.concatenate([np.gradient(own) for own, _ in runs])
+    while len(t) < most:
+        misses = np.concatenate(
+            [abs(np.interp(own, t, np.interp(t, own, y)) - y) / (np.ptp(y) or 1) for own, y in runs]
+        )
+        cells = np.searchsorted(t, at)
+        is_finer = steps < 0.6 * np.diff(t, prepend=t[0], append=t[-1])[cells]
+        missed = np.flatnonzero(is_finer & (misses > _TOLERANCE))
+        if not len(missed):
+            break
+        # Each step of the grid takes the sample that it misses most, and the worst steps go first.
+        missed = missed[np.argsort(-misses[missed])]
+        worst = np.sort(np.unique(cells[missed], return_index=True)[1])
+        t = np.union1d(t, at[missed[worst[: most - len(t)]]])
+    return t
 
 
 def on_grid(curve: OutputCurve, t: np.ndarray) -> Float[np.ndarray, "runs times"]:
@@ -59,6 +83,18 @@ def stepping_grid(t: np.ndarray) -> Float[np.ndarray, "nodes"]:
 def interpolation(nodes: np.ndarray, t: np.ndarray) -> Float[np.ndarray, "nodes times"] | None:
     """The matrix that takes values at `nodes` to `t` along a cubic spline, if the two differ."""
     return None if nodes is t else interpolate.CubicSpline(nodes, np.eye(len(nodes)))(t).T
+
+
+def steps_miss_peaks(values: Float[np.ndarray, "runs times"], t: np.ndarray) -> bool:
+    """Whether several runs have a peak or a dip that is too brief for the stepping grid."""
+    if (nodes := stepping_grid(t)) is t:
+        return False
+    filled = bridged(values, t)
+    stepped = np.array([np.interp(nodes, t, row) for row in filled])
+    lost = np.maximum(filled.max(1) - stepped.max(1), stepped.min(1) - filled.min(1))
+    # Noise has peaks of its own, which are well lost.
+    noise = np.median(np.abs(np.diff(filled, 2)), axis=1) if len(t) > 2 else 0.0
+    return bool(np.sum(lost > 0.05 * np.ptp(filled, axis=1) + 2 * noise) >= LEAST_RUNS)
 
 
 def bridged(values: Float[np.ndarray, "runs times"], t: np.ndarray) -> np.ndarray:

@@ -11,15 +11,24 @@ from jaxtyping import Array, Float
 
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.output_curve import OutputCurve
+from fgp_jax.outputs.endings import span_of
 from fgp_jax.outputs.grids import bridged, on_grid
+from fgp_jax.tracing import array_module
 
-NAMED: dict[str, Callable[[Array, Array], Array]] = {
+
+def _integral(t: Any, values: Any) -> Any:
+    return array_module(t, values).trapezoid(values, t)
+
+
+# Each serves a run's own samples in NumPy, and a predicted curve in JAX.
+NAMED: dict[str, Callable[[Any, Any], Any]] = {
     "max": lambda t, values: values.max(),
     "min": lambda t, values: values.min(),
     "first": lambda t, values: values[0],
     "last": lambda t, values: values[-1],
-    "mean": lambda t, values: jnp.trapezoid(values, t) / (t[-1] - t[0]),
-    "integral": lambda t, values: jnp.trapezoid(values, t),
+    "end": lambda t, values: values[-1],
+    "mean": lambda t, values: _integral(t, values) / (t[-1] - t[0]) if len(t) > 1 else values[0],
+    "integral": _integral,
 }
 
 
@@ -56,12 +65,39 @@ def reading_of(function: Any, times: int) -> Reading:
     return Reading(name if name.isidentifier() else "summary", function)
 
 
+def named_readings(name: str, y: OutputCurve) -> Float[np.ndarray, "runs"]:
+    """One of the `NAMED` numbers of each run, from its own samples.
+
+    A gap inside a curve is bridged. The number is NaN if the run starts too late or stops too
+    early to show it. "last" is the value at the end of the runs' span, and "end" at the run's own.
+    """
+    span, found = span_of(y), np.full(len(y), np.nan)
+    needs = {"first": span.has_start, "last": span.has_end, "end": y.present}
+    for run in np.flatnonzero(needs.get(name, span.has_start & span.has_end)):
+        own, values = y.of_run(run)
+        # A peak counts wherever a run shows it.
+        t = own if name in ("max", "min", "end") else np.unique(own.clip(span.start, span.end))
+        found[run] = NAMED[name](t, np.interp(t, own, values))
+    return found
+
+
+def is_on_grid(reading: Reading, y: OutputCurve) -> bool:
+    """Whether the number can be read off a predicted curve, which does not say where a run ends."""
+    if reading.own is not None or reading.name == "first":
+        return True
+    span = span_of(y)
+    return span.end < np.inf and (reading.name != "end" or span.has_end[y.present].all())
+
+
 def readings_of(reading: Reading, y: OutputCurve, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The runs that have this number, and their numbers.
 
-    A gap inside a curve is bridged. A run that starts late or ends early has the number only if
-    that does not depend on what it lacks.
+    The user's own function takes values at `t`. A run that starts late or ends early has its
+    number only if that does not depend on what the run lacks.
     """
+    if reading.own is None:
+        found = named_readings(reading.name, y)
+        return np.flatnonzero(~np.isnan(found)), found[~np.isnan(found)]
     values = on_grid(y, t)
     known, read = ~np.isnan(values), jax.vmap(lambda row: reading(t, row))  # type: ignore[arg-type]
     inside = (

@@ -152,7 +152,7 @@ def fit_several(
     y: Mapping[str, Any],
     spec: Any,
     noise_variance: Any,
-    routes: Sequence[str] | None,
+    curve_options: Mapping[str, Any],
     options: Mapping[str, Any],
 ) -> Models:
     """Each output's model, as `fit` makes it with the same key. `options` are for the numbers."""
@@ -163,7 +163,7 @@ def fit_several(
     for name, own, data, noise in list(
         each_output(runs, y, by_output("noise_variance", noise_variance, y))
     ):
-        more = {"routes": routes} if isinstance(data[1], OutputCurve) else options
+        more = curve_options if isinstance(data[1], OutputCurve) else options
         models.append(
             explained(name, fgp.fit, key, *data, specs[name], noise_variance=noise, **more)
         )

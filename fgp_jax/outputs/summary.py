@@ -7,6 +7,7 @@ and a Gaussian process Z. So it passes through the runs, and is an ordinary mode
 
 import dataclasses
 import functools
+import logging
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -38,10 +39,12 @@ from fgp_jax.inspection.summary import aligned
 from fgp_jax.outputs.belief import Belief, Machine
 from fgp_jax.outputs.blending import stacking_weights
 from fgp_jax.outputs.curve_model import CurveModel
-from fgp_jax.outputs.readings import Reading, reading_of, readings_of
+from fgp_jax.outputs.description import named_runs
+from fgp_jax.outputs.readings import Reading, is_on_grid, reading_of, readings_of
 from fgp_jax.settings import BySettings
 from fgp_jax.tracing import is_concrete
 
+_log = logging.getLogger("fgp_jax")
 _DRAWS = 32
 # With less weight than this, a part is not worth its time.
 _LEAST_WEIGHT = 0.1
@@ -107,7 +110,8 @@ class Summary(Derived, Model):
         curves, rows = self.curves, np.arange(len(runs))
         if isinstance(y, OutputCurve):
             curves = fgp.update(curves, runs, y, noise_variance=noise_variance)
-            rows, y = readings_of(self._reading.value, y, np.asarray(curves.t))
+            rows, y = readings_of(self._reading.value, curves.y, np.asarray(curves.t))
+            rows, y = rows[new := rows >= len(self.curves.y)] - len(self.curves.y), y[new]
         direct = fgp.update(self.direct, runs[rows], y, noise_variance=noise_variance)
         held = np.pad(self._held_out, ((0, 0), (0, len(rows))), constant_values=np.nan)
         found = tied(self._reading, curves, direct, np.asarray(self._numbers), held)
@@ -168,8 +172,9 @@ def summarize(
 
     Args:
         model: a model of curves.
-        function: "max", "min", "first", "last", "mean" or "integral"; or any JAX function from one
-            curve's values at `model.t` to a number.
+        function: "max", "min", "first", "last", "mean" or "integral", which leave out a run that
+            stops too early to show them; "end", the value at each run's own end; or any JAX
+            function from one curve's values at `model.t`, which may be uneven, to a number.
         spec: the model of the direct fit; `auto_model()` by default.
         key: places the starts of that fit's search; by default, a fixed one.
     """
@@ -181,12 +186,22 @@ def summarize(
     reading = BySettings(reading_of(function, len(model.t)))
     rows, y = readings_of(reading.value, model.y, np.asarray(model.t))
     if len(rows) < 6:
-        raise InputError(f"only {len(rows)} runs have all the values that this summary needs")
+        raise InputError(
+            f"only {len(rows)} runs have all the values that this summary needs; 'end' is the "
+            "value at each run's own end"
+        )
     name = f"{reading.value.name}({model.labels.output or 'curve'})"
+    if len(cut := np.setdiff1d(np.flatnonzero(model.y.present), rows)):
+        _log.warning(
+            "%s leaves out runs that lack a start or end: %s.", name, named_runs(model, cut)
+        )
     is_plain = not model.labels.ids and len(rows) == len(model.y)
     labels = (name, () if is_plain else [*map(model.labels.run, rows)], model.labels.extents)
     direct = fgp.fit(jax.random.key(0) if key is None else key, model.runs[rows], y, spec)
-    numbers, held = _weighed(reading, model, direct := direct.labelled(*labels), rows)
+    direct = direct.labelled(*labels)
+    if not is_on_grid(reading.value, model.y):
+        return direct
+    numbers, held = _weighed(reading, model, direct, rows)
     return tied(reading, model, direct, numbers, held).labelled(*labels) if numbers[0] else direct
 
 

@@ -11,18 +11,11 @@ from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.gp.models.derived import Composite
 from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inputs.output_curve import OutputCurve
+from fgp_jax.outputs.endings import unpadded
+from fgp_jax.outputs.readings import NAMED, named_readings
 
 # What an output without a name is called.
 PLAIN = "y"
-# Those that `fgp.summarize` knows by name, in NumPy, since JAX would compile for each run's grid.
-_SUMMARIES: dict[str, Callable[[np.ndarray, np.ndarray], Any]] = {
-    "max": lambda t, y: y.max(),
-    "min": lambda t, y: y.min(),
-    "first": lambda t, y: y[0],
-    "last": lambda t, y: y[-1],
-    "mean": lambda t, y: np.trapezoid(y, t) / np.ptp(t) if len(t) > 1 else y[0],
-    "integral": lambda t, y: np.trapezoid(y, t),
-}
 
 
 class Quantity(NamedTuple):
@@ -51,14 +44,14 @@ def named(text: str | None, is_curve: Mapping[str, bool], curves: bool = False) 
         wanted, summary = text, None
     if not (name := _spelling(is_curve, wanted)):
         raise unknown_name("output", call[2] if call else text, is_curve)
-    if summary and summary not in _SUMMARIES:
-        raise unknown_name("summary", summary, _SUMMARIES)
+    if summary and summary not in NAMED:
+        raise unknown_name("summary", summary, NAMED)
     if summary and not is_curve[name]:
         raise InputError(f"{name!r} is a number, so name it by itself")
     if is_curve[name] and not (summary or curves):
         raise InputError(
             f"{name!r} is a curve; name a number of it, such as 'max({name})', with one of "
-            + ", ".join(_SUMMARIES)
+            + ", ".join(NAMED)
         )
     return Quantity(name, summary)
 
@@ -79,8 +72,7 @@ def values_of(text: str | None, outputs: Mapping[str, Any]) -> tuple[str, np.nda
     quantity = named(text, {name: isinstance(y, OutputCurve) for name, y in outputs.items()})
     if not isinstance(found := outputs[quantity.output], OutputCurve):
         return str(quantity), np.asarray(found)
-    summary, runs = _SUMMARIES[quantity.summary or ""], map(found.of_run, range(len(found)))
-    return str(quantity), np.array([summary(t, y) if len(t) else np.nan for t, y in runs])
+    return str(quantity), named_readings(quantity.summary or "", unpadded(found)[0])
 
 
 def members(model: Any) -> Mapping[str, Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.outputs.endings import span_of, unpadded
 from fgp_jax.sequential.history import History, joined, judged
 from fgp_jax.sequential.naming import PLAIN
 from fgp_jax.sequential.question import Question
@@ -54,10 +55,24 @@ def rejudged(history: History, question: Question) -> History:
             )
         return dataclasses.replace(history, maximize=question.maximize[0], _question=question)
     found = judged(history.runs, history.outputs, question)
-    for index in found.errors.keys() - history.errors.keys():
-        _log.warning("Run %d failed: %s", index, found.errors[index])
-    errors = {index: history.errors.get(index, why) for index, why in found.errors.items()}
+    errors = {
+        index: history.errors.get(index) or why + _early_stop(history.outputs, index)
+        for index, why in found.errors.items()
+    }
+    for index in errors.keys() - history.errors.keys():
+        _log.warning("Run %d failed: %s", index, errors[index])
     return dataclasses.replace(found, errors=errors, initial=history.initial, notice=history.notice)
+
+
+def _early_stop(outputs: Mapping[str, Any], run: int) -> str:
+    """Where one of the run's histories stops early, as the end of a sentence; else ""."""
+    for name, y in outputs.items():
+        if isinstance(y, OutputCurve):
+            y, padded = unpadded(y)
+            if y.present[run] and not span_of(y).has_end[run]:
+                rest = " and seems padded from there" * (run in padded)
+                return f"; {name!r} stops early, at {y.of_run(run)[0][-1]:g}{rest}"
+    return ""
 
 
 def described(error: Exception) -> str:
