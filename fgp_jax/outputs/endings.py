@@ -92,7 +92,7 @@ def tails_of(y: OutputCurve) -> Tails:
         recent = slice(max(first - 6, 0), first + 1)
         *before, slope = np.diff(values[recent]) / np.diff(t[recent])
         # A history that truly arrives keeps its direction, and speeds up at most as a root does.
-        surprise = abs(slope - np.clip(slope, *sorted([0, 3 * before[-1]])))
+        surprise = abs(slope - np.median([0, slope, 3 * before[-1]]))
         is_large = abs(values[first] - values[first - 1]) > max(3 * rounding, 1e-3 * np.ptp(values))
         jumps[run] = is_large and surprise > 4 * np.abs(np.diff(before)).max()
         stalls[run] = is_large and len(t) - first > 2 and values[-1] not in (0, *limits)
