@@ -9,12 +9,10 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
-from fgp_jax.atomic import atomic_path
-
 _DOCUMENT = "model.json"
-_MOST_JSON_BYTES = 16 * 2**20
 # A document, and arrays by name.
 Stored = tuple[dict[str, Any], dict[str, Any]]
 
@@ -22,11 +20,9 @@ Stored = tuple[dict[str, Any], dict[str, Any]]
 def write_archive(
     path: str | os.PathLike[str], document: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
-    """Write the archive, or leave `path` as it was. Equal contents give equal bytes."""
-    with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-        archive.writestr(
-            zipfile.ZipInfo(_DOCUMENT), json.dumps(document, indent=1, allow_nan=False)
-        )
+    """Write the archive. Equal contents give equal bytes."""
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, allow_nan=False))
         for name, array in arrays.items():
             buffer = io.BytesIO()
             np.lib.format.write_array(buffer, np.array(array, "<f8", order="C"), version=(1, 0))
@@ -50,7 +46,7 @@ class Archive:
 
     def document(self) -> Any:
         """The JSON document."""
-        return json.loads(self._read(_DOCUMENT, _MOST_JSON_BYTES))
+        return json.loads(self._read(_DOCUMENT))
 
     def __contains__(self, name: str) -> bool:
         return f"{self._folder}{name}.npy" in self._archive.namelist()
@@ -58,7 +54,7 @@ class Archive:
     def array(self, name: str, shape: tuple[int | None, ...] | None) -> Any:
         """One array, which must have this shape. None stands for any length, or any shape."""
         name = self._folder + name
-        buffer = io.BytesIO(self._read(f"{name}.npy", self._size))
+        buffer = io.BytesIO(self._read(f"{name}.npy"))
         np.lib.format.read_magic(buffer)
         found, fortran, dtype = np.lib.format.read_array_header_1_0(buffer)
         content = buffer.read()
@@ -70,15 +66,21 @@ class Archive:
             raise ValueError(f"{name} has shape {found}, not {shape}")
         return np.frombuffer(content, dtype).reshape(found)
 
-    def _read(self, name: str, limit: int) -> bytes:
+    def _read(self, name: str) -> bytes:
         if name not in self._archive.namelist():
             raise ValueError(f"{name} is missing")
         member = self._archive.getinfo(name)
         if member.compress_type != zipfile.ZIP_STORED:
             raise ValueError(f"{name} is compressed")
-        if max(member.file_size, member.compress_size) > min(limit, self._size):
+        if max(member.file_size, member.compress_size) > self._size:
             raise ValueError(f"{name} is too large")
         return self._archive.read(member)
+
+
+def require_finite_arrays(*trees: Any) -> None:
+    """Refuse what would predict NaN."""
+    if not all(np.isfinite(each).all() for each in jax.tree.leaves(trees)):
+        raise ValueError("it holds values that are not finite")
 
 
 @contextlib.contextmanager

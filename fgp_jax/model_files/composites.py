@@ -10,7 +10,7 @@ from fgp_jax.errors import InputError
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.model_files import names
-from fgp_jax.model_files.archive import Archive, Stored
+from fgp_jax.model_files.archive import Archive, Stored, require_finite_arrays
 from fgp_jax.model_files.declarations import space_from_json, space_to_json
 from fgp_jax.outputs.belief import Fitted, Stepper
 from fgp_jax.outputs.blending import Bands, Trust
@@ -58,6 +58,7 @@ def stored_composite(model: Any, store: Callable[[Any], Stored]) -> Stored:
         document = {"kind": "several", "names": list(model), "space": space_to_json(model.space)}
         arrays = {"runs": model.runs.matrix} | {f"rows/{i}": r for i, r in enumerate(model._rows)}
     else:
+        require_finite_arrays(model.t, model._fitted._replace(limits=None))
         members = [member(model._scores, i) for i in range(len(model._fitted.shapes.basis))]
         routes = {"allowed": model._allowed, "tried": model._tried, "used": model._used}
         document = {"kind": "curves", "routes": routes, "space": space_to_json(model.space)}
@@ -71,11 +72,8 @@ def stored_composite(model: Any, store: Callable[[Any], Stored]) -> Stored:
     return document, arrays
 
 
-def read_composite(
-    archive: Archive, document: dict[str, Any], read: Callable[[Archive, dict[str, Any]], Any]
-) -> Any:
+def read_composite(archive: Archive, document: dict[str, Any], members: list[Any]) -> Any:
     """The inverse, without the labels."""
-    members = [read(archive.within(f"members/{i}"), d) for i, d in enumerate(document["members"])]
     if document["kind"] == "summary":
         curves, direct = members
         reading = BySettings(reading_of(str(document["reading"]), len(curves.t)))
@@ -101,8 +99,7 @@ def _read_curves(archive: Archive, routes: dict[str, Any], runs: Runs, scores: l
     allowed, tried, used = (tuple(routes[key]) for key in ("allowed", "tried", "used"))
     if not {*allowed, *tried, *used} <= {"components", *ROUTES}:
         raise ValueError("it has an unknown route")
-    if not all(np.isfinite(a).all() for a in jax.tree.leaves((t, fitted._replace(limits=None)))):
-        raise ValueError("it holds values that are not finite")
+    require_finite_arrays(t, fitted._replace(limits=None))
     if (stepper := fitted.stepper) is not None:
         reader = stepper.reader._replace(coding=coding_of(runs.space))
         fitted = fitted._replace(stepper=stepper._replace(reader=reader))

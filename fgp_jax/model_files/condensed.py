@@ -3,10 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from fgp_jax.errors import InputError
 from fgp_jax.gp.core.condensing import with_known_mean
 from fgp_jax.gp.core.network import Network
 from fgp_jax.gp.core.sizes import MAX_RUNS, MOST_CONDENSED_RUNS
@@ -14,14 +12,14 @@ from fgp_jax.gp.core.training import checked_data
 from fgp_jax.gp.models.condensed import Condensed, assembled, inducing_table, leading
 from fgp_jax.gp.models.model import Model
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.model_files.archive import Archive, Stored
+from fgp_jax.model_files.archive import Archive, Stored, require_finite_arrays
 from fgp_jax.model_files.names import INDUCED, by_field, by_name
 
 
 def stored_condensed(model: Condensed, store: Callable[[Any], Stored]) -> Stored:
     """The document and the arrays. `store` gives those of the pilot."""
     if not model.status.ok:
-        raise InputError(f"cannot save this model: it {model.status}")
+        raise ValueError(f"it {model.status}")
     (pilot, own), state = store(model._pilot), leading(model._mixture)
     arrays = {
         "runs": model.runs.matrix,
@@ -35,6 +33,7 @@ def stored_condensed(model: Condensed, store: Callable[[Any], Stored]) -> Stored
         arrays["noise_variance"] = model.noise_variance
     layers = state.guide.layers if isinstance(state.guide, Network) else ()
     arrays |= {f"network/{i}": each for i, each in enumerate(layers)}
+    require_finite_arrays(arrays)
     document = {"kind": "condensed", "pilot": pilot, "layers": len(layers)}
     return document, arrays | {f"pilot/{k}": v for k, v in own.items()}
 
@@ -64,8 +63,7 @@ def read_condensed(archive: Archive, pilot: Model, layers: int) -> Condensed:
         found["guide"] = Network(
             pilot._structure, state.background, _layers(archive, layers, width)
         )
-    if not all(np.isfinite(each).all() for each in jax.tree.leaves((found, inflation))):
-        raise ValueError("it holds values that are not finite")
+    require_finite_arrays(found, inflation)
     return assembled(
         pilot, sample.astype(int), table, runs, y, noise, inflation, state._replace(**found)
     )

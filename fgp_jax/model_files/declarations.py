@@ -16,8 +16,6 @@ from fgp_jax.inputs.space import Curve, Space
 from fgp_jax.model_files.names import ORIGIN, by_field, by_name
 from fgp_jax.settings import settings_of
 
-_MOST_PARTS = 2000
-
 
 class UnknownPartError(InputError):
     """A stored model has a part whose class was not given."""
@@ -67,20 +65,26 @@ def _declared(group: str, fields: dict[str, Any]) -> Any:
     return Category(**fields) if "levels" in fields else Scalar(*fields.pop("bounds"), **fields)
 
 
+def is_built_in(kind: type) -> bool:
+    """Whether `load` knows this class of part without being given it."""
+    return kind is ModelSpec or getattr(parts, kind.__name__, None) is kind
+
+
 def part_to_json(part: Any) -> Any:
     """A spec, a part, or the value of one of their fields."""
     if dataclasses.is_dataclass(part):
         fields = {f.name: part_to_json(getattr(part, f.name)) for f in dataclasses.fields(part)}
         name = type(part).__name__
+        if is_built_in(type(part)):
+            return {"part": name, "fields": fields}
         _require_whole(part)
-        built_in = type(part) is ModelSpec or getattr(parts, name, None) is type(part)
-        return {"part" if built_in else "own_part": name, "fields": fields}
+        return {"own_part": name, "fields": fields}
     if isinstance(part, tuple):
         return [part_to_json(item) for item in part]
     if part is None or isinstance(part, bool | int | float | str | np.number):
         return part.item() if isinstance(part, np.number) else part
     raise InputError(
-        f"cannot save {part!r}: a part must be a frozen dataclass whose fields are numbers, text, "
+        f"it holds {part!r}, but a part must be a frozen dataclass whose fields are numbers, text, "
         "tuples or other parts"
     )
 
@@ -94,7 +98,7 @@ def _require_whole(part: Any) -> None:
         is_whole = False
     if not is_whole:
         raise InputError(
-            f"cannot save the part {type(part).__name__}: it has settings that are not its fields; "
+            f"the part {type(part).__name__} has settings that are not its fields; "
             "decorate it with @dataclasses.dataclass(frozen=True) and make each setting a field"
         )
 
@@ -105,14 +109,10 @@ def spec_from_json(stored: Any, own_parts: Iterable[type]) -> ModelSpec:
         "part": {name: getattr(parts, name) for name in parts.__all__} | {"ModelSpec": ModelSpec},
         "own_part": {kind.__name__: kind for kind in own_parts},
     }
-    made = 0
 
     def make(value: Any) -> Any:
-        nonlocal made
         if not isinstance(value, dict):
             return tuple(map(make, value)) if isinstance(value, list) else value
-        if (made := made + 1) > _MOST_PARTS:
-            raise ValueError(f"the model has more than {_MOST_PARTS} parts")
         origin = "own_part" if "own_part" in value else "part"
         name = value[origin]
         if name not in classes[origin]:

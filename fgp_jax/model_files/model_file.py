@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import tokenize
 import zipfile
 from collections.abc import Iterable
@@ -10,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from fgp_jax.atomic import atomic_path
 from fgp_jax.bayes.chains import Chains
 from fgp_jax.bayes.diagnostics import Mixing
 from fgp_jax.bayes.from_draws import MOST_DRAW_BYTES
@@ -23,9 +25,16 @@ from fgp_jax.gp.models.derived import Derived
 from fgp_jax.gp.models.model import Model, Status, arrays_of
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
-from fgp_jax.model_files.archive import Archive, Stored, open_archive, write_archive
+from fgp_jax.model_files.archive import (
+    Archive,
+    Stored,
+    open_archive,
+    require_finite_arrays,
+    write_archive,
+)
 from fgp_jax.model_files.declarations import (
     UnknownPartError,
+    is_built_in,
     part_to_json,
     space_from_json,
     space_to_json,
@@ -34,10 +43,11 @@ from fgp_jax.model_files.declarations import (
 from fgp_jax.model_files.names import CHAINS, FRAME, LABELS, MIXING, STATUS, by_field, by_name
 from fgp_jax.programs import briefly, program
 from fgp_jax.runtime import require_float64
+from fgp_jax.settings import nested_parts
 
 FORMAT, VERSION = "fgp_jax model", 2
 
-# Beyond this many bytes of factors, the components are conditioned one by one when they are used.
+# For a whole file, whose models share it. Beyond it, a component is factorised whenever it is used.
 _MOST_FACTOR_BYTES = {"model": 2**30, "posterior": MOST_DRAW_BYTES}
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -55,22 +65,45 @@ _DAMAGE = (
 
 def save(model: Model | Derived, path: str | os.PathLike[str]) -> None:
     """Write any model or posterior, with its training data. A failure leaves `path` as it was."""
-    document, arrays = _stored(model)
-    write_archive(path, {"format": FORMAT, "version": VERSION} | document, arrays)
+    parts: set[type] = set()
+    with atomic_path(path) as temporary:
+        try:
+            document, arrays = _stored(parts, model)
+            if len({each.__name__ for each in parts}) < len(parts):
+                raise ValueError("two of its parts have classes of the same name")
+            write_archive(temporary, {"format": FORMAT, "version": VERSION} | document, arrays)
+            with open_archive(temporary) as archive:
+                _check(tuple(parts), archive, archive.document())
+        except _DAMAGE as error:
+            raise InputError(f"cannot save this model: {error}") from error
 
 
-def _stored(model: Any) -> Stored:
+def _check(parts: tuple[type, ...], archive: Archive, document: dict[str, Any]) -> None:
+    """Read the spaces, labels and processes as `load` will, but factorise nothing."""
+    if document["kind"] in _MOST_FACTOR_BYTES:
+        _labelled(_read_model(archive, document, parts, share=0), document)
+    elif "space" in document:
+        space_from_json(document["space"])
+    for member in _members(archive, document):
+        _check(parts, *member)
+
+
+def _stored(parts: set[type], model: Any) -> Stored:
+    """The document and the arrays. The classes of the user's own parts are added to `parts`."""
+    store = functools.partial(_stored, parts)
     if isinstance(model, Model) and model._approximation:
         from fgp_jax.model_files.condensed import stored_condensed
 
-        document, arrays = stored_condensed(model, _stored)  # type: ignore[arg-type]
+        document, arrays = stored_condensed(model, store)  # type: ignore[arg-type]
     elif isinstance(model, Derived):
         # Imported when it is needed, so that a model of a number loads no slower.
         from fgp_jax.model_files.composites import stored_composite
 
-        document, arrays = stored_composite(model, _stored)
+        document, arrays = stored_composite(model, store)
     else:
         document, arrays = _stored_model(model)
+        kinds = map(type, nested_parts(model.spec))
+        parts.update(kind for kind in kinds if not is_built_in(kind))
     if any(labels := model.labels):
         document["labels"] = by_name(LABELS, labels)
     return document, arrays
@@ -79,7 +112,7 @@ def _stored(model: Any) -> Stored:
 def _stored_model(model: Model) -> Stored:
     structure, mixture = arrays_of(model)
     if not model.status.ok:
-        raise InputError(f"cannot save this model: it {model.status}")
+        raise ValueError(f"it {model.status}")
     document = {
         "kind": "posterior" if isinstance(model, Posterior) else "model",
         "space": space_to_json(model.space),
@@ -129,6 +162,10 @@ def load(path: str | os.PathLike[str], *, parts: Iterable[type] = ()) -> Any:
                 return _read(tuple(parts), archive, document)
     except UnknownPartError as error:
         raise InputError(f"{path}: {error}") from None
+    except jax.errors.JaxRuntimeError as error:  # no fault of the file's
+        if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
+            raise
+        raise MemoryError(f"there is too little memory to load {path}") from error
     except (*_DAMAGE, OSError) as error:
         cause = "it is cut short or corrupt" if isinstance(error, zipfile.BadZipFile) else error
         cause = f"{error} is missing" if isinstance(error, KeyError) else cause
@@ -139,22 +176,40 @@ def load(path: str | os.PathLike[str], *, parts: Iterable[type] = ()) -> Any:
     )
 
 
-def _read(parts: tuple[type, ...], archive: Archive, document: dict[str, Any]) -> Any:
+def _members(archive: Archive, document: dict[str, Any]) -> list[tuple[Archive, dict[str, Any]]]:
+    """The arrays and the document of each model that this one is built from."""
+    if document["kind"] == "condensed":
+        return [(archive.within("pilot"), document["pilot"])]
+    return [(archive.within(f"members/{i}"), d) for i, d in enumerate(document.get("members", ()))]
+
+
+def _read(
+    parts: tuple[type, ...], archive: Archive, document: dict[str, Any], share: float = 1.0
+) -> Any:
+    """A model whose factors take no more than this share of the file's limit."""
+    members = _members(archive, document)
     if document["kind"] in ("curves", "several", "summary"):
         from fgp_jax.model_files.composites import read_composite
 
-        model = read_composite(archive, document, functools.partial(_read, parts))
+        models = [_read(parts, *each, share / len(members)) for each in members]
+        model = read_composite(archive, document, models)
     elif document["kind"] == "condensed":
         from fgp_jax.model_files.condensed import read_condensed
 
-        pilot = _read(parts, archive.within("pilot"), document["pilot"])
-        model = read_condensed(archive, pilot, document["layers"])
+        # It cannot do without its pilot's factors, which are few beside the one in the file.
+        model = read_condensed(archive, _read(parts, *members[0]), document["layers"])
     else:
-        model = _read_model(archive, document, parts)
+        model = _read_model(archive, document, parts, share)
+    return _labelled(model, document)
+
+
+def _labelled(model: Any, document: dict[str, Any]) -> Any:
     return model.labelled(**by_field(LABELS, document.get("labels", {})))
 
 
-def _read_model(archive: Archive, document: dict[str, Any], parts: Iterable[type]) -> Model:
+def _read_model(
+    archive: Archive, document: dict[str, Any], parts: Iterable[type], share: float
+) -> Model:
     if (kind := document["kind"]) not in _MOST_FACTOR_BYTES:
         raise ValueError(f"its kind is {kind!r}")
     space, spec = space_from_json(document["space"]), spec_from_json(document["spec"], parts)
@@ -174,16 +229,12 @@ def _read_model(archive: Archive, document: dict[str, Any], parts: Iterable[type
     ]
     vectors: Any = np.concatenate(blocks, axis=1)
     inflation = archive.array("inflation", ())
-    if not all(
-        np.isfinite(a).all()
-        for a in jax.tree.leaves((frame._replace(y_limits=None), vectors, weights, inflation))
-    ):
-        raise ValueError("it holds values that are not finite")
+    require_finite_arrays(frame._replace(y_limits=None), vectors, weights, inflation)
     data = frame.scaled(padded_table(runs.matrix, y, noise, _read_rows(archive, len(runs))))
     entries, states = len(weights) * len(data.y) ** 2, None
-    if len(weights) == 1 or 8 * entries <= _MOST_FACTOR_BYTES[kind]:
+    if len(weights) == share == 1 or 8 * entries <= share * _MOST_FACTOR_BYTES[kind]:
         with briefly():
-            states = _condition_all(structure, frame, data, vectors)
+            states = jax.block_until_ready(_condition_all(structure, frame, data, vectors))
     sources: Any = archive.array("sources", weights.shape) if "sources" in archive else None
     if sources is not None:
         if not np.isin(sources, range(max(len(spec.variants), 1))).all():

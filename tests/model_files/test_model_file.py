@@ -9,6 +9,7 @@ import pytest
 
 import fgp_jax as fgp
 from fgp_jax import parts
+from fgp_jax.model_files import model_file
 from tests.gp.problems import KEY, RANGES, WEIGHTED, draw, simulate
 
 RUNS, NEW = draw(), draw(20, seed=1)
@@ -59,6 +60,41 @@ def test_round_trip(saved):
     assert loaded.spec == model.spec and loaded.space == model.space and str(loaded) == str(model)
     for ours, theirs in zip(*map(jax.tree.leaves, (model, loaded)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9)
+
+
+def test_a_model_with_megabytes_of_ids_loads(saved):
+    ids = tuple(f"{i}" + "x" * (17 * 2**20 // len(RUNS)) for i in range(len(RUNS)))
+    fgp.save(saved[0].labelled(ids=ids), saved[1])
+    assert fgp.load(saved[1]).labels.ids == ids
+
+
+def test_save_refuses_what_load_would_and_keeps_the_old_file(saved):
+    model, path = saved
+    before = path.read_bytes()
+    with pytest.raises(fgp.InputError, match=r"cannot save this model: .*NaN"):
+        fgp.save(dataclasses.replace(model, y=np.nan * np.asarray(model.y)), path)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_outputs_share_the_limit_on_factors_and_predict_the_same(saved, monkeypatch):
+    y = np.asarray(saved[0].y)
+    models = fgp.fit(KEY, RUNS, {"a": y, "b": -y}, WEIGHTED, fixed=RANGES | OMEGA)
+    fgp.save(models, saved[1])
+    factor = max(leaf.nbytes for leaf in jax.tree.leaves(models["a"]))
+    monkeypatch.setitem(model_file._MOST_FACTOR_BYTES, "model", 1.5 * factor)
+    loaded = fgp.load(saved[1])
+    assert max(leaf.nbytes for leaf in jax.tree.leaves(loaded)) < factor
+    ours, theirs = (fgp.predict(each, NEW)["b"] for each in (loaded, models))
+    np.testing.assert_allclose([ours.mean, ours.std], [theirs.mean, theirs.std], rtol=1e-5)
+
+
+def test_running_out_of_memory_is_not_called_damage(saved, monkeypatch):
+    def allocate(*_):
+        return jax.numpy.zeros(2**57)
+
+    monkeypatch.setattr(model_file, "_condition_all", allocate)
+    with pytest.raises(MemoryError, match="too little memory"):
+        fgp.load(saved[1])
 
 
 def test_own_parts_load_only_when_they_are_given(tmp_path):
