@@ -1,38 +1,47 @@
-"""Compiled functions for a process that soon ends, such as a command.
+"""How the package compiles: `program` is `jax.jit` with a bound on the code that is kept.
 
-There, tracing and compiling take longer than the work. So a `program` is compiled with less effort
-if its data are few, and is stored whole, which spares the next process the tracing too. Elsewhere,
-and under the caller's transformations, it is plain `jax.jit`.
+Compiled code takes thousands of memory mappings, and a process that runs out of them dies. So each
+program is compiled apart for each signature, and the least recently used are let go in time.
+
+In a process that soon ends, such as a command, tracing and compiling take longer than the work.
+So `briefly`, a program is compiled with less effort if its data are few, and is stored on disk.
 """
 
 import concurrent.futures
 import contextlib
 import contextvars
 import functools
-import hashlib
-import os
-import pickle
-import platform
+import gc
+import itertools
+import statistics
+import sys
 import threading
-import zlib
 from collections.abc import Callable, Iterator
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
-from fgp_jax.atomic import atomic_path
 from fgp_jax.compilation import quick_options
-from fgp_jax.settings import settings_of
-from fgp_jax.tracing import is_concrete
+from fgp_jax.stored_programs import stored_or_compiled
 
 # Beyond so many runs, optimised code repays its compilation within one call.
 _FEW_RUNS = 100
 _MOST_THREADS = 4
-_compiling = threading.RLock()
+# Of the mappings that Linux allows. The rest is room for the programs that are being compiled.
+_SHARE_OF_MAPPINGS = 2 / 3
+# This bounds memory where mappings are plentiful.
+_MOST_PROGRAMS = 1000
+
 _is_brief = contextvars.ContextVar("is_brief", default=False)
+_kept: dict[tuple, "_Signature"] = {}
+_clock = itertools.count()
+_keeping = threading.RLock()
+_JITTED: Any = type(jax.jit(abs))
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 @contextlib.contextmanager
@@ -45,25 +54,30 @@ def briefly(is_brief: bool = True) -> Iterator[None]:
         _is_brief.reset(token)
 
 
-def program(static: int, effort: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` with the first arguments static. `effort` is LLVM's level for few runs."""
+def program(static: int = 0, effort: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` for arguments given by position, of which the first `static` are static.
+
+    Threads compile different programs side by side, and the same one once. `effort` is LLVM's
+    level of optimisation for brief work on few runs.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        jitted, loaded = jax.jit(function, static_argnums=tuple(range(static))), {}
-
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            if not _is_brief.get():
-                return jitted(*arguments)
-            # Under the caller's jit this gives tracers.
-            fixed, arrays = arguments[:static], jax.device_put(arguments[static:])
-            if not is_concrete(arrays):
-                return jitted(*arguments)
-            leaves, tree = jax.tree.flatten(arrays)
-            with _compiling:
-                if (kind := (fixed, tree, *map(jax.typeof, leaves))) not in loaded:
-                    loaded[kind] = _executable(function, effort, fixed, arrays)
-            return loaded[kind](*arrays)
+            fixed, (leaves, tree) = arguments[:static], jax.tree.flatten(arguments[static:])
+            is_outermost = get_opaque_trace_state() == _UNTRANSFORMED
+            is_brief = is_outermost and _is_brief.get()
+            # Shapes are quick to compare. `jit` tells the rest apart, but a stored program cannot.
+            types = [jax.typeof(x) if is_brief else getattr(x, "shape", ()) for x in leaves]
+            key = (function, is_brief, fixed, *map(type, fixed), tree, *types)
+            if (found := _kept.get(key)) is None:
+                with _keeping:
+                    _make_room()
+                    found = _kept.setdefault(key, _Signature(function, fixed, tree))
+            found.last_used = next(_clock)
+            if is_outermost and not found.is_compiled:
+                return found.first_call(leaves, effort if is_brief else None)
+            return found.run(*leaves)
 
         return call
 
@@ -72,111 +86,71 @@ def program(static: int, effort: int = 0) -> Callable[[Callable[..., Any]], Call
 
 def in_threads(function: Callable[..., Any], *columns: Any) -> list[Any]:
     """`map`, with a thread for each device."""
-    rest = list(zip(*columns, strict=True))
-    # Threads wait for a brief program, but under plain `jit` each would compile its own.
-    found = [] if _is_brief.get() else [function(*rest.pop(0))]
-    with concurrent.futures.ThreadPoolExecutor(
-        min(jax.local_device_count(), _MOST_THREADS)
-    ) as pool:
-        calls = [pool.submit(contextvars.copy_context().run, function, *each) for each in rest]
+    rows, threads = zip(*columns, strict=True), min(jax.local_device_count(), _MOST_THREADS)
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        calls = [pool.submit(contextvars.copy_context().run, function, *row) for row in rows]
         try:
-            return found + [call.result() for call in calls]
+            return [call.result() for call in calls]
         finally:
             pool.shutdown(cancel_futures=True)
 
 
-def _executable(function: Callable[..., Any], effort: int, fixed: tuple, arrays: tuple) -> Any:
-    from jax.experimental import serialize_executable
+class _Signature:
+    """A program for one set of static arguments and shapes, as a function of its arrays alone."""
 
-    path = _path(function, fixed, arrays)
-    # The store only saves time, so no trouble with it may stop a program.
-    with contextlib.suppress(Exception):
-        code, given, gives = pickle.loads(zlib.decompress(path.read_bytes()))  # type: ignore[union-attr]
-        _find_lapack()
-        return serialize_executable.deserialize_and_load(
-            code, given, gives, execution_devices=jax.devices()[:1]
-        )
+    def __init__(self, function: Callable[..., Any], fixed: tuple, tree: Any) -> None:
+        # JAX keeps what it traces and compiles only as long as this function lives.
+        def of_leaves(*leaves: Any) -> Any:
+            return function(*fixed, *tree.unflatten(leaves))
 
-    def stored_whole(*arrays: Any) -> Any:
-        return function(*fixed, *arrays)
+        of_leaves.__name__ = of_leaves.__qualname__ = function.__name__
+        self.is_compiled, self.last_used = False, next(_clock)
+        self.run: Callable[..., Any] = jax.jit(of_leaves)
+        self._of_leaves, self._compiling = of_leaves, threading.RLock()
+        self._identity = (function.__module__, function.__qualname__, fixed, _nodes(tree))
 
-    stored_whole.__name__ = f"{function.__name__}_briefly"
-    masks = [leaf for at, leaf in jax.tree.leaves_with_path(arrays) if str(at[-1]) == ".mask"]
-    level = {"xla_backend_optimization_level": effort}
-    options: Any = quick_options() | (level if all(m.shape[-1] <= _FEW_RUNS for m in masks) else {})
-    lowered = jax.jit(stored_whole).lower(*arrays)
-    if path is None:
-        return lowered.compile(options)
-    with _without_jaxs_cache():
-        compiled = lowered.compile(options)
-    with contextlib.suppress(Exception), atomic_path(path) as temporary:
-        temporary.write_bytes(
-            zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1)
-        )
-    return compiled
+    def first_call(self, leaves: list[Any], effort: int | None) -> Any:
+        """Compile while other threads wait, and run. Brief work has an `effort`."""
+        with self._compiling:
+            if not self.is_compiled:
+                if effort is None:
+                    result, self.is_compiled = self.run(*leaves), True
+                    return result
+                level = {"xla_backend_optimization_level": effort}
+                options = quick_options() | (level if _most_rows(leaves) <= _FEW_RUNS else {})
+                self.run = stored_or_compiled(self._of_leaves, leaves, options, self._identity)
+                self.is_compiled = True
+        return self.run(*leaves)
 
 
-def _path(function: Callable[..., Any], fixed: tuple, arrays: tuple) -> Path | None:
-    """The file, named by all that the code depends on; None if that cannot be put in words."""
-    folder, (leaves, tree) = (
-        jax.config.values["jax_compilation_cache_dir"],
-        jax.tree.flatten(arrays),
-    )
-    settings, shape = " ".join(map(_in_words, fixed)), str(tree)
-    classes = settings.split("<class '")[1:]
-    is_ours = all(
-        name.startswith("fgp_jax.") or "." not in name.partition("'")[0] for name in classes
-    )
-    is_plain = shape.count("CustomNode(") == shape.count("CustomNode(namedtuple")
-    if not (folder and is_ours and is_plain and " at 0x" not in settings):
-        return None
-    if jax.default_backend() != "cpu" or "://" in folder:
-        return None
-    flags = {k: v for k, v in jax.config.values.items() if "cache" not in k and "log" not in k}
-    names = (function.__module__, function.__qualname__, os.environ.get("XLA_FLAGS"))
-    whole = (
-        _surroundings(),
-        names,
-        settings,
-        shape,
-        [*map(jax.typeof, leaves)],
-        sorted(flags.items()),
-    )
-    return Path(folder, f"fgp-{hashlib.sha256(repr(whole).encode()).hexdigest()}-cache")
+def _nodes(tree: Any) -> tuple:
+    """A pytree's classes and static fields."""
+    return (tree.node_data(), *map(_nodes, tree.children()))
 
 
-@functools.lru_cache(maxsize=16, typed=True)
-def _in_words(setting: Any) -> str:
-    return repr(settings_of(setting))
+def _most_rows(leaves: list[Any]) -> int:
+    """The length of the longest table: a matrix beside a vector with an entry for each row."""
+    shapes = set(map(np.shape, leaves))
+    return max((shape[-2] for shape in shapes if shape[1:] and shape[:-1] in shapes), default=0)
 
 
-@functools.cache
-def _surroundings() -> tuple[str, ...]:
-    """Our source, the libraries that it is traced with, and the processor."""
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        source.update(path.read_bytes())
-    details, features = Path("/proc/cpuinfo"), platform.node()
-    for line in details.read_text().splitlines() if details.exists() else ():
-        if line.startswith(("flags", "Features")):
-            features = line
-    libraries = map(version, ("jax", "jaxlib", "optax", "numpy", "scipy"))
-    return (source.hexdigest(), *libraries, platform.python_version(), platform.machine(), features)
+def _make_room() -> None:
+    """Let go of the older half of our programs until the process has mappings to spare."""
+    global _kept
+    while _kept and (len(_kept) >= _MOST_PROGRAMS or _lacks_mappings()):
+        middle = statistics.median(each.last_used for each in _kept.values())
+        _kept = {key: each for key, each in _kept.items() if each.last_used > middle}
+        # What our modules compile with plain `jit` has no order of use, and goes as a whole.
+        for name, module in list(sys.modules.items()):
+            for each in list(vars(module).values()) if name.startswith("fgp_jax.") else ():
+                if isinstance(each, _JITTED) and each.__module__.startswith("fgp_jax."):
+                    each.clear_cache()
+        gc.collect()
 
 
-@functools.cache
-def _find_lapack() -> None:
-    """JAX finds LAPACK's routines only when it lowers a call. Stored code would crash before."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
-
-
-@contextlib.contextmanager
-def _without_jaxs_cache() -> Iterator[None]:
-    """A second copy would waste room, and code that came from there cannot be stored again."""
-    name = "jax_persistent_cache_min_compile_time_secs"
-    before = jax.config.values[name]
-    jax.config.update(name, float("inf"))
+def _lacks_mappings() -> bool:
     try:
-        yield
-    finally:
-        jax.config.update(name, before)
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > _SHARE_OF_MAPPINGS * allowed
+    except OSError:  # only Linux has such a limit
+        return False

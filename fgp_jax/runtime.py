@@ -3,16 +3,24 @@
 import contextlib
 import importlib
 import os
+import time
 import warnings
 from pathlib import Path
 
 import jax
 import threadpoolctl
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
+import fgp_jax.source  # noqa: F401  It notes the source as it is now, before any upgrade.
 from fgp_jax.errors import InputError, whole_number
 
 CACHE_BYTES = 256 * 2**20
 _ZSTD = bytes.fromhex("28b52ffd")
+# A temporary file this old was left by a process that was killed.
+_STALE_SECONDS = 3600
+_PROGRAMS = "fgp-*.program"
+_wants_cache = True
+_own_folder: str | None = None  # what `setup` gave JAX as its cache
 
 
 def setup(*, devices: int | None = None, cache: bool | str | os.PathLike[str] = True) -> None:
@@ -26,7 +34,8 @@ def setup(*, devices: int | None = None, cache: bool | str | os.PathLike[str] = 
         devices: the number of CPU devices. By default, what JAX was already told, or else the
             cores that this process may use.
         cache: a folder for compiled code, or False for none. By default, JAX's own cache folder
-            if one is set, `$FGP_CACHE_DIR`, or `fgp_jax` in the user's cache folder.
+            if one is set, `$FGP_CACHE_DIR`, or `fgp_jax` in the user's cache folder. A folder
+            that other users can write to is not used, since it holds code that will be run.
     """
     jax.config.update("jax_enable_x64", True)
     if devices is not None or not _device_count_is_set():
@@ -34,12 +43,17 @@ def setup(*, devices: int | None = None, cache: bool | str | os.PathLike[str] = 
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", count)
     _use_one_lapack_thread()
-    if cache is not True:
-        if cache:
-            _use_cache(Path(cache))
-    elif not jax.config.values["jax_compilation_cache_dir"]:
-        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        _use_cache(Path(os.environ.get("FGP_CACHE_DIR") or Path(home, "fgp_jax")))
+    _choose_cache(cache)
+
+
+def program_folder() -> Path | None:
+    """Where whole programs may be stored and trusted, if anywhere."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    is_on = _wants_cache and jax.config.values["jax_enable_compilation_cache"]
+    with contextlib.suppress(OSError):
+        if is_on and folder and _is_private(Path(folder)):
+            return Path(folder)
+    return None
 
 
 def require_float64() -> None:
@@ -79,27 +93,80 @@ def _in_another_wheel(library: Path) -> bool:
     return folder.name.endswith((".libs", ".dylibs")) and owner != "scipy"
 
 
-def _use_cache(folder: Path) -> None:
-    # The cache only saves time, so no trouble with it may stop a program or alarm its user.
+def _choose_cache(cache: bool | str | os.PathLike[str]) -> None:
+    global _wants_cache, _own_folder
+    _wants_cache, before = bool(cache), jax.config.values["jax_compilation_cache_dir"]
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return
+    if isinstance(cache, bool) and before and before != _own_folder:
+        # The user gave JAX this folder, so only our own files in it are ours to tidy.
+        if cache and "://" not in str(before):
+            with contextlib.suppress(OSError):
+                Path(before).mkdir(parents=True, exist_ok=True, mode=0o700)
+                _trim_cache(Path(before), is_own=False)
+        return
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    default = before or os.environ.get("FGP_CACHE_DIR") or Path(home, "fgp_jax")
+    folder = Path(default if cache is True else cache).absolute() if cache else None
+    _own_folder = str(folder) if folder and _prepare_cache(folder) else None
+    if _own_folder != before:
+        jax.config.update("jax_compilation_cache_dir", _own_folder)
+        reset_cache()  # or JAX keeps to the folder that it first used
+    if _own_folder and _own_folder != before:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+
+
+def _prepare_cache(folder: Path) -> bool:
+    """Whether the folder can serve. It only saves time, so no trouble with it stops a program."""
     try:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        _trim_cache(folder)
+        is_private = _is_private(folder)
     except OSError:
-        return
+        return False
+    if not is_private:
+        warnings.warn(
+            f"the cache {folder} is not used, since other users can put code there; delete it, "
+            "or set FGP_CACHE_DIR to a folder that only you can write to",
+            stacklevel=4,
+        )
+        return False
     with contextlib.suppress(OSError):  # a folder that we cannot write to still serves
+        _trim_cache(folder)
         _drop_damaged_entries(folder)
     warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation")
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+    return True
 
 
-def _trim_cache(folder: Path) -> None:
-    """Delete the least recently used entries beyond the size limit."""
-    entries = []
-    for path in folder.glob("*-cache"):
+def _is_private(folder: Path) -> bool:
+    """Whether only this user and root can write there. Windows does not say so in a mode."""
+    stat = folder.stat()
+    if os.name != "posix":
+        return True
+    import grp
+    import pwd
+
+    others = 0o022
+    with contextlib.suppress(KeyError):  # many systems give each user a group of their own
+        user, group = pwd.getpwuid(os.geteuid()).pw_name, grp.getgrgid(stat.st_gid)
+        others = 0o002 if {group.gr_name, *group.gr_mem} == {user} else others
+    return stat.st_uid in (0, os.geteuid()) and not stat.st_mode & others
+
+
+def _trim_cache(folder: Path, is_own: bool = True) -> None:
+    """Delete what was left behind, and the least recently used entries beyond the size limit."""
+    # Release 1.1 named its programs as JAX names its entries.
+    like_jaxs = "*-cache" if is_own else "fgp-*-cache"
+    is_bounded, entries = jax.config.values["jax_compilation_cache_max_size"] != -1, []
+    for path in (*folder.glob(".fgp-*"), *folder.glob(_PROGRAMS), *folder.glob(like_jaxs)):
         with contextlib.suppress(FileNotFoundError):  # another process trims too
-            stat = path.stat()
-            entries.append((max(stat.st_atime, stat.st_mtime), stat.st_size, path))
+            stat, key = path.stat(), path.name.removesuffix("-cache")
+            if path.name.startswith("."):
+                if stat.st_mtime < time.time() - _STALE_SECONDS:
+                    path.unlink()
+            elif is_bounded and key != path.name and not (folder / f"{key}-atime").exists():
+                path.unlink()  # JAX could write no entry beside it
+            else:
+                entries.append((max(stat.st_atime, stat.st_mtime), stat.st_size, path))
     total = 0
     for _, size, path in sorted(entries, reverse=True):
         total += size

@@ -37,6 +37,8 @@ def settings_of(value: Any, within: tuple[int, ...] = ()) -> Any:
     """All that `value` holds, as nested tuples. A function is its code and what it closes over."""
     if isinstance(value, _PLAIN):
         return value
+    if isinstance(value, BySettings):
+        return value._settings
     if id(value) in within:
         return ("circle", within.index(id(value)))
     inner = functools.partial(settings_of, within=(*within, id(value)))
@@ -77,7 +79,8 @@ def attributes(value: Any) -> dict[str, Any]:
             if (is_data or isinstance(each, types.MemberDescriptorType)) and name[:2] != "__":
                 found[name] = getattr(value, name, None)
     for name, each in getattr(value, "__dict__", {}).items():
-        if not isinstance(getattr(type(value), name, None), functools.cached_property):
+        is_cached = isinstance(getattr(type(value), name, None), functools.cached_property)
+        if not is_cached and name != "_hash":
             found[name] = each
     return dict(sorted(found.items()))
 

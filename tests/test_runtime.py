@@ -3,8 +3,10 @@ import subprocess
 import sys
 import zlib
 
+import jax
 import pytest
 
+import fgp_jax as fgp
 from fgp_jax import runtime
 from fgp_jax.gp.core.sizes import padded_size
 
@@ -75,6 +77,50 @@ def test_the_cache_is_trimmed_oldest_first_and_other_files_stay(tmp_path, monkey
     monkeypatch.setattr(runtime, "CACHE_BYTES", 250)
     runtime._trim_cache(tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "middle-cache", "notes.txt"}
+
+
+@pytest.fixture
+def stored(monkeypatch):
+    """Where programs are stored after `setup` with these of JAX's settings, which are undone."""
+    before = {k: v for k, v in jax.config.values.items() if "compilation_cache" in k}
+    for name in ("_wants_cache", "_own_folder"):
+        monkeypatch.setattr(runtime, name, getattr(runtime, name))
+
+    def after_setup(cache=True, **settings):
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        fgp.setup(cache=cache)
+        return runtime.program_folder()
+
+    yield after_setup
+    for name, value in before.items():
+        jax.config.update(name, value)
+    runtime.reset_cache()
+
+
+def test_a_cache_that_is_off_is_not_used(stored, tmp_path):
+    assert stored(tmp_path) == tmp_path
+    assert stored(False) is None and not jax.config.jax_compilation_cache_dir
+    assert stored(False, jax_compilation_cache_dir=str(tmp_path)) is None
+    assert stored() == tmp_path
+    assert stored(jax_enable_compilation_cache=False) is None
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs modes")
+def test_a_folder_that_others_can_write_to_is_not_trusted(stored, tmp_path):
+    tmp_path.chmod(0o777)
+    with pytest.warns(UserWarning, match="other users can put code there"):
+        assert stored(tmp_path) is None and not jax.config.jax_compilation_cache_dir
+    assert stored(jax_compilation_cache_dir=str(tmp_path)) is None
+
+
+def test_in_jaxs_own_folder_only_our_leftovers_go(stored, tmp_path):
+    kept = {".fgp-being-written.program", "fgp-a.program", "jit_theirs-cache"}
+    for name in (*kept, ".fgp-killed.program", "fgp-of-release-1.1-cache"):
+        (tmp_path / name).touch()
+    os.utime(tmp_path / ".fgp-killed.program", (0, 0))
+    stored(jax_compilation_cache_dir=str(tmp_path), jax_compilation_cache_max_size=2**30)
+    assert {path.name for path in tmp_path.iterdir()} == kept
 
 
 def test_growing_data_needs_few_sizes():
