@@ -29,6 +29,12 @@ from fgp_jax.progress import progress_bar
     multiple=True,
     help="Also the value that this share of the cases stays below. May be repeated.",
 )
+@click.option(
+    "--failed", type=FILE, help="A table of runs that crashed, or of all that were tried."
+)
+@click.option(
+    "--crashes-fail", is_flag=True, help="Count cases where the simulator would crash as failures."
+)
 @reading_options
 @seed_option
 @click.option(
@@ -39,6 +45,8 @@ def risk(
     table: Path,
     subject_to: tuple[str, ...],
     quantile: tuple[float, ...],
+    failed: Path | None,
+    crashes_fail: bool,
     seed: int,
     out: Path | None,
     **reading: Any,
@@ -50,11 +58,19 @@ def risk(
 
     if not subject_to:
         raise click.UsageError("state a limit, as in --subject-to 'level <= 3.2'")
-    check_destination(out, model_file, table, reading["curves"])
+    check_destination(out, model_file, table, failed, reading["curves"])
     model = open_model(model_file)
     data = read_runs(table, model.space, out, **reading)
+    lost = read_runs(failed, model.space, out, **reading).runs if failed else None
     with progress_bar(f"Predicting {len(data.runs):,} cases"):
-        found = fgp.failure_probability(jax.random.key(seed), model, data.runs, subject_to)
+        found = fgp.failure_probability(
+            jax.random.key(seed),
+            model,
+            data.runs,
+            subject_to,
+            failed=lost,
+            crashes_fail=crashes_fail,
+        )
     show(str(found))
     for name in found.outputs:
         for share in quantile:

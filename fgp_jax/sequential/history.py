@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -15,6 +16,7 @@ from fgp_jax.gp.models.thinning import few_components
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.sequential.choice import LIKELY, log_feasible_at
+from fgp_jax.sequential.margins import margin_of, pile_of
 from fgp_jax.sequential.naming import PLAIN, Finder, members, values_of
 from fgp_jax.sequential.question import Objective, Question, SubjectTo, question_of
 
@@ -105,12 +107,16 @@ class History:
         self._only_loss()
         if self.model is None:
             raise InputError("this history has no model; fit one, and use fgp.history_of")
-        find, runs = Finder(self.model), self.runs[np.isfinite(self._excess())]
+        find, runs = Finder(self.model), self.runs[known := np.isfinite(self._excess())]
         chances, matrix = np.zeros(len(runs)), np.asarray(runs.matrix)
-        for name, *ends in self._question.limits:
-            structure, mixture = arrays_of(find(name)[1])
-            mixture = few_components(structure, mixture)
-            chances += log_feasible_at(structure, mixture, np.array(ends), matrix)
+        for limit in self._question.limits:
+            y = values_of(limit.name, self.outputs or {PLAIN: self.y})[1][known]
+            if pile_of(y, limit) is not None:  # runs that tie exactly show no noise to allow for
+                chances[limit.excess(y) > 0] = -np.inf
+            elif margin := margin_of(jax.random.key(0), find(limit.name)[1], limit):
+                structure, mixture = arrays_of(margin.model)
+                mixture = few_components(structure, mixture)
+                chances += log_feasible_at(structure, mixture, margin.ends, matrix)
         if not (likely := chances > np.log(LIKELY)).any():
             raise InputError("the model finds no run likely to keep the limits")
         means = np.asarray(fgp.predict(find(self._question.objectives[0])[1], runs).mean)

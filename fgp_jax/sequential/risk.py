@@ -25,6 +25,7 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.sequential.choice import REFERENCE_RUNS
 from fgp_jax.sequential.feasibility import standard_ends
+from fgp_jax.sequential.margins import Margin, lacking, margin_of, region_of_runs
 from fgp_jax.sequential.naming import Finder
 from fgp_jax.sequential.question import Limit, SubjectTo, limits_of
 from fgp_jax.tracing import array_module, is_concrete, require_key
@@ -56,12 +57,16 @@ class Risk:
     Attributes:
         draws: the share of the sample that fails, in each of many simulators that fit the runs.
         by_case: each case's chance of failing.
+        crashed: how many runs gave no value for an output that has a limit.
+        notices: sentences on what the estimate leaves out or cannot know.
     """
 
     draws: Float[np.ndarray, "draws"]
     by_case: Float[np.ndarray, "cases"]
     _limits: tuple[Limit, ...]
     _ordered: Mapping[str, Float[np.ndarray, "draws cases"]] = dataclasses.field(repr=False)
+    crashed: int = 0
+    notices: tuple[str, ...] = ()
 
     @property
     def outputs(self) -> list[str]:
@@ -113,11 +118,17 @@ class Risk:
             lines[2] = (
                 f"Fewer than {_FEW_FAILURES} cases fail, so the sample is too small to tell much."
             )
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.notices])
 
 
 def failure_probability(
-    key: PRNGKeyArray, model: Model | Composite, sample: Runs, subject_to: SubjectTo
+    key: PRNGKeyArray,
+    model: Model | Composite,
+    sample: Runs,
+    subject_to: SubjectTo,
+    *,
+    failed: Runs | None = None,
+    crashes_fail: bool = False,
 ) -> Risk:
     """The share of `sample` in which some output passes its limit, and those outputs' quantiles.
 
@@ -126,34 +137,86 @@ def failure_probability(
         model: any fitted model, or a posterior.
         sample: equally likely cases, such as a table of storms; at most 200,000.
         subject_to: the limits that a case must keep, as in `suggest`.
+        failed: runs that crashed, besides those of the model that lack an output with a limit.
+            Any of them that the model has outputs for are passed over.
+        crashes_fail: whether a case also fails where the simulator would crash, as judged from
+            the runs that did. Otherwise the outputs there are predicted from the other runs.
     """
     require_key(key)
     if not is_concrete(key, model, sample):
         raise InputError("call failure_probability outside jit and vmap; inside, use sample_paths")
     if not (limits := limits_of(subject_to)):
         raise InputError("subject_to must state a limit, such as 'level <= 3.2'")
-    find, ordered, full = Finder(model), dict[str, np.ndarray](), []
+    find, ordered, notices = Finder(model), dict[str, np.ndarray](), []
     names, models = zip(*(find(limit.name) for limit in limits), strict=True)
-    matrix = _checked_sample(sample, models[0])
-    fails = np.zeros((DRAWS, len(matrix)), bool)
+    limits = tuple(limit._replace(name=name) for limit, name in zip(limits, names, strict=True))
+    fails = np.zeros((DRAWS, len(_checked_sample(sample, models[0]))), bool)
+    runs, crashed = _tried(model, models, failed)
     for place, (name, each, limit) in enumerate(zip(names, models, limits, strict=True)):
         if name in ordered:
             raise InputError(f"{name!r} has limits under two spellings; give both ends in one")
-        warn_if_outside(each, sample)
-        own_key, ends = jax.random.fold_in(key, place), np.array([limit[1:]])
-        # Half of the anchors lie where the limit is in doubt, and half serve the quantiles.
-        near = doubtful_cases(own_key, [each], ends, sample, each.space)[0]
-        spread = matrix[np.linspace(0, len(matrix) - 1, _ANCHORS // 2).astype(int)]
-        anchors = np.concatenate([np.asarray(near)[:: 2 * REFERENCE_RUNS // _ANCHORS], spread])
-        mixture = few_components(*arrays_of(each))
-        paths = many_paths(own_key, each._structure, mixture, matrix, anchors)
-        if not np.isfinite(paths).all():
+        if not each.status.ok:
             raise InputError(f"the model of {name!r} cannot be used: its fit {each.status}")
-        fails |= (paths < limit.lower) | (paths > limit.upper)
+        warn_if_outside(each, sample)
+        own_key = jax.random.fold_in(key, place)
+        if margin := margin_of(own_key, each, limit):
+            paths, outside = _drawn(own_key, margin, sample)
+            fails |= outside
+        else:
+            notices.append(
+                f"All {len(each.y):,} runs keep {limit}, and the output seems to stop there, so no "
+                "case is taken to pass it. But that many runs can miss a region of "
+                f"{1 - 0.1 ** (1 / len(each.y)):.1%} of their space, which the interval leaves out."
+            )
+        if not (margin and margin.is_output):
+            paths = _drawn(own_key, Margin(each, np.array(limit[1:])), sample)[0]
+            paths = paths if margin else paths.clip(*limit[1:])
         paths.sort(axis=1)
         ordered[name] = paths
-        full.append(limit._replace(name=name))
-    return Risk(fails.mean(axis=1), fails.mean(axis=0), tuple(full), ordered)
+    if count := int(crashed.sum()):
+        treatment = (
+            "Cases like them are judged by the other runs, so the risk may be far higher. To count "
+            "them as failures, pass crashes_fail=True or --crashes-fail."
+        )
+        if crashes_fail:
+            own_key = jax.random.fold_in(key, len(limits))
+            outside = _drawn(own_key, region_of_runs(own_key, runs, ~crashed), sample)[1]
+            fails |= outside
+            treatment = (
+                f"Cases like them, {np.median(outside.mean(axis=1)):.1%} of the sample, count as "
+                "failures. The quantiles do not allow for that."
+            )
+        notices.append(f"{count:,} of {len(runs):,} runs crashed or gave no value. {treatment}")
+    elif crashes_fail:
+        notices.append("The model knows of no run that crashed; give any as failed= or --failed.")
+    return Risk(fails.mean(axis=1), fails.mean(axis=0), limits, ordered, count, tuple(notices))
+
+
+def _tried(model: Any, models: Sequence[Model], failed: Runs | None) -> tuple[Runs, np.ndarray]:
+    """All runs that were tried, and whether each is unknown to one of these outputs' models."""
+    runs = model.runs
+    if failed is not None:
+        require_runs(failed)
+        more = np.asarray(in_model_space(models[0], failed)[0].matrix)
+        # Read from a table again, a run may differ in its last digits.
+        known, close = np.asarray(runs.matrix), 1e-9 * model.space.scale[None]
+        is_new = [not (abs(known - row[None]) <= close).all(axis=1).any() for row in more]
+        runs = runs.append(Runs.from_matrix(model.space, more[np.array(is_new, bool)]))
+    return runs, np.any([lacking(runs, each) for each in models], axis=0)
+
+
+def _drawn(key: Array, margin: Margin, sample: Runs) -> tuple[np.ndarray, np.ndarray]:
+    """Joint draws of a margin at the cases, and whether each lies outside its ends."""
+    model, ends, _ = margin
+    matrix = _checked_sample(sample, model)
+    # Half of the anchors lie where the limit is in doubt, and half serve the quantiles.
+    near = doubtful_cases(key, [model], ends[None], sample, model.space)[0]
+    spread = matrix[np.linspace(0, len(matrix) - 1, _ANCHORS // 2).astype(int)]
+    anchors = np.concatenate([np.asarray(near)[:: 2 * REFERENCE_RUNS // _ANCHORS], spread])
+    paths = many_paths(key, model._structure, few_components(*arrays_of(model)), matrix, anchors)
+    if not np.isfinite(paths).all():
+        raise InputError(f"the model cannot be used: its fit {model.status}")
+    return paths, (paths < ends[0]) | (paths > ends[1])
 
 
 def doubtful_cases(

@@ -11,6 +11,7 @@ from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.sequential.history import History
+from fgp_jax.sequential.margins import is_tied
 from fgp_jax.sequential.naming import named, values_of
 from fgp_jax.sequential.question import Limit
 from fgp_jax.sequential.suggest import suggest
@@ -62,11 +63,13 @@ def next_run(
 def _limited_numbers(limit: Limit, outputs: dict[str, Any]) -> dict[str, np.ndarray]:
     """Numbers that all keep the limit if and only if its output does."""
     output, summary = named(limit.name, {k: isinstance(y, OutputCurve) for k, y in outputs.items()})
-    if (summary, np.inf) not in (("max", -limit.lower), ("min", limit.upper)):
-        return dict([values_of(limit.name, outputs)])
+    name, whole = values_of(limit.name, outputs)
+    is_peak = (summary, np.inf) in (("max", -limit.lower), ("min", limit.upper))
+    if not is_peak or is_tied(whole, limit):
+        return {name: whole}
     curve, extreme = outputs[output], np.max if summary == "max" else np.min
     found = np.full((_STRETCHES, len(curve)), np.nan)
-    for run in np.flatnonzero(curve.present):
+    for run in np.flatnonzero(np.isfinite(whole)):
         values = np.repeat(curve.of_run(run)[1], _STRETCHES)  # so that no stretch is empty
         found[:, run] = extreme(values.reshape(_STRETCHES, -1), axis=1)
     return {f"{limit.name} in stretch {i}": each for i, each in enumerate(found, 1)}

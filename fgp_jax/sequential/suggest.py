@@ -21,9 +21,11 @@ from fgp_jax.gp.models.update import with_capacity
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.sequential.choice import Aim, believe, choose
+from fgp_jax.sequential.margins import is_tied, lacking, margin_of
 from fgp_jax.sequential.naming import Finder
 from fgp_jax.sequential.proposal import LEAST_GAP, Tried, region_of, search_space
 from fgp_jax.sequential.question import Objective, Question, SubjectTo, question_of
+from fgp_jax.sequential.regions import pinned
 from fgp_jax.sequential.risk import doubtful_cases
 from fgp_jax.sequential.taming import tame, tame_limited
 from fgp_jax.tracing import array_module, is_concrete, require_key
@@ -88,21 +90,37 @@ def suggest(
     names, models = map(list, zip(*map(find, question.names), strict=True))
     if len(set(names[: len(question.objectives)])) < len(question.objectives):
         raise InputError(f"the objectives must differ, got {objective!r}")
-    if is_concrete(model.runs, lost):
-        lost = np.concatenate([lost, *(_lacking(model.runs, each) for each in models)])
+    if is_concrete(model.runs, lost, [each.runs for each in models]):
+        made = np.asarray(model.runs.matrix)
+        lost = np.concatenate([lost, *(made[lacking(model.runs, each)] for each in models)])
     ends = np.array([limit[1:] for limit in question.limits]).reshape(-1, 2)
     # Under the caller's jit this gives a tracer, even if every argument is a constant.
-    key = jax.random.fold_in(key, 0)
-    if robust and goal == "improvement" and is_concrete(key, model, waiting, lost):
-        for place, (name, each) in enumerate(zip(names, models, strict=True)):
-            if (limit := place - len(question.objectives)) < 0:
-                # A logarithm would crowd a front into one of its ends.
-                tamed = tame(key, each, question.maximize[place], len(question.objectives) == 1)
+    key, first = jax.random.fold_in(key, 0), len(question.objectives)
+    idle = []
+    for place, (name, each) in enumerate(zip(names, models, strict=True)):
+        limit = question.limits[place - first] if place >= first else None
+        if not is_concrete(key, model, waiting, lost):
+            break
+        if limit and is_tied(np.asarray(each.y), limit):
+            if margin := margin_of(key, each, limit):
+                models[place] = margin.model if margin.is_output else pinned(margin.model)
+                ends[place - first] = margin.ends
             else:
-                tamed, ends[limit] = tame_limited(key, each, question.limits[limit])
+                idle.append(place - first)
+        elif robust and goal == "improvement":
+            if limit:
+                tamed, ends[place - first] = tame_limited(key, each, limit)
+            else:  # a logarithm would crowd a front into one of its ends
+                tamed = tame(key, each, question.maximize[place], first == 1)
             models[place], lost = tamed.model, np.concatenate([lost, tamed.penalized.matrix])
             if tamed.notice:
                 (tell or _log.warning)(f"{name!r}: " * (len(names) > 1) + tamed.notice)
+    if len(idle) == len(models):  # with no sign of a threshold, any run may be the first to pass it
+        (tell or _log.warning)("No run passes a limit, so the runs are chosen to fill the gaps.")
+        goal, question = "variance", Question(tuple(names), (False,) * len(names))
+    else:
+        models = [each for place, each in enumerate(models) if place - first not in idle]
+    ends = np.delete(ends, idle, axis=0)
     cases = doubtful_cases(key, models, ends, sample, space) if goal == "threshold" else None
     mixtures = [_roomy(each, len(waiting) + n - 1) for each in models]
     structures, size = tuple(each._structure for each in models), roomy_size(len(lost))
@@ -156,15 +174,6 @@ def _question(
     if goal == "variance" and question.limits:
         raise InputError("the goal 'variance' takes no limits; 'threshold' learns where they lie")
     return question
-
-
-def _lacking(runs: Runs, model: Model) -> np.ndarray:
-    """The runs that one output's model has not seen."""
-    every = np.asarray(runs.matrix)
-    if len(runs) == len(model.runs) or not is_concrete(model.runs):
-        return every[:0]
-    seen = {row.tobytes() for row in np.asarray(model.runs.matrix)}
-    return every[[row.tobytes() not in seen for row in every]]
 
 
 def _roomy(model: Model, more: int) -> Mixture:
