@@ -92,6 +92,9 @@ def _separator(text: str) -> str:
     worded = [line for line in worded if not is_value(line)] + start[:1]
     body = [line for line in start if re.search("[0-9]", line)][-9:] or start
 
+    if re.search(r"(?m)^[^\W\d][^,;|\t\n]*(\n-?\d+(,\d+)?){2,}\Z", "\n".join(start)):
+        return "\t"  # one name above numbers like 1,5, whatever commas a title has
+
     def merit(separator: str) -> tuple[int, int]:
         cells = (cell.strip('"\t ') for line in body for cell in line.split(separator))
         return sum(len(cell) for cell in cells if is_value(cell)), -_SEPARATORS.index(separator)
@@ -102,6 +105,11 @@ def _separator(text: str) -> str:
         if any(separator in line for line in worded)
         and 2 * sum(separator in line for line in body) >= len(body)
     ]
+    for separator in (own for own in possible if own != " "):
+        # Blanks are within cells, as in 13 May 2024, if a header with none fits every row.
+        counts = {line.count(separator) for line in body}
+        if " " in possible and any(counts == {w.count(separator)} for w in worded if " " not in w):
+            possible = possible[:-1]
     return max(possible, key=merit, default="\t")  # one column, whose commas separate nothing
 
 

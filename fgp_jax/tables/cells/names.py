@@ -42,7 +42,7 @@ def spelling(curves: Collection[str], name: str) -> str:
     """The name that a curve has among `curves`, or else ""."""
     if name in curves:
         return name
-    alike = [own for own in curves if folded(own) == folded(name)]
+    alike = [own for own in curves if folded(own.strip('"')) == folded(name.strip('"'))]
     bare = [c for c in curves if folded(split_unit(c)[0]) == folded(split_unit(name)[0])]
     return alike[0] if alike else bare[0] if len(bare) == 1 else ""
 

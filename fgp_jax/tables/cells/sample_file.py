@@ -170,6 +170,8 @@ def _separator(lines: list[str], decimal: str | None) -> str:
         )
 
     best = max(";\t|, ".replace(decimal or ".", ""), key=merit)
+    if not merit(best) and (ends := {line.rstrip()[-1] for line in tried}) in ({","}, {";"}):
+        return ends.pop()  # one column, and an empty one
     # Blanks may pad cells between tabs, but tabs of varying number only align.
     aligned = len({line.strip().count("\t") for line in tried}) > 1 and "\t\t" in "".join(tried)
     uneven = len({len(line.split()) for line in tried}) > 1
@@ -187,10 +189,19 @@ def _rows(source: str, lines: list[str], separator: str) -> list[Row]:
 
 def _block(source: str, rows: list[Row], spaced: bool, notices: Notices) -> list[Row]:
     """The rows of samples, all of one length."""
-    kinds = itertools.groupby(rows, lambda row: _is_sample(row.cells, spaced))
+    # In a lone column a NaN holds a sample's place, on which the t of all later ones depends.
+    lone = not any(
+        any(c != "" for c in row.cells[1:]) and _is_sample(row.cells, spaced) for row in rows
+    )
+    gaps = {
+        r.number
+        for r in rows
+        if lone and all(map(is_missing, r.cells)) and _worded([str(r.cells[0])])
+    }
+    kinds = itertools.groupby(rows, lambda r: r.number in gaps or _is_sample(r.cells, spaced))
     stretches = [(is_sample, list(own)) for is_sample, own in kinds]
     numeric = [own for is_sample, own in stretches if is_sample]
-    if not numeric:
+    if sum(map(len, numeric)) == len(gaps):
         raise NoSamplesError(f"{source}: it has no rows of numbers")
     longest = max(reversed(numeric), key=len)
     width = Counter(len(row.cells) for row in reversed(longest)).most_common(1)[0][0]
@@ -252,6 +263,8 @@ def _name_choices(line: str, separator: str) -> list[Sequence[Cell]]:
     text = _uncommented(line)
     if quoted := re.fullmatch(r'\s*\(("[^()]*")\)\s*', text):  # as Fluent writes it
         text = quoted[1]
+    if re.fullmatch(r'\s*"[^"]*"\s*', text):
+        return [_split(text, " ")]
     spaced = _split(text, " ") if '"' in text else with_units_attached(text.split())
     others = [_split(text.strip(), own) for own in "\t,;|" if own in text]
     choices = [*others, re.split(r"\s{2,}", text.strip()), spaced]

@@ -6,14 +6,14 @@ from jaxtyping import Bool, Float
 from fgp_jax.tables.curves.samples import Grid, Samples
 
 # More runs or samples than this cost time, and tell little more.
-_MOST = 100
+_MOST_RUNS, _MOST_SAMPLES = 100, 50
 
 
 class CompleteRuns:
     """The runs that reach both ends of the domain, on one grid `t`."""
 
     def __init__(self, samples: Samples, complete: Bool[np.ndarray, "runs"]) -> None:
-        chosen = set(_some(np.flatnonzero(complete)).tolist())
+        chosen = set(_some(np.flatnonzero(complete), _MOST_RUNS).tolist())
         runs = [
             (grid.t, values)
             for grid in samples.grids
@@ -51,7 +51,7 @@ class CompleteRuns:
         return (misfit > usual) & (misfit > 4 * _misfit(own, stretched))
 
 
-def _some(items: np.ndarray, most: int = _MOST) -> np.ndarray:
+def _some(items: np.ndarray, most: int = _MOST_SAMPLES) -> np.ndarray:
     """Evenly spread items, with the first and the last."""
     return items[np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)]
 

@@ -149,3 +149,11 @@ def test_damage_gives_a_result_or_an_input_error(read, kind):
         except fgp.InputError:
             outcomes.add("refused")
     assert "refused" in outcomes and False not in outcomes
+
+
+def test_blanks_within_cells_separate_nothing(read):
+    assert read("x,day,f\n1,13 May 2024,0.5\n3,14 May 2024,0.7\n").runs["f"].tolist() == [0.5, 0.7]
+
+
+def test_a_comma_in_a_title_does_not_split_a_lone_column(read):
+    assert read("Rig 4, May\ngap\n1,5\n2,25\n7\n").runs["gap"].tolist() == [1.5, 2.25, 7]

@@ -287,3 +287,12 @@ def test_one_column_may_have_decimal_commas(study, header, name):
 def test_two_columns_of_whole_numbers_are_no_decimals(study, header):
     data = study({"run{}.csv": lambda r: header + "".join(f"{t},{r * t}\n" for t in range(5))})
     np.testing.assert_allclose(data.runs.curve("curve", T), np.outer(RUNS, T), atol=1e-9)
+
+
+@pytest.mark.parametrize("form", ['"{}"\n', "{},\n"])
+def test_a_gap_in_a_lone_column_keeps_its_place(study, form):
+    def content(run):
+        cells = ["NaN" if t == 2 else force(run, t) for t in range(5)]
+        return "".join(map(form.format, ["force", *cells]))
+
+    assert_force(study({"run{}.csv": content}))
