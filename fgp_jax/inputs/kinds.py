@@ -104,9 +104,9 @@ class Category:
         """Names as indices. Numbers are indices already."""
         if not is_concrete(values):
             return values
-        if np.ma.is_masked(cells := np.ma.asarray(values)):
-            raise InputError(f"{name!r} is masked at index {cells.mask.argmax()}; it needs a level")
-        cells = cells.data
+        if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+            raise InputError(f"{name!r} is masked at index {values.mask.argmax()}; give a level")
+        cells = np.asarray(values)
         if cells.dtype.kind in "iu" and any(
             level.lstrip("-").isdigit() and level != str(i) for i, level in enumerate(self.levels)
         ):

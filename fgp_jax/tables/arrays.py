@@ -62,9 +62,9 @@ def read_arrays(
             inputs[name] = _samples(name, grids[name], given, notices)
         elif isinstance(declared, Category):
             inputs[name] = _array(f"input {name!r}", declared._indices(name, given), (1,))
-        elif space is None and np.ma.is_masked(given) and _is_names(given.compressed()):
-            raise InputError(f"{name!r} is masked at index {given.mask.argmax()}; it needs a level")
-        elif space is None and _is_names(given):
+        elif space is None and _is_names(given.data if np.ma.isMaskedArray(given) else given):
+            if np.ma.isMaskedArray(given) and np.ma.is_masked(given):
+                raise InputError(f"{name!r} is masked at index {given.mask.argmax()}; give a level")
             inputs[name] = np.asarray(given).astype(str)
         else:
             inputs[name] = _array(f"input {name!r}", given, (1, 2) if _rank(given) < 3 else (3, 4))

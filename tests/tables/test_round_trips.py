@@ -71,3 +71,20 @@ def test_a_few_columns_with_a_unit_of_t_are_a_curve(read):
     runs = read("f_0s,f_10s,f_30s,c_2d,c_3d,g_5s\n0,1,3,1,2,3\n1,3,7,4,1,2\n").runs
     assert runs.space.names == ("c_2d", "c_3d", "g_5s", "f")
     np.testing.assert_allclose(runs.curve("f", [20]), [[2], [5]])
+
+
+def test_masked_values_are_gaps():
+    t, mask = np.linspace(0, 1, 9), np.zeros((3, 9), bool)
+    mask[1, 4] = True
+    values = np.ma.array(np.where(mask, -999, t), mask=mask)
+    own = np.ma.array(np.where(mask, 0, t), mask=mask)
+    y = np.ma.array([1.0, -999, 3], mask=mask[:, 4])
+    for given, grid in ((values, t), (list(values), t), (values.data, own)):
+        data = fgp.read_arrays({"f": given}, {"f": grid}, y={"y": y})
+        np.testing.assert_allclose(data.runs.curve("f", t), [t] * 3, atol=1e-9)
+        np.testing.assert_array_equal(data.y["y"], [1, np.nan, 3])
+        assert "lacks 1 sample" in data.notices[0]
+    names = np.ma.array(["a", "b", "b"], mask=y.mask)
+    for space in (None, fgp.Space({"kind": fgp.Category(["a", "b"])})):
+        with pytest.raises(fgp.InputError, match="masked at index 1"):
+            fgp.read_arrays({"kind": names}, space=space)

@@ -156,4 +156,5 @@ def test_blanks_within_cells_separate_nothing(read):
 
 
 def test_a_comma_in_a_title_does_not_split_a_lone_column(read):
-    assert read("Rig 4, May\ngap\n1,5\n2,25\n7\n").runs["gap"].tolist() == [1.5, 2.25, 7]
+    data = read("Rig 4, May\ngap\n1,5\n2,25\n7\n", space=fgp.Space({"gap": (0, 9)}))
+    assert data.runs["gap"].tolist() == [1.5, 2.25, 7]
