@@ -13,7 +13,7 @@ from fgp_jax.inputs.kinds import Category, Field, Scalar
 from fgp_jax.inputs.space import Space
 from fgp_jax.runtime import require_float64
 from fgp_jax.splines import project
-from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, require_finite, unmasked
+from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, require_finite
 
 
 @jax.tree_util.register_pytree_node_class
@@ -182,7 +182,7 @@ def _columns(space: Space, name: str, values: Mapping[str, ArrayLike]) -> Any:
         raise InputError(f"input {name!r} is missing")
     declared, given = space.inputs[name], values[name]
     if isinstance(declared, Category):
-        given = declared._indices(name, unmasked(given))
+        given = declared._indices(name, given)
     block = as_floats(f"input {name!r}", given)
     require_finite(f"input {name!r}", block)
     if isinstance(declared, Scalar | Category):

@@ -8,7 +8,7 @@ from fgp_jax.gp.models.families import shared_factors
 from fgp_jax.gp.models.splits import plan_splits
 from fgp_jax.inspection.notices import _few_values, _inputs, in_words
 from fgp_jax.inspection.summary import aligned
-from fgp_jax.outputs.endings import span_of, tails_of
+from fgp_jax.outputs.endings import ends_are_scattered, span_of, tails_of
 from fgp_jax.outputs.features import timed_curves
 from fgp_jax.outputs.grids import LEAST_RUNS, on_grid, stepping_grid, steps_miss_peaks
 
@@ -93,7 +93,9 @@ def _endings(model: Any) -> list[str]:
             f"Some curves break off to a constant and stay there: {named_runs(model, rows)}. They "
             "were fitted as they are. If that is padding after an early stop, mark it as a gap."
         )
-    if len(rows := np.flatnonzero(model.y.present & ~span.has_end)):
+    if ends_are_scattered(model.y):
+        found.append("Few runs reach the last time, so a peak counts once its run has passed it.")
+    elif len(rows := np.flatnonzero(model.y.present & ~span.has_end)):
         found.append(
             "Some curves stop early, or are taken as padded from some time on: "
             f"{named_runs(model, rows)}. Their peak, mean and last value are unknown."

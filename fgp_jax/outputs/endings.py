@@ -58,6 +58,14 @@ def _shared_end(times: np.ndarray, known: np.ndarray, is_common: bool) -> tuple[
     return end, (ends >= end) | (reached & (ends >= end - np.minimum(slack, 0.15 * length)))
 
 
+def ends_are_scattered(y: OutputCurve) -> bool:
+    """Whether nearly every run ends at a time of its own, as a table of unequal runs has them."""
+    ends = (~np.isnan(y.values[y.present, ::-1])).argmax(axis=1)
+    counts, n = np.bincount(ends, minlength=1), len(ends)
+    is_scattered = counts[0] < max(n / 20, LEAST_RUNS) and counts.max() <= n / 3
+    return bool(y.t.ndim == 1 and n >= 2 * LEAST_RUNS and is_scattered)
+
+
 class Tails(NamedTuple):
     """The constant values with which the histories end."""
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.output_curve import OutputCurve
-from fgp_jax.outputs.endings import span_of
+from fgp_jax.outputs.endings import ends_are_scattered, span_of
 from fgp_jax.outputs.grids import bridged, on_grid
 from fgp_jax.tracing import array_module
 
@@ -73,6 +73,11 @@ def named_readings(name: str, y: OutputCurve) -> Float[np.ndarray, "runs"]:
     """
     span, found = span_of(y), np.full(len(y), np.nan)
     needs = {"first": span.has_start, "last": span.has_end, "end": y.present}
+    if name in ("max", "min") and ends_are_scattered(y):
+        # There is no end that runs are meant to reach, so a peak is known once a run has passed it.
+        rows = (y.of_run(run)[1] for run in range(len(y)))
+        is_past = [len(row) > 0 and NAMED[name](None, row) != row[-1] for row in rows]
+        needs[name] = span.has_start & (span.has_end | is_past)
     for run in np.flatnonzero(needs.get(name, span.has_start & span.has_end)):
         own, values = y.of_run(run)
         # A peak counts wherever a run shows it.
@@ -86,7 +91,8 @@ def is_on_grid(reading: Reading, y: OutputCurve) -> bool:
     if reading.own is not None or reading.name == "first":
         return True
     span = span_of(y)
-    return span.end < np.inf and (reading.name != "end" or span.has_end[y.present].all())
+    is_shared = span.end < np.inf and not ends_are_scattered(y)
+    return is_shared and (reading.name != "end" or span.has_end[y.present].all())
 
 
 def readings_of(reading: Reading, y: OutputCurve, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

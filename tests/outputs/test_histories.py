@@ -92,15 +92,11 @@ def test_a_mask_is_a_gap():
         np.testing.assert_array_equal(fgp.OutputCurve(T, given).values, cut(np.nan))
     hidden, y = np.ma.array(np.ones(24), mask=np.arange(24) == 5), masked.data[:, 5]
     assert len(fgp.fit(KEY, RUNS, {"y": hidden * y}, QUICK)["y"].y) == 23
-    levels = fgp.Space({"alloy": fgp.Category(["steel", "zinc"])})
     for call in (
         lambda: fgp.fit(KEY, RUNS, hidden),
         lambda: fgp.fit(KEY, RUNS, y, noise_variance=hidden),
         lambda: fgp.fit(KEY, RUNS, {"y": y}, noise_variance=hidden),
         lambda: fgp.Runs(SPACE, {"k": hidden, "c": y}),
-        lambda: fgp.Runs(levels, {"alloy": hidden.astype(int)}),
     ):
         with pytest.raises(fgp.InputError, match="NaN at index 5"):
             call()
-    with pytest.raises(fgp.InputError, match="nan"):
-        fgp.Runs(levels, {"alloy": np.ma.array(["steel", "zinc"], mask=[0, 1])})

@@ -1,4 +1,4 @@
-"""Searches among histories that do not all reach the end. No run here needs a model."""
+"""Searches among histories that do not all reach the end."""
 
 import jax
 import numpy as np
@@ -57,3 +57,21 @@ def test_histories_that_each_last_until_an_event_are_whole():
         return t, t * (1 + a - t)
 
     np.testing.assert_allclose(searched(flight, objective="max(heat)").y, (1 + A) ** 2 / 4)
+
+
+def test_on_one_grid_such_histories_have_a_peak_once_they_have_passed_it():
+    def flight(a):
+        return T, np.where(0.51 + a / 2 > T, T * (0.4 - T), np.nan)
+
+    np.testing.assert_allclose(searched(flight, objective="max(heat)").y, 0.04)
+    assert searched(flight, objective="min(heat)").feasible.tolist() == [False] * 10 + [True]
+
+
+@pytest.mark.slow
+def test_a_masked_part_of_a_target_is_not_matched():
+    runs = fgp.Runs(SPACE, {"a": A})
+    spec = fgp.paper_model("gaussian", starts=1)
+    model = fgp.fit(jax.random.key(0), runs, fgp.OutputCurve(T, np.outer(A, T)), spec)
+    target = np.ma.masked_equal(np.where(T > 0.5, -1, 0.45 * T), -1)
+    found = fgp.match(jax.random.key(0), model, target)
+    assert found.best["a"][0] == pytest.approx(0.45, abs=0.01)
