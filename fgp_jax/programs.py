@@ -39,6 +39,8 @@ _is_brief = contextvars.ContextVar("is_brief", default=False)
 _kept: dict[tuple, "_Signature"] = {}
 _clock = itertools.count()
 _keeping = threading.RLock()
+_has_compiled = threading.Event()  # anything, by anyone, since the mappings were last counted
+_others_mappings = 0  # what was left when we last let go of everything
 _JITTED: Any = type(jax.jit(abs))
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -70,10 +72,10 @@ def program(static: int = 0, effort: int = 0) -> Callable[[Callable[..., Any]], 
             # Shapes are quick to compare. `jit` tells the rest apart, but a stored program cannot.
             types = [jax.typeof(x) if is_brief else getattr(x, "shape", ()) for x in leaves]
             key = (function, is_brief, fixed, *map(type, fixed), tree, *types)
-            if (found := _kept.get(key)) is None:
+            if (found := _kept.get(key)) is None or _has_compiled.is_set():
                 with _keeping:
                     _make_room()
-                    found = _kept.setdefault(key, _Signature(function, fixed, tree))
+                    found = _kept.setdefault(key, found or _Signature(function, fixed, tree))
             found.last_used = next(_clock)
             if is_outermost and not found.is_compiled:
                 return found.first_call(leaves, effort if is_brief else None)
@@ -136,21 +138,43 @@ def _most_rows(leaves: list[Any]) -> int:
 
 def _make_room() -> None:
     """Let go of the older half of our programs until the process has mappings to spare."""
-    global _kept
-    while _kept and (len(_kept) >= _MOST_PROGRAMS or _lacks_mappings()):
-        middle = statistics.median(each.last_used for each in _kept.values())
+    global _kept, _others_mappings
+    _has_compiled.clear()
+    used, allowed = _mappings()
+    # If others hold most of them, we take a share of the rest, and do not compile at every call.
+    _others_mappings = min(_others_mappings, used)
+    most = _others_mappings + _SHARE_OF_MAPPINGS * (allowed - _others_mappings)
+    while used > most or len(_kept) >= _MOST_PROGRAMS:
+        middle = statistics.median([each.last_used for each in _kept.values()] or [0])
         _kept = {key: each for key, each in _kept.items() if each.last_used > middle}
-        # What our modules compile with plain `jit` has no order of use, and goes as a whole.
-        for name, module in list(sys.modules.items()):
-            for each in list(vars(module).values()) if name.startswith("fgp_jax.") else ():
-                if isinstance(each, _JITTED) and each.__module__.startswith("fgp_jax."):
-                    each.clear_cache()
+        _clear_plain_jits()
         gc.collect()
+        used = _mappings()[0]
+        if not _kept:
+            _others_mappings = used
+            break
 
 
-def _lacks_mappings() -> bool:
+def _clear_plain_jits() -> None:
+    """What our modules compile with `jax.jit` has no order of use, and goes as a whole."""
+    for name, module in list(sys.modules.items()):
+        for each in list(vars(module).values()) if name.startswith("fgp_jax.") else ():
+            if isinstance(each, _JITTED) and each.__module__.startswith("fgp_jax."):
+                each.clear_cache()
+
+
+def _mappings() -> tuple[int, int]:
+    """How many the process has, and may have."""
     try:
         allowed = int(Path("/proc/sys/vm/max_map_count").read_bytes())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") > _SHARE_OF_MAPPINGS * allowed
+        return Path("/proc/self/maps").read_bytes().count(b"\n"), allowed
     except OSError:  # only Linux has such a limit
-        return False
+        return 0, 0
+
+
+def _note_compilation(event: str, duration_secs: float, **_: Any) -> None:
+    if event == "/jax/core/compile/backend_compile_duration":
+        _has_compiled.set()
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)

@@ -40,9 +40,9 @@ print(np.asarray(found)[1, 1])
 TRACED, STORED = [b"traced", b"6.0"], [b"6.0"]
 
 MAPPINGS = """
-import jax, numpy as np, fgp_jax as fgp
+import sys, jax, numpy as np, fgp_jax as fgp
 from fgp_jax import programs
-fgp.setup(cache=False)
+fgp.setup()
 def count(): return len(open("/proc/self/maps").readlines())
 def predict(width):
     space = fgp.Space({f"x{i}": (0, 1) for i in range(width)})
@@ -60,6 +60,16 @@ users_own(1.0)
 first, second = predict(1), predict(2)
 programs._SHARE_OF_MAPPINGS = second / int(open("/proc/sys/vm/max_map_count").read())
 most = max(map(predict, (3, 4, 5, 1)))
+assert most < second + 1.5 * (second - first), (first, second, most)
+# New lambdas reach some functions that are no programs.
+curves = fgp.load(sys.argv[1])["history"]
+def summarize(shift):
+    fgp.summarize(curves, lambda y: y.max() + shift, fgp.paper_model(starts=1))
+    return count()
+programs._SHARE_OF_MAPPINGS, programs._others_mappings = 1, 0
+first, second = summarize(0), summarize(1)
+programs._SHARE_OF_MAPPINGS = second / int(open("/proc/sys/vm/max_map_count").read())
+most = max(map(summarize, (2, 3, 4)))
 assert most < second + 1.5 * (second - first), (first, second, most)
 users_own(1.0)
 assert compiled.count("jit(users_own)") == 1, compiled
@@ -122,7 +132,8 @@ def test_threads_compile_different_programs_side_by_side_and_the_same_one_once(b
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits mappings")
 def test_mappings_stay_bounded_and_the_users_functions_stay_compiled():
-    subprocess.run([sys.executable, "-c", MAPPINGS], check=True, timeout=300)
+    curves = Path(__file__).with_name("model_files") / "version2" / "several.fgp"
+    subprocess.run([sys.executable, "-c", MAPPINGS, curves], check=True, timeout=300)
 
 
 @pytest.mark.slow
