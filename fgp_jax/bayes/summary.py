@@ -11,7 +11,7 @@ from fgp_jax.bayes.draws import central_interval, rank_probabilities
 from fgp_jax.bayes.priors import entry_labels
 from fgp_jax.gp.models.families import varying_inputs
 from fgp_jax.gp.models.model import Model
-from fgp_jax.inspection.importance import component_importance
+from fgp_jax.inspection.importance import component_importance, default_method
 from fgp_jax.inspection.summary import Outline, description
 
 
@@ -45,8 +45,9 @@ def _input_rows(posterior: Model) -> list[list[str]]:
     mean = values.mean(axis=0)
     columns = (mean, *central_interval(values, 0.9), rank_probabilities(values)[:, 0])
     names, varying = posterior.space.names, varying_inputs(posterior.runs)
+    digits = 2 if default_method(posterior) == "variance" else 3
     rows = [
-        [names[i], *(f"{c[i]:.3f}" if names[i] in varying else "unknown" for c in columns)]
+        [names[i], *(f"{c[i]:.{digits}f}" if names[i] in varying else "unknown" for c in columns)]
         for i in np.argsort(-mean)
     ]
     return [["input", "importance", "5%", "95%", "P(first)"], *rows]

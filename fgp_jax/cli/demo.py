@@ -45,7 +45,7 @@ def demo(out: Path) -> None:
     importance = fgp.importance(model, method="variance")
     show("Inputs by importance (total Sobol index):")
     for name, value in sorted(importance.items(), key=lambda item: -float(item[1])):
-        show(f"  {name}  {float(value):.3f}")
+        show(f"  {name}  {float(value):.2f}")
     plots: dict[str, tuple[Any, ...]] = {
         "basis": (fgp.plots.basis, space.curve("f1")),
         "design": (fgp.plots.design, runs),

@@ -1,45 +1,65 @@
 """Which inputs matter to a model."""
 
-from typing import Literal
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from fgp_jax.compilation import by_chunks
 from fgp_jax.errors import InputError, unknown_name
-from fgp_jax.gp.core.gaussian import Conditioned
 from fgp_jax.gp.core.latent import median_output
 from fgp_jax.gp.core.mixture import Mixture, map_components
 from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.models.derived import Derived
+from fgp_jax.gp.models.derived import Composite, Derived
 from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.gp.models.predict import predict
 from fgp_jax.gp.parts.kernels import Product, Radial
 from fgp_jax.gp.parts.norms import L2
 from fgp_jax.gp.parts.pairs import unit_squares
+from fgp_jax.inputs.kinds import Scalar
+from fgp_jax.inputs.runs import Runs
+from fgp_jax.inputs.space import Space
 from fgp_jax.programs import program
-from fgp_jax.tracing import AnyArray, array_module
+from fgp_jax.tracing import AnyArray, array_module, is_concrete
 
 Method = Literal["range", "literal", "variance"]
 # Below this share of the variance, an input's fitted parameters are noise.
 IDLE_SHARE = 0.005
-_SWAPPED_RUNS = 512
+# More points are taken while half of them give shares that differ by more than the tolerance.
+_POINTS, _TOLERANCE = (1024, 4096, 16384), 0.005
+# From runs in the user's units to outputs, with the axes (components, runs, times).
+Predictor = Callable[[Any], Any]
 
 
-def importance(model: Model, *, method: Method | None = None) -> dict[str, Float[AnyArray, ""]]:
+def importance(model: Any, *, method: Method | None = None) -> dict[str, Float[AnyArray, ""]]:
     """How much each input matters, from 0 to 1.
 
     Args:
-        model: a fitted model, or a posterior, for which this is the posterior mean.
+        model: a model of a number or of curves, or a posterior, for its posterior mean.
         method: "range" is 1 − g(h; θ), with h the fitted distance between the inputs 0 and 1 on
             the unit scale, which is 1 unless a curve is weighted. "literal" is the paper's
-            1 − g(1; θ). "variance" is the share of the predictions' variance that changes when the
-            input is swapped between training runs: a total Sobol index. The default is "range"
-            for the paper's kind of model, and otherwise "variance".
+            1 − g(1; θ). "variance" is the input's total Sobol index, good to about 0.01: the share
+            of the prediction's variance that involves it, when each input varies as it does among
+            the runs, but independently of the others. For curves, variances are summed over the
+            times. The default is "range" for the paper's kind of model, and otherwise "variance".
     """
+    is_curve = isinstance(model, Composite) and not isinstance(model, Mapping)
+    if not is_curve or method not in (None, "variance"):
+        arrays_of(model)
+    # Variants make one prediction together, whereas each of a posterior's draws is a whole model.
+    if is_curve or ((method or default_method(model)) == "variance" and _has_variants(model)):
+        return dict(zip(model.space.names, _variance_shares(model, True)[0], strict=True))
     values = component_importance(model, method)
     xp = array_module(values, model._mixture.weights)
     mean = xp.asarray(model._mixture.weights) @ xp.asarray(values)
     return dict(zip(model.space.names, mean, strict=True))
+
+
+def _has_variants(model: Model) -> bool:
+    return model._mixture.sources is not None and not hasattr(type(model), "draws")
 
 
 def default_method(model: Model) -> Method:
@@ -50,12 +70,12 @@ def default_method(model: Model) -> Method:
     return "range" if plain and model._structure.terms == 1 else "variance"
 
 
-def component_importance(model: Model, method: Method | None) -> Float[Array, "components inputs"]:
+def component_importance(model: Model, method: Method | None) -> Any:
     """The importance of each input under each component of the model."""
     structure, mixture = arrays_of(model)
     method = method or default_method(model)
     if method == "variance":
-        return _swap_shares(structure, mixture)
+        return _variance_shares(model, False)
     if method not in ("range", "literal"):
         raise unknown_name("method", method, ("range", "literal", "variance"))
     if isinstance(model, Derived):
@@ -80,24 +100,88 @@ def _decorrelation(structure: Structure, literal: bool, mixture: Mixture) -> Arr
     return jax.lax.map(one, mixture.vectors)
 
 
+def _variance_shares(model: Any, mixed: bool) -> Float[AnyArray, "components inputs"]:
+    """Total Sobol indices of each component, or in one row those of the `mixed` prediction."""
+    from scipy.stats import qmc  # slow to import
+
+    space, outputs, xp = model.space, _predictor(model, mixed), array_module(model)
+    matrix, names = xp.asarray(model.runs.matrix), space.names
+    for size in _POINTS:
+        levels = qmc.Sobol(2 * len(names), seed=0).random(size).T.reshape(len(names), 2, size)
+        drawn = [_drawn(matrix, space, *each, outputs) for each in zip(names, levels, strict=True)]
+        rough, shares = _swapped(outputs, space, *xp.concatenate(drawn, axis=2))
+        # A posterior's draws are too many to repeat the work.
+        if not is_concrete(shares) or len(shares) > 1 or abs(shares - rough).max() < _TOLERANCE:
+            break
+    return shares
+
+
+def paired_shares(model: Model) -> Float[AnyArray, "inputs"]:
+    """Rough shares from pairs of runs. A stored summary is rebuilt from them, so they must stay."""
+    mixture, position = jax.device_get(model._mixture), np.arange(512) + 0.5
+    rows = np.array([position / 512, position * (5**0.5 - 1) / 2 % 1]) * mixture.data.mask.sum()
+    pairs = (np.asarray(mixture.frame.user_inputs(mixture.data.x[r])) for r in rows.astype(int))
+    return mixture.weights @ _swapped(_predictor(model, False), model.space, *pairs)[1]
+
+
+def _swapped(outputs: Predictor, space: Space, base: Any, donor: Any) -> Any:
+    """Jansen's (1999) estimate from the first half of the rows, and from all.
+
+    It is half the mean squared change as one input takes the donor's value, over the variance.
+    """
+    before = outputs(base)
+    xp, swaps = array_module(before), (_with_input(space, n, base, donor) for n in space.names)
+    changes = xp.stack([xp.mean((outputs(each) - before) ** 2, axis=2) for each in swaps], axis=2)
+    rounding = 1e-300 + 1e-26 * xp.mean(before**2, axis=(1, 2))
+
+    def shares(rows: int) -> Any:
+        variance = before[:, :rows].var(axis=1).mean(axis=1) + rounding
+        return xp.minimum(changes[:, :rows].mean(axis=1) / 2 / variance[:, None], 1.0)
+
+    return shares(len(base) // 2), shares(len(base))
+
+
+def _with_input(space: Space, name: str, base: Any, donor: Any) -> Any:
+    own = np.isin(np.arange(space.width), np.arange(space.width)[space.columns(name)])
+    return array_module(base, donor).where(own[None], donor, base)
+
+
+def _drawn(matrix: Any, space: Space, name: str, levels: np.ndarray, outputs: Predictor) -> Any:
+    """One input's columns at these levels, from 0 to 1, of its distribution among the runs."""
+    xp, own, each = array_module(matrix), space.columns(name), space.inputs[name]
+    if not isinstance(each, Scalar):
+        # In the order of their effect, curves and levels suit a lattice as numbers do.
+        matrix = matrix[np.linspace(0, len(matrix) - 1, min(len(matrix), levels.size)).astype(int)]
+        effects = outputs(_with_input(space, name, matrix[:1], matrix)).mean(axis=(0, 2))
+        return matrix[xp.argsort(effects)][(levels * len(matrix)).astype(int), own]
+    values = xp.sort(matrix[:, own.start])
+    found = values[(levels * len(values)).astype(int)]
+    if not (each.integer or each.periodic):
+        # Values that never repeat stand for those between them too, as a design's do.
+        there, back = (xp.log, xp.exp) if each.log else (xp.asarray, xp.asarray)
+        between = back(xp.interp(levels, np.linspace(0, 1, len(values)), there(values)))
+        found = xp.where((xp.diff(values) > 0).all(), between, found)
+    return found[..., None]
+
+
+def _predictor(model: Any, mixed: bool) -> Predictor:
+    def of_derived(matrix: Any) -> Any:
+        mean = predict(model, Runs.from_matrix(model.space, matrix)).mean
+        return array_module(mean).asarray(mean).reshape(1, len(matrix), -1)
+
+    def of_components(matrix: Any) -> Any:
+        medians = by_chunks(functools.partial(_medians, *arrays_of(model)), matrix, size=512)
+        xp = array_module(medians)
+        return (medians @ xp.asarray(model._mixture.weights)[:, None] if mixed else medians).T[
+            ..., None
+        ]
+
+    return of_derived if isinstance(model, Derived) else of_components
+
+
 @program(static=1)
-def _swap_shares(structure: Structure, mixture: Mixture) -> Array:
-    data = mixture.data
-    # The golden ratio pairs the runs evenly, however the table is sorted.
-    position = jnp.arange(_SWAPPED_RUNS) + 0.5
-    n = data.mask.sum()
-    base = data.x[(position / _SWAPPED_RUNS * n).astype(int)]
-    donor = data.x[(position * (5**0.5 - 1) / 2 % 1 * n).astype(int)]
-    owner = structure.column_inputs
-
-    def one(state: Conditioned) -> Array:
-        def swapped(index: Array) -> Array:
-            return median_output(
-                structure, mixture.frame, data, state, jnp.where(owner[None] == index, donor, base)
-            )
-
-        means = jax.lax.map(swapped, jnp.arange(-1, structure.inputs))
-        changes = 0.5 * jnp.mean((means[1:] - means[:1]) ** 2, axis=1)
-        return jnp.minimum(changes / (means[0].var() + 1e-20), 1.0)
-
-    return map_components(structure, mixture, one)
+def _medians(structure: Structure, mixture: Mixture, matrix: Array) -> Array:
+    frame, data, x = mixture.frame, mixture.data, mixture.frame.inputs(matrix)
+    return map_components(
+        structure, mixture, lambda state: median_output(structure, frame, data, state, x)
+    ).T

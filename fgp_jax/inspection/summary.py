@@ -140,13 +140,14 @@ def _noise(model: Model) -> str:
 
 
 def _input_rows(model: Model) -> list[list[str]]:
-    columns = {"importance": {k: f"{float(v):.3f}" for k, v in importance(model).items()}}
+    shares, digits = importance(model), 2 if default_method(model) == "variance" else 3
+    columns = {"importance": {k: f"{float(v):.{digits}f}" for k, v in shares.items()}}
     for label, values in _shown_parameters(model).items():
         if isinstance(values, dict):
             values = acting_in_time(model, values) if label.endswith("memory_mix") else values
             heading = "range" if label == "ranges" else label.replace("_", " ")
             columns[heading] = {name: _numbers(value) for name, value in values.items()}
-    names = sorted(model.space.names, key=lambda name: -float(columns["importance"][name]))
+    names = sorted(model.space.names, key=lambda name: -float(shares[name]))
     columns["importance"] |= dict.fromkeys(set(names) - set(varying_inputs(model.runs)), "unknown")
     columns = {
         heading: each

@@ -35,6 +35,7 @@ from fgp_jax.gp.parts.profiles import Matern52
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.inspection.importance import paired_shares
 from fgp_jax.inspection.summary import aligned
 from fgp_jax.outputs.belief import Belief, Machine
 from fgp_jax.outputs.blending import stacking_weights
@@ -263,7 +264,7 @@ def tied(
     """The summary whose estimate has these numbers, tied to the direct fit's runs."""
     runs, y, (structure, mixture) = direct.runs, np.asarray(direct.y), arrays_of(direct)
     # Z is about half known midway between runs, and wholly at a run, but for noise.
-    shares = np.array([float(each) for each in fgp.importance(direct, method="variance").values()])
+    shares = paired_shares(direct)
     shares = (shares + 0.03) / (shares + 0.03).sum()
     reach = 0.8 * len(y) ** (-(shares**2).sum() / 2)
     ranges = dict(zip(runs.space.names, reach / np.sqrt(shares), strict=True))

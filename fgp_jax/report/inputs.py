@@ -5,23 +5,17 @@ from typing import Any
 import numpy as np
 
 from fgp_jax.bayes.posterior import Posterior
-from fgp_jax.gp.models.derived import Derived
 from fgp_jax.gp.models.families import varying_inputs
 from fgp_jax.gp.models.labels import curve_values
 from fgp_jax.gp.models.model import Model
 from fgp_jax.inputs.kinds import Category, Scalar
 from fgp_jax.inspection.importance import importance
 from fgp_jax.outputs.curve_model import CurveModel
-from fgp_jax.sensitivity.over_time import swapped_shares
 
 
 def ranked_inputs(model: Model | CurveModel) -> list[dict[str, Any]]:
     """A row for each input, the most important first."""
-    shares: Any = (
-        swapped_shares(model)
-        if isinstance(model, Derived)
-        else importance(model, method="variance")
-    )
+    shares = importance(model, method="variance")
     intervals = {}
     if isinstance(model, Posterior):
         intervals = model.importance_intervals(method="variance")

@@ -1,4 +1,4 @@
-"""What drives an output curve: which input, and which stretch of an input at which time."""
+"""What drives an output curve: which stretch of an input at which time."""
 
 import dataclasses
 
@@ -6,13 +6,12 @@ import numpy as np
 from jaxtyping import Float
 
 from fgp_jax.errors import InputError
-from fgp_jax.gp.models.model import Model
 from fgp_jax.gp.models.predict import predict
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.outputs.curve_model import CurveModel
 
 _MOST_STRETCHES = 12
-_BASE_RUNS, _SWAPPED_RUNS = 64, 256
+_BASE_RUNS = 64
 # So small a share of the way to another run keeps a curve among plausible ones.
 _NUDGE = 0.05
 
@@ -53,22 +52,6 @@ def influence_map(model: CurveModel, name: str) -> InfluenceMap:
     shares = np.cumsum([0, *(np.asarray(curve.basis.integrals)[g].sum() for g in groups)])
     edges = curve.domain[0] + shares * (curve.domain[1] - curve.domain[0])
     return InfluenceMap(name, edges, np.asarray(model.t), effects)
-
-
-def swapped_shares(model: Model | CurveModel) -> dict[str, float]:
-    """What `importance` gives by the method "variance", from predictions, summed over any times."""
-    space, (base, other) = model.space, _paired(model.runs, _SWAPPED_RUNS)
-
-    def means(matrix: np.ndarray) -> np.ndarray:
-        return np.asarray(predict(model, Runs.from_matrix(space, matrix)).mean)
-
-    before, shares = means(base), {}
-    for name in space.names:
-        swapped = base.copy()
-        swapped[:, space.columns(name)] = other[:, space.columns(name)]
-        change = np.mean((means(swapped) - before) ** 2) / 2
-        shares[name] = min(float(change / (before.var(axis=0).mean() + 1e-300)), 1.0)
-    return shares
 
 
 def _paired(runs: Runs, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -38,8 +38,10 @@ def test_beats_the_papers_model_and_covers_the_truth(model):
 def test_importance_is_the_share_of_variance_and_weights_lean_the_right_way(model):
     unit, importance = RUNS.unit, fgp.importance(model)
     terms = {"a": np.sin(3 * unit[:, 0]), "b": 0.3 * unit[:, 1], "g": np.zeros(30)}
-    for name, term in (terms | {"f": Y - sum(terms.values())}).items():
-        assert importance[name] == pytest.approx(term.var() / Y.var(), abs=0.05)
+    terms["f"] = Y - sum(terms.values())
+    total = sum(term.var() for term in terms.values())  # as if the inputs were independent
+    for name, term in terms.items():
+        assert importance[name] == pytest.approx(term.var() / total, abs=0.05)
     t = np.linspace(0, 1, 201)
     weights = np.asarray(fgp.weight_curve(model, "f", t))
     assert weights[100:].sum() > weights[:100].sum()
