@@ -105,7 +105,7 @@ def _stored(parts: set[type], model: Any) -> Stored:
         kinds = map(type, nested_parts(model.spec))
         parts.update(kind for kind in kinds if not is_built_in(kind))
     if any(labels := model.labels):
-        document["labels"] = by_name(LABELS, labels)
+        document["labels"] = by_name(LABELS, labels._replace(crashed=labels.crashed or None))
     return document, arrays
 
 

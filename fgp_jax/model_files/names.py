@@ -9,7 +9,7 @@ from typing import Any
 
 Names = Mapping[str, str]
 
-LABELS = {"output": "output", "ids": "ids", "extents": "extents"}
+LABELS = {"output": "output", "ids": "ids", "extents": "extents", "crashed": "crashed"}
 ORIGIN = {"unit": "unit", "axis": "axis", "axis_unit": "axis_unit", "lengths": "lengths"}
 STATUS = {"ok": "ok", "converged": "converged", "jitter": "jitter", "evaluations": "evaluations"}
 FRAME = {

@@ -64,15 +64,16 @@ class Models(Composite, Mapping[str, Model | CurveModel]):
         self,
         ids: Iterable[object] | None = None,
         extents: Mapping[str, tuple[float, float]] | None = None,
+        crashed: Iterable[Iterable[float]] | None = None,
     ) -> Self:
         """The same with these `Labels` for all runs. Each output goes by its name."""
-        given = zip((None, ids, extents), self._labels, strict=True)
+        given = zip((None, ids, extents, crashed), self._labels, strict=True)
         labels = checked_labels(self.runs, *(old if new is None else new for new, old in given))
 
         def named(model: Any, name: str, rows: Any) -> Any:
             is_plain = not is_concrete(rows) or (not labels.ids and len(rows) == len(self.runs))
             ids = () if is_plain else map(labels.run, np.asarray(rows))
-            return model.labelled(name, ids, labels.extents)
+            return model.labelled(name, ids, labels.extents, labels.crashed)
 
         models = tuple(map(named, self._models, self._names, self._rows))
         found = dataclasses.replace(self, _models=models)

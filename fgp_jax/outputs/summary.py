@@ -199,11 +199,15 @@ def summarize(
     is_plain = not model.labels.ids and len(rows) == len(model.y)
     labels = (name, () if is_plain else [*map(model.labels.run, rows)], model.labels.extents)
     direct = fgp.fit(jax.random.key(0) if key is None else key, model.runs[rows], y, spec)
-    direct = direct.labelled(*labels)
+    direct = direct.labelled(*labels, model.labels.crashed)
     if not is_on_grid(reading.value, model.y):
         return direct
     numbers, held = _weighed(reading, model, direct, rows)
-    return tied(reading, model, direct, numbers, held).labelled(*labels) if numbers[0] else direct
+    return (
+        tied(reading, model, direct, numbers, held).labelled(*direct.labels)
+        if numbers[0]
+        else direct
+    )
 
 
 def _read(reading: BySettings, machine: Machine, t: Array, belief: Belief) -> tuple[Array, Array]:

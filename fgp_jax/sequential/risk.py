@@ -173,7 +173,13 @@ def failure_probability(
             paths = paths if margin else paths.clip(*limit[1:])
         paths.sort(axis=1)
         ordered[name] = paths
-    if count := int(crashed.sum()):
+    # Runs given as `failed` may be those whose inputs the model does not know.
+    unplaced = model.labels.crashed.count(()) * (failed is None)
+    if unplaced and crashes_fail:
+        raise InputError(
+            f"the inputs of {unplaced} crashed runs are unknown; give them as failed= or --failed"
+        )
+    if count := int(crashed.sum()) + unplaced:
         treatment = (
             "Cases like them are judged by the other runs, so the risk may be far higher. To count "
             "them as failures, pass crashes_fail=True or --crashes-fail."
@@ -186,7 +192,9 @@ def failure_probability(
                 f"Cases like them, {np.median(outside.mean(axis=1)):.1%} of the sample, count as "
                 "failures. The quantiles do not allow for that."
             )
-        notices.append(f"{count:,} of {len(runs):,} runs crashed or gave no value. {treatment}")
+        notices.append(
+            f"{count:,} of {len(runs) + unplaced:,} runs crashed or gave no value. {treatment}"
+        )
     elif crashes_fail:
         notices.append("The model knows of no run that crashed; give any as failed= or --failed.")
     return Risk(fails.mean(axis=1), fails.mean(axis=0), limits, ordered, count, tuple(notices))
@@ -194,7 +202,8 @@ def failure_probability(
 
 def _tried(model: Any, models: Sequence[Model], failed: Runs | None) -> tuple[Runs, np.ndarray]:
     """All runs that were tried, and whether each is unknown to one of these outputs' models."""
-    runs = model.runs
+    rows = np.reshape([row for row in model.labels.crashed if row], (-1, model.space.width))
+    runs = model.runs.append(Runs.from_matrix(model.space, rows))
     if failed is not None:
         require_runs(failed)
         more = np.asarray(in_model_space(models[0], failed)[0].matrix)

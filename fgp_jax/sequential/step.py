@@ -29,7 +29,8 @@ def fitted(key: Array, history: History, spec: ModelSpec) -> Any:
     """A model of each of those numbers. A summary is fitted as a number, which is far quicker."""
     if history.outputs is None:
         rows = np.isfinite(history.y)
-        return fgp.fit(key, history.runs[rows], history.y[rows], spec)
+        model = fgp.fit(key, history.runs[rows], history.y[rows], spec)
+        return model.labelled(crashed=np.asarray(history.runs.matrix)[~rows])
     y = dict(values_of(name, history.outputs) for name in history._question.names)
     return fgp.fit(key, history.runs, y, spec)
 

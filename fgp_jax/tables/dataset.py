@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -51,6 +51,10 @@ class Dataset:
     ids: tuple[str, ...] = dataclasses.field(default=(), repr=False)
     output: str | None = None
     files: tuple[Path, ...] = dataclasses.field(default=(), repr=False)
+    # How many rows gave no output, and their inputs in a given space, if those can be read.
+    _crashed: tuple[int, Callable[[Space], Any]] | None = dataclasses.field(
+        default=None, repr=False
+    )
 
     @property
     def sampled(self) -> tuple[str, ...]:
@@ -67,6 +71,10 @@ class Dataset:
             if isinstance(given, Samples) and name in fitted.space.curves:
                 values = np.concatenate([grid.values.ravel() for grid in given.grids])
                 extents[name] = (values.min(), values.max())
+        if self._crashed:
+            count, read = self._crashed
+            rows = read(fitted.space)
+            fitted = fitted.labelled(crashed=rows if len(rows) == count else [()] * count)
         if isinstance(self.y, dict):
             return fitted.labelled(ids=self.ids, extents=extents)
         ids = self.ids

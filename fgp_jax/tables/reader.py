@@ -1,6 +1,8 @@
 """The one reader of tables of runs, for every command and the library."""
 
 import dataclasses
+import functools
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -143,9 +145,23 @@ def read_table(
     in_use = {c for name in (*asked.roles, *data.runs.space.scalars) for c in table.matches(name)}
     ids, files = run_ids(table, in_use, found.links), tuple(found.files)
     data = dataclasses.replace(data, noise_variance=noise or None, ids=ids, files=files)
+    if not kept.all():
+        how = {"curves": curves, "sheet": sheet, "encoding": encoding, "decimal": decimal}
+        read = functools.partial(_rows_of, source, ~kept, time=time, lengths=lengths, **how)
+        data = dataclasses.replace(data, _crashed=(int(np.sum(~kept)), read))
     if names and not isinstance(output, str):
         return data
     return dataclasses.replace(unnamed(data), output=outputs[names[0]].name if names else None)
+
+
+def _rows_of(source: Source, chosen: np.ndarray, space: Space, **options: Any) -> Any:
+    """The inputs of some rows, or none if they cannot be read, as a crash may have left no file."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            runs = read_table(source, space=space, **options).runs
+    except (InputError, OSError):
+        return ()
+    return np.asarray(runs.matrix)[chosen] if len(runs) == len(chosen) else ()
 
 
 def _requested(output: object, noise: object) -> tuple[list[str], dict[str, str]]:

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 
@@ -78,7 +79,7 @@ def test_a_smooth_output_that_ties_on_a_grid_keeps_its_limit_as_it_is():
 
 def test_crashed_runs_are_counted_and_their_region_can_fail(tmp_path):
     crashed = np.asarray(RUNS["a"] > 0.7)
-    y = np.where(crashed, np.nan, RUNS["b"] ** 3 / 0.64)
+    y = np.where(crashed, np.nan, RUNS["b"])
     fgp.save(fgp.fit(KEY, RUNS, {"y": y}, QUICK), tmp_path / "named.fgp")
     model = fgp.load(tmp_path / "named.fgp")
     risk = fgp.failure_probability(KEY, model, CASES, "y <= 0.8")
@@ -94,5 +95,11 @@ def test_crashed_runs_are_counted_and_their_region_can_fail(tmp_path):
     plain, cases, tried = (str(tmp_path / n) for n in ("plain.fgp", "cases.csv", "tried.csv"))
     options = ["--subject-to", "y <= 0.8", "--failed", tried, "--crashes-fail"]
     shown = CliRunner().invoke(main, ["risk", plain, cases, *options]).output
+    assert f"{crashed.sum()} of 40 runs crashed" in shown
+    assert float(shown.split("%")[0].split()[-1]) / 100 == pytest.approx(counted.probability, 0.05)
+
+    pd.DataFrame({"a": RUNS["a"], "b": RUNS["b"], "y": y}).to_csv(tried, index=False)
+    CliRunner().invoke(main, ["fit", tried, "--output", "y", "--model", "quick", "-o", plain])
+    shown = CliRunner().invoke(main, ["risk", plain, cases, *options[:2], "--crashes-fail"]).output
     assert f"{crashed.sum()} of 40 runs crashed" in shown
     assert float(shown.split("%")[0].split()[-1]) / 100 == pytest.approx(counted.probability, 0.05)

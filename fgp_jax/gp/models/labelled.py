@@ -25,13 +25,14 @@ class Labelled:
         output: str | None = None,
         ids: Iterable[object] | None = None,
         extents: Mapping[str, tuple[float, float]] | None = None,
+        crashed: Iterable[Iterable[float]] | None = None,
     ) -> Self:
         """The same model with these `Labels`. What is None stays as it was.
 
         Labels survive `update`, `save` and `load`. They are no part of the pytree, so a model
         that comes out of `jit`, `vmap` or `jax.tree.map` has none.
         """
-        given = zip((output, ids, extents), self._labels, strict=True)
+        given = zip((output, ids, extents, crashed), self._labels, strict=True)
         labels = checked_labels(self.runs, *(old if new is None else new for new, old in given))
         model = copy.copy(self)
         object.__setattr__(model, "_labels", labels)

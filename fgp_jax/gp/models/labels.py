@@ -12,24 +12,26 @@ from fgp_jax.tracing import as_floats, is_concrete
 
 
 class Labels(NamedTuple):
-    """The words that summaries, notices and reports use. They change no number.
+    """The words that summaries, notices and reports use. They change no prediction.
 
     Attributes:
         output: the output's name, or None.
         ids: the ids of the first runs. Later runs go by their place, from `#1` on.
         extents: for some curves, the least and greatest value in the data, which splines overshoot.
+        crashed: for each run that gave no output, its row of `Runs.matrix`; empty if unknown.
     """
 
     output: str | None = None
     ids: tuple[str, ...] = ()
     extents: Mapping[str, tuple[float, float]] = {}
+    crashed: tuple[tuple[float, ...], ...] = ()
 
     def run(self, index: int) -> str:
         """What the run at `index` is called."""
         return self.ids[index] if index < len(self.ids) else f"#{index + 1}"
 
 
-def checked_labels(runs: Runs, output: Any, ids: Any, extents: Any) -> Labels:
+def checked_labels(runs: Runs, output: Any, ids: Any, extents: Any, crashed: Any) -> Labels:
     """Labels for these runs, from a user or a file."""
     if not isinstance(output, str | None):
         raise InputError(f"output must be the output's name, got {type(output).__name__}")
@@ -47,7 +49,10 @@ def checked_labels(runs: Runs, output: Any, ids: Any, extents: Any) -> Labels:
         if ends.shape != (2,) or not -np.inf < ends[0] <= ends[1] < np.inf:
             raise InputError(f"the extent of {name!r} must be (least, greatest), got {given!r}")
         checked[name] = (float(ends[0]), float(ends[1]))
-    return Labels(output, ids, checked)
+    rows = [as_floats("crashed", row) for row in crashed]
+    if any(row.shape not in ((0,), (runs.space.width,)) for row in rows):
+        raise InputError("crashed must have a row of Runs.matrix for each run that crashed")
+    return Labels(output, ids, checked, tuple(tuple(row.tolist()) for row in rows))
 
 
 def widened(labels: Labels, more: Runs) -> Labels:

@@ -47,6 +47,8 @@ def _anchored(structure: Structure, mixture: Mixture, anchors: Array) -> Any:
         seen = projected(structure, mixture.data, state, mixture.frame.inputs(anchors))
         matrix = covariance_of(structure, state, seen, seen)
         slack = 1e-6 * seen.variance + 1e-12 * state.variance
+        # Of a model that is exact, the matrix is all rounding errors.
+        slack += 2 * jnp.maximum(-jnp.linalg.eigvalsh(add_diagonal(matrix, slack))[0], 0)
         return seen, stable_whitener(add_diagonal(matrix, slack))[0]
 
     return map_components(structure, mixture, one)
