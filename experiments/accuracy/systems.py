@@ -1,6 +1,7 @@
 """A seeded generator of random simulators, on which the automatic model's priors are set.
 
 Seeds below `UNTOUCHED` may be looked at while tuning. The others only give the quoted figure.
+One system in five has an output that starts at 0 and levels off, as a flooded area does.
 """
 
 from collections.abc import Callable
@@ -150,6 +151,13 @@ def reading(rng: Rng, history: np.ndarray) -> np.ndarray:
     return readings[rng.integers(len(readings))]
 
 
+def levelling_off(rng: Rng, y: np.ndarray) -> np.ndarray:
+    """An output that is about 0 in the mildest runs, rises, and nears a ceiling in the worst."""
+    start, knee = np.quantile(y, [rng.uniform(0.05, 0.45), rng.uniform(0.6, 0.9)])
+    excess = (y - start) / (knee - start)
+    return np.tanh(1.5 * np.logaddexp(0, 8 * excess) / 8 if rng.random() < 0.5 else excess.clip(0))
+
+
 def in_bursts(runs: cases.Runs) -> cases.Runs:
     """The same runs with curves that are mostly near 0."""
     coefficients = 2 * runs.coefficients**5
@@ -183,6 +191,9 @@ def _drawn(seed: int) -> tuple[str, cases.Runs, cases.Runs, np.ndarray, float]:
     while not (np.isfinite(y).all() and len(np.unique(y[:runs])) > runs / 2):
         with np.errstate(all="ignore"):
             y = reading(rng, histories := family(rng, x, f))
-    name = family.__name__ + ", bursty" * bursty + f", noise {noise:g}" * bool(noise)
+    if levels_off := seed % 5 == 4:
+        y = levelling_off(np.random.default_rng([seed, 1]), y)
+    name = family.__name__ + ", bursty" * bursty + ", levels off" * levels_off
+    name += f", noise {noise:g}" * bool(noise)
     noisy = y[:runs] + noise * y.std() * rng.normal(size=runs)
     return name, train._replace(y=noisy), test._replace(y=y[runs:]), histories, noise
