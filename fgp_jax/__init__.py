@@ -6,4 +6,6 @@ the package is quick and changes no JAX setting.
 
 import lazy_loader
 
+import fgp_jax.source  # noqa: F401  It notes the source as it is now, before any upgrade.
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

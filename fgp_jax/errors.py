@@ -2,7 +2,9 @@
 
 import concurrent.futures
 import difflib
+import inspect
 import numbers
+import warnings
 from collections.abc import Iterable
 
 
@@ -44,3 +46,11 @@ def require_executor(executor: object) -> None:
             "executor must be a concurrent.futures.Executor, such as a Dask client's "
             f"get_executor(), got {type(executor).__name__}"
         )
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's that called the package, however deep this call lies."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("fgp_jax."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

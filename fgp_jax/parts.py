@@ -1,5 +1,6 @@
 """The parts that a `ModelSpec` is built from, and the base classes for parts of your own."""
 
+from fgp_jax.gp.parts.approximation import Approximation
 from fgp_jax.gp.parts.curve_grid import CurveGrid
 from fgp_jax.gp.parts.kernels import (
     Added,
@@ -29,6 +30,7 @@ from fgp_jax.gp.parts.weightings import BetaWeights, FreeWeights, MultipliedWeig
 __all__ = [
     "L2",
     "Added",
+    "Approximation",
     "BetaWeights",
     "ByCurve",
     "Constant",

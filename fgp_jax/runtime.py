@@ -11,7 +11,6 @@ import jax
 import threadpoolctl
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-import fgp_jax.source  # noqa: F401  It notes the source as it is now, before any upgrade.
 from fgp_jax.errors import InputError, whole_number
 
 CACHE_BYTES = 256 * 2**20

@@ -1,6 +1,6 @@
 """What lets one function serve both concrete arrays and the caller's jit and vmap."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -106,3 +106,29 @@ def corner(array: Any, *sizes: int) -> jax.Array:
     """The first so many entries along each axis, with no compilation if the array is concrete."""
     cut = array_module(array).asarray(array)[tuple(map(slice, sizes))]
     return jax.device_put(cut) if is_concrete(cut) else cut
+
+
+def map_stacked(function: Callable[[Any], Any], stacked: Any) -> Any:
+    """`lax.map`, without the loop for a stack of one."""
+    if len(jax.tree.leaves(stacked)[0]) > 1:
+        return jax.lax.map(function, stacked)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(row_of(stacked, 0)))
+
+
+def row_of(stacked: Any, index: Any) -> Any:
+    """Each leaf of a pytree at `index` along its first axis."""
+    return jax.tree.map(lambda leaf: array_module(leaf, index).asarray(leaf)[index], stacked)
+
+
+def stacked(trees: Sequence[Any]) -> Any:
+    """Pytrees of one form as one, with a new first axis."""
+    return jax.tree.map(lambda *leaves: array_module(leaves).stack(leaves), *trees)
+
+
+def repeat(step: Callable[[Any], Any], state: Any, times: int, xp: Any) -> Any:
+    """`step` of `state`, so many times over: in Python if `xp` is NumPy, and else in one loop."""
+    if xp is not np:
+        return jax.lax.scan(lambda state, _: (step(state), None), state, length=times)[0]
+    for _ in range(times):
+        state = step(state)
+    return state

@@ -13,7 +13,6 @@ import numpy as np
 import pytest
 
 import fgp_jax as fgp
-from fgp_jax.gp.fitting import fit, many_runs
 
 pytestmark = pytest.mark.slow
 
@@ -70,11 +69,8 @@ def fitted(kind):
         return summary
     if kind == "several":
         return fgp.fit(KEY, runs, both(runs), SPEC, routes=["level"])
-    with pytest.MonkeyPatch.context() as patch:
-        for name in ("MAX_RUNS", "MOST_AUTOMATIC_RUNS"):
-            patch.setattr(fit, name, 300)
-        patch.setattr(many_runs, "_PILOT_RUNS", 30)
-        return fgp.fit(KEY, RUNS, last(RUNS), SPEC)
+    small = fgp.parts.Approximation(beyond=300, pilot_runs=30, inducing_runs=250)
+    return fgp.fit(KEY, RUNS, last(RUNS), dataclasses.replace(SPEC, approximation=small))
 
 
 def sampled(model):

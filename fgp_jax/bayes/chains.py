@@ -11,10 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fgp_jax.bayes.optional import import_optional
 from fgp_jax.bayes.priors import Priors
-from fgp_jax.gp.core.box import Box
+from fgp_jax.gp.core.priors import BoundedPrior
 from fgp_jax.gp.core.solvers import loss_function
-from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.core.training import Frame, Table
+from fgp_jax.gp.core.training import Training
 from fgp_jax.progress import progress_bar
 from fgp_jax.tracing import is_concrete, sequential_on_cpu
 
@@ -30,9 +29,8 @@ _WARMUP_DEPTH, _DEPTH = 6, 10
 class Target(NamedTuple):
     """The arrays that define a posterior density."""
 
-    frame: Frame
-    data: Table
-    box: Box
+    training: Training
+    box: BoundedPrior
     priors: Priors
     reach: Any = _WIDEST_START  # how far from the box's start the chains begin
 
@@ -40,7 +38,6 @@ class Target(NamedTuple):
 class Sampler(NamedTuple):
     """The settings that compiled code depends on."""
 
-    structure: Structure
     warmup: int
     target_acceptance: float
 
@@ -57,10 +54,10 @@ class Chains(NamedTuple):
     diverging: Bool[Array, "chains draws"]
 
 
-def potential(structure: Structure, target: Target, position: Array) -> Float[Array, ""]:
+def potential(target: Target, position: Array) -> Float[Array, ""]:
     """Minus the log posterior density of a free position, up to a constant."""
     vector, log_prior = target.priors.constrain(target.box, position)
-    return loss_function(structure, target.frame, target.data, searching=True)(vector) - log_prior
+    return loss_function(target.training, searching=True)(vector) - log_prior
 
 
 def run_chains(
@@ -124,7 +121,7 @@ def _sharded_advance(sampler: Sampler, devices: tuple) -> tuple[Callable, Any]:
 
 def _nuts(sampler: Sampler, target: Target) -> tuple[Callable, Callable]:
     """NumPyro's `init(key, position)` and `step(state)`. A `step` needs an `init` before it."""
-    energy = functools.partial(potential, sampler.structure, target)
+    energy = functools.partial(potential, target)
     init, step = import_optional("numpyro.infer.hmc").hmc(energy, algo="NUTS")
     known = import_optional("numpyro.infer.util").ParamInfo
 
@@ -181,7 +178,7 @@ def _advance(sampler: Sampler, transitions: int, target: Target, states: Any) ->
                 state.diverging,
             )
 
-        value, slope = jax.value_and_grad(potential, 2)(sampler.structure, target, state.z)
+        value, slope = jax.value_and_grad(potential, 1)(target, state.z)
         state = state._replace(potential_energy=value, z_grad=slope)
         return jax.lax.scan(transition, state, length=transitions)
 

@@ -8,13 +8,13 @@ import numpy as np
 from fgp_jax.bayes.chains import Chains
 from fgp_jax.bayes.optional import import_optional
 from fgp_jax.gp.core.named import owners_of
-from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.models.number import Model, process_of
 
 
 def to_arviz(posterior: Model, chains: Chains) -> Any:
     """An `InferenceData`, or from ArviZ 1 on a `DataTree`. Fixed parameters are constant in it."""
     arviz = import_optional("arviz")
-    structure, space = arrays_of(posterior)[0], posterior.space
+    structure, space = process_of(posterior).structure, posterior.space
     statistics = jax.device_get(chains)._asdict()
     values = structure.unpack(statistics.pop("vectors"))
     groups = {

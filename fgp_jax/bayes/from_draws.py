@@ -1,6 +1,5 @@
 """Draws of the parameters, from any sampler, as a model."""
 
-import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -13,14 +12,15 @@ from jaxtyping import Array, ArrayLike, Float
 from fgp_jax.bayes.problem import sampled_spec
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.core.functions import at_parameters
-from fgp_jax.gp.core.mixture import Mixture, condition_all
 from fgp_jax.gp.core.named import given_names, site_label, sites_of
-from fgp_jax.gp.core.structure import Structure, structure_of
-from fgp_jax.gp.core.training import Frame, Table, checked_data
-from fgp_jax.gp.models.condition import assemble
-from fgp_jax.gp.models.model import Model, Status
+from fgp_jax.gp.core.process import Process
+from fgp_jax.gp.core.status import Status, outcome
+from fgp_jax.gp.core.structure import structure_of
+from fgp_jax.gp.core.training import Training, checked_data
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.models.number import Model
+from fgp_jax.programs import program
 from fgp_jax.tracing import array_module, as_floats, is_concrete
 
 # Beyond this many bytes of factors, the draws are conditioned one by one when they are used.
@@ -81,7 +81,7 @@ def model_from_draws(
     count = max(counts, default=1)
     keep = min(whole_number("keep", keep, 1), count)
 
-    def at(index: Any) -> tuple[Structure, Frame, Table, Array]:
+    def at(index: Any) -> tuple[Training, Array]:
         named: dict[str, Any] = {"": {"mean": None, "variance": None}}
         for (name, owner), values in found.items():
             value = values[index % len(values)]
@@ -89,19 +89,18 @@ def model_from_draws(
         given = named.pop("")
         return at_parameters(spec, named, runs, y, noise, given["mean"], given["variance"])
 
-    kept, (_, frame, data, _) = evenly_spaced(count, keep), at(0)
-    require_freedom(structure, data)
+    kept, (training, _) = evenly_spaced(count, keep), at(0)
+    require_freedom(training)
     vectors: Any
-    if is_concrete(list(found.values()), frame):  # one at a time, so that each value is checked
-        vectors = np.stack([at(index)[3] for index in kept])
+    if is_concrete(list(found.values()), training):  # one at a time, so that each value is checked
+        vectors = np.stack([at(index)[1] for index in kept])
     else:
         found = {site: jnp.asarray(values) for site, values in found.items()}
-        vectors = jax.vmap(lambda index: at(index)[3])(kept)
+        vectors = jax.vmap(lambda index: at(index)[1])(kept)
     xp = array_module(vectors)
     offsets = (vectors - xp.median(vectors, axis=0)[None]) / (vectors.std(axis=0)[None] + 1e-300)
     central_first = xp.roll(vectors, -xp.argmin(xp.sum(offsets**2, axis=1)), axis=0)
-    mixture, value, status = mixture_of_draws(structure, frame, data, central_first)
-    return Model(structure.spec, runs, y, noise, value, status, mixture, _given=structure.given)
+    return Model(runs, y, noise, *process_of_draws(training, central_first))
 
 
 def evenly_spaced(count: int, keep: int) -> np.ndarray:
@@ -109,9 +108,9 @@ def evenly_spaced(count: int, keep: int) -> np.ndarray:
     return ((np.arange(keep) + 0.5) * count / keep).astype(int)
 
 
-def require_freedom(structure: Structure, data: Table) -> None:
+def require_freedom(training: Training) -> None:
     """Refuse data with too few distinct runs for a posterior."""
-    least, n = structure.estimated_terms + _LEAST_FREEDOM, data.mask.sum()
+    least, n = training.structure.estimated_terms + _LEAST_FREEDOM, training.table.mask.sum()
     if is_concrete(n) and n < least:
         raise InputError(
             f"too few runs: with fewer than {least}, this posterior's predictions have no "
@@ -119,23 +118,18 @@ def require_freedom(structure: Structure, data: Table) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def mixture_of_draws(
-    structure: Structure, frame: Frame, data: Table, vectors: Float[Array, "draws parameters"]
-) -> tuple[Mixture, Array, Status]:
-    """The mixture with equal weights, and its first component's log-likelihood and status."""
-    weights = jnp.ones(keep := len(vectors)) / keep
-    stored = keep if 8 * keep * len(data.y) ** 2 <= MOST_DRAW_BYTES else 1
-    states = condition_all(structure, frame, data, vectors[:stored])
-    mixture, value, status = assemble(frame, data, vectors[:stored], weights[:stored], states)
-    freedom = jnp.inf if structure.has_variance else data.mask.sum() - structure.estimated_terms
-    mixture = mixture._replace(
-        vectors=vectors,
-        weights=weights,
-        states=mixture.states if stored == keep else None,
-        degrees_of_freedom=jnp.float64(freedom),
-    )
-    return mixture, value, status
+@program()
+def process_of_draws(
+    training: Training, vectors: Float[Array, "draws parameters"]
+) -> tuple[Array, Status, Process]:
+    """The first draw's log-likelihood and status, and the process that weighs all equally."""
+    structure, keep = training.structure, len(vectors)
+    runs = training.table.mask.sum()
+    freedom = jnp.float64(jnp.inf if structure.has_variance else runs - structure.estimated_terms)
+    process = Process.of(training, vectors, jnp.ones(keep) / keep, None, freedom)
+    if 8 * keep * training.size**2 > MOST_DRAW_BYTES:
+        return *outcome(process.leading().solved()), process
+    return *outcome(process := process.solved()), process
 
 
 def _drawn(draws: Mapping[str, Any], name: str, owner: str | None, shape: tuple[int, ...]) -> Any:

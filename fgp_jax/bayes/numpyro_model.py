@@ -39,7 +39,8 @@ def numpyro_model(
         The parameters, in the form of `Model.parameters`.
     """
     y, noise = checked_data(runs, y, noise_variance)
-    structure, (_, _, box, known, _) = checked_problem(runs, y, noise, spec, priors, fixed)
+    training, box, known, _ = checked_problem(runs, y, noise, spec, priors, fixed)
+    structure = training.structure
     numpyro = import_optional("numpyro")
     if any(
         0 < sum(i in known.defaults for i in range(s.start, s.entries.stop)) < math.prod(s.shape)

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from fgp_jax.bayes.optional import import_optional
 from fgp_jax.errors import InputError, unknown_name
-from fgp_jax.gp.core.box import Box, free_entries
 from fgp_jax.gp.core.named import fixed_entries, owners_of, site_label, sites_of
+from fgp_jax.gp.core.priors import BoundedPrior, free_entries
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.inputs.space import Space
 from fgp_jax.tracing import array_module, is_concrete
@@ -77,12 +77,12 @@ class Priors:
         return np.array([*self.defaults, *(i for entries in own for i in entries)], dtype=int)
 
     def constrain(
-        self, box: Box, position: Float[Array, "free"]
+        self, box: BoundedPrior, position: Float[Array, "free"]
     ) -> tuple[Float[Array, "parameters"], Float[Array, ""]]:
         """The search vector at a position, and the position's log prior up to a constant."""
         biject_to = import_optional("numpyro.distributions").biject_to
         used = len(self.defaults)
-        box = Box(*(end[self.free[:used]] for end in box))
+        box = BoundedPrior(*(end[self.free[:used]] for end in box))
         # A soft clip leaves the inside of the box as it is, so straight ridges stay straight.
         below = jax.nn.softplus(box.lower - position[:used])
         above = jax.nn.softplus(position[:used] - box.upper)
@@ -102,10 +102,10 @@ class Priors:
         return entries, log_prior
 
 
-def default_distribution(box: Box, site: Site) -> Any:
+def default_distribution(box: BoundedPrior, site: Site) -> Any:
     """A site's default prior in NumPyro's terms: a normal or log-normal, cut to the box."""
     dist = import_optional("numpyro.distributions")
-    own = Box(*(field[site.entries].reshape(site.shape) for field in box))
+    own = BoundedPrior(*(field[site.entries].reshape(site.shape) for field in box))
     normal = dist.TruncatedNormal(own.center, own.spread, low=own.lower, high=own.upper)
     if not site.log:
         return normal
@@ -115,7 +115,7 @@ def default_distribution(box: Box, site: Site) -> Any:
 def checked_priors(
     structure: Structure,
     space: Space,
-    box: Box,
+    box: BoundedPrior,
     priors: Mapping[str, Any] | None,
     fixed: Mapping[str, Any] | None,
 ) -> Priors:

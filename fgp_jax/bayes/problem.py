@@ -1,25 +1,25 @@
 """The checked arguments that the sampler and the NumPyro model share."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 from jaxtyping import Array
 
 from fgp_jax.bayes.chains import Target
 from fgp_jax.bayes.optional import import_optional
 from fgp_jax.bayes.priors import checked_priors
-from fgp_jax.gp.core.box import Box, variant_boxes
-from fgp_jax.gp.core.structure import Structure, structure_of
-from fgp_jax.gp.core.training import Frame, require_enough_runs, training_data
+from fgp_jax.gp.core.priors import BoundedPrior, variant_priors
+from fgp_jax.gp.core.structure import structure_of
+from fgp_jax.gp.core.training import Training, require_enough_runs, training_data
 from fgp_jax.gp.parts.automatic import checked_spec
 from fgp_jax.gp.parts.kernels import Radial
 from fgp_jax.gp.parts.norms import Smoothed
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.gp.parts.weightings import BetaWeights
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.programs import program
+from fgp_jax.tracing import row_of
 
 # With all the automatic model's parts free at once, sampling takes many minutes.
 _DEFAULT = ModelSpec(
@@ -47,18 +47,18 @@ def checked_problem(
     spec: ModelSpec | None,
     priors: Mapping[str, Any] | None,
     fixed: Mapping[str, Any] | None,
-) -> tuple[Structure, Target]:
+) -> Target:
     """The posterior density of checked data."""
     import_optional("numpyro")
     structure = structure_of(sampled_spec(spec), runs.space, noise is not None)
     require_enough_runs(structure, len(runs))
-    frame, data = training_data(structure, runs, y, noise)
-    box = _box_of(structure, frame)
-    return structure, Target(
-        frame, data, box, checked_priors(structure, runs.space, box, priors, fixed)
+    training = training_data(structure, runs, y, noise)
+    declared = _declared(training)
+    return Target(
+        training, declared, checked_priors(structure, runs.space, declared, priors, fixed)
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _box_of(structure: Structure, frame: Frame) -> Box:
-    return Box(*(field[0] for field in variant_boxes(structure, frame, structure.spec.variants)))
+@program()
+def _declared(training: Training) -> BoundedPrior:
+    return row_of(variant_priors(training, training.structure.spec.variants), 0)

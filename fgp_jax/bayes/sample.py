@@ -1,7 +1,6 @@
 """Drawing a posterior."""
 
 import dataclasses
-import functools
 import numbers
 import warnings
 from collections.abc import Mapping
@@ -13,18 +12,17 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from fgp_jax.bayes.chains import Chains, Sampler, Target, run_chains
 from fgp_jax.bayes.diagnostics import Mixing, SamplingWarning, failed_checks, mixing_of
-from fgp_jax.bayes.from_draws import evenly_spaced, mixture_of_draws, require_freedom
+from fgp_jax.bayes.from_draws import evenly_spaced, process_of_draws, require_freedom
 from fgp_jax.bayes.posterior import Posterior, SamplingStatus
 from fgp_jax.bayes.problem import checked_problem
 from fgp_jax.errors import InputError, whole_number
-from fgp_jax.gp.core.mixture import Mixture
 from fgp_jax.gp.core.named import fixed_entries
-from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.core.process import Process
 from fgp_jax.gp.core.training import checked_data
-from fgp_jax.gp.models.derived import Derived
-from fgp_jax.gp.models.model import Model, arrays_of, leading_variant
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.models.number import Model, number_model
+from fgp_jax.programs import program
 from fgp_jax.tracing import is_concrete, require_key
 
 _NEAR_THE_OPTIMUM = 0.05
@@ -75,10 +73,10 @@ def sample_posterior(
     if like is not None:
         spec = _winning_spec(like, spec)
     y, noise = checked_data(runs, y, noise_variance)
-    structure, target = checked_problem(runs, y, noise, spec, priors, fixed)
+    target = checked_problem(runs, y, noise, spec, priors, fixed)
     if like is not None:
         start, given = fixed_entries(
-            structure, runs.space, like.parameters, "the parameters of like"
+            target.training.structure, runs.space, like.parameters, "the parameters of like"
         )
         box = target.box._replace(start=jnp.where(given, start, target.box.start))
         target = target._replace(box=box, reach=_NEAR_THE_OPTIMUM)
@@ -86,15 +84,13 @@ def sample_posterior(
     keep = min(whole_number("keep", keep, 1), chains * draws)
     if not isinstance(target_acceptance, numbers.Real) or not 0 < target_acceptance < 1:
         raise InputError(f"target_acceptance must lie between 0 and 1, got {target_acceptance!r}")
-    require_freedom(structure, target.data)
+    require_freedom(target.training)
     if not len(target.priors.free):
         raise InputError("every parameter is fixed, so there is nothing to sample; use fgp.fit")
-    sampler = Sampler(structure, whole_number("warmup", warmup, 1), float(target_acceptance))
+    sampler = Sampler(whole_number("warmup", warmup, 1), float(target_acceptance))
     record = run_chains(sampler, key, target, chains, draws, progress)
-    mixture, value, status, mixing = _conclude(structure, keep, target, record)
-    posterior = Posterior(
-        structure.spec, runs, y, noise, value, status, mixture, jax.device_put(record), mixing
-    )
+    process, value, status, mixing = _conclude(keep, target, record)
+    posterior = Posterior(runs, y, noise, value, status, process, jax.device_put(record), mixing)
     if is_concrete(posterior) and not status.converged:
         problems = posterior.diagnostics.problems if status.ok else [f"Sampling {status}."]
         warnings.warn(" ".join(problems), SamplingWarning, stacklevel=2)
@@ -102,29 +98,25 @@ def sample_posterior(
 
 
 def _winning_spec(model: Model, spec: ModelSpec | None) -> ModelSpec:
-    arrays_of(model)
-    if isinstance(model, Derived):
-        raise InputError(
-            "a summary has no posterior; give its fit of the number, like=model.direct"
-        )
+    model = number_model(model)._for_posterior()
     if spec is not None or not is_concrete(model):
         raise InputError("like needs a model that was fitted outside jit, and no spec beside it")
-    leader = leading_variant(model)
+    leader = model._leading_variant
     return dataclasses.replace(model.spec, variants=(leader,)) if leader else model.spec
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=1)
 def _conclude(
-    structure: Structure, keep: int, target: Target, record: Chains
-) -> tuple[Mixture, Array, SamplingStatus, Mixing]:
-    """The mixture of the kept draws, its first one's log-likelihood, and how the chains did."""
-    frame, data, free = target.frame, target.data, target.priors.free
+    keep: int, target: Target, record: Chains
+) -> tuple[Process, Array, SamplingStatus, Mixing]:
+    """The process of the kept draws, its first one's log-likelihood, and how the chains did."""
+    structure, free = target.training.structure, target.priors.free
     kept = evenly_spaced(record.lp.size, keep)
     best_first = jnp.roll(kept, -jnp.argmax(record.lp.ravel()[kept]))
     vectors = record.vectors.reshape(-1, structure.size)[best_first]
-    mixture, value, first = mixture_of_draws(structure, frame, data, vectors)
+    value, first, process = process_of_draws(target.training, vectors)
     unknown = jnp.full(structure.size, jnp.nan)
     mixing = Mixing(*(unknown.at[free].set(each) for each in mixing_of(record.vectors[..., free])))
     ok = first.ok & jnp.isfinite(record.lp).all()
     converged = ok & ~jnp.stack(failed_checks(mixing, record.diverging)).any()
-    return mixture, value, SamplingStatus(ok, converged, first.jitter, record.n_steps.sum()), mixing
+    return process, value, SamplingStatus(ok, converged, first.jitter, record.n_steps.sum()), mixing

@@ -9,10 +9,10 @@ from fgp_jax.bayes.chains import Chains
 from fgp_jax.bayes.diagnostics import Diagnostics
 from fgp_jax.bayes.draws import central_interval, rank_probabilities
 from fgp_jax.bayes.priors import entry_labels
-from fgp_jax.gp.models.families import varying_inputs
-from fgp_jax.gp.models.model import Model
 from fgp_jax.inspection.importance import component_importance, default_method
 from fgp_jax.inspection.summary import Outline, description
+from fgp_jax.models.number import Model
+from fgp_jax.validation.groups import varying_inputs
 
 
 def posterior_outline(posterior: Model, record: Chains, checks: Diagnostics) -> Outline:
@@ -24,7 +24,7 @@ def posterior_outline(posterior: Model, record: Chains, checks: Diagnostics) -> 
 
 def _facts(posterior: Model, record: Chains, checks: Diagnostics) -> dict[str, str]:
     facts, (chains, draws) = description(posterior), record.lp.shape
-    kept = len(posterior._mixture.weights)
+    kept = len(posterior._process.weights)
     facts["fitted by"] = f"NUTS, {chains} x {draws} draws, of which {kept} predict"
     if posterior.spec.nugget == "estimate":
         known = "" if posterior.noise_variance is None else "known for each run, and "

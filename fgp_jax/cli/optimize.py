@@ -52,7 +52,7 @@ def optimize(
     command again goes on where it stopped, and so does one with a larger budget.
     """
     from fgp_jax.runner import search
-    from fgp_jax.sequential.question import question_of
+    from fgp_jax.search.question import question_of
 
     check_destination(options["out"], space_file, *options["templates"])
     fgp.setup()

@@ -51,7 +51,7 @@ def predict(
     data = read_runs(table, model.space, out, **reading)
     ids = {"run": data.ids} if table.is_dir() else {}
     # Only a posterior is not normal, and exact quantiles take time to compile.
-    is_normal = not isinstance(model, fgp.Model) or type(model) is fgp.Model or model._approximation
+    is_normal = model.kind != "posterior"
     ends = None if is_normal else [(1 - level) / 2, (1 + level) / 2]
     with progress_bar("Predicting"):
         found: Any = fgp.predict(model, data.runs, observation=observation, quantiles=ends)

@@ -5,14 +5,14 @@ import functools
 import jax
 import numpy as np
 
-from fgp_jax.gp.core.box import box_of
 from fgp_jax.gp.core.named import owners_of
-from fgp_jax.gp.models.families import varying_inputs
-from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.gp.core.priors import declared_prior
 from fgp_jax.gp.parts.kernels import Constant
 from fgp_jax.gp.parts.time_kernels import Integral, WithPeaks
 from fgp_jax.inspection.importance import IDLE_SHARE, importance
+from fgp_jax.models.number import Model, process_of
 from fgp_jax.programs import program
+from fgp_jax.validation.groups import varying_inputs
 
 # On the scale of the search, which is mostly logarithmic.
 _NEAR = 0.01
@@ -36,15 +36,16 @@ _MEANINGS = {
     (None, None),
 )
 
-_box_of = program(static=1)(box_of)
+_declared_prior = program()(declared_prior)
 
 
 def bound_notices(model: Model) -> list[str]:
     """A sentence for each parameter that a bound holds back, in the variant with most weight."""
-    structure, mixture = arrays_of(model)
+    process = process_of(model)
+    structure = process.structure
     if not (model.status.ok and model.status.evaluations and np.ptp(model.y)):
         return []
-    box, vector = jax.device_get((_box_of(structure, mixture.frame), model._typical_vector()))
+    box, vector = jax.device_get((_declared_prior(process.training), model._typical_vector()))
     shares, found = functools.cache(lambda: importance(model, method="variance")), []
     for name, owners in owners_of(structure, model.space).items():
         kind = (structure.extras[name].follows if name in structure.extras else None) or name

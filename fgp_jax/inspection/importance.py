@@ -1,7 +1,7 @@
 """Which inputs matter to a model."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -10,18 +10,15 @@ from jaxtyping import Array, Float
 
 from fgp_jax.compilation import by_chunks
 from fgp_jax.errors import InputError, unknown_name
-from fgp_jax.gp.core.latent import median_output
-from fgp_jax.gp.core.mixture import Mixture, map_components
-from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.models.derived import Composite, Derived
-from fgp_jax.gp.models.model import Model, arrays_of
-from fgp_jax.gp.models.predict import predict
+from fgp_jax.gp.core.process import Process
 from fgp_jax.gp.parts.kernels import Product, Radial
 from fgp_jax.gp.parts.norms import L2
 from fgp_jax.gp.parts.pairs import unit_squares
 from fgp_jax.inputs.kinds import Scalar
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
+from fgp_jax.models.number import Model, process_of
+from fgp_jax.models.surrogate import checked_model
 from fgp_jax.programs import program
 from fgp_jax.tracing import AnyArray, array_module, is_concrete
 
@@ -46,58 +43,59 @@ def importance(model: Any, *, method: Method | None = None) -> dict[str, Float[A
             the runs, but independently of the others. For curves, variances are summed over the
             times. The default is "range" for the paper's kind of model, and otherwise "variance".
     """
-    is_curve = isinstance(model, Composite) and not isinstance(model, Mapping)
+    is_curve = checked_model(model)._curves is model
     if not is_curve or method not in (None, "variance"):
-        arrays_of(model)
+        process_of(model)
     # Variants make one prediction together, whereas each of a posterior's draws is a whole model.
     if is_curve or ((method or default_method(model)) == "variance" and _has_variants(model)):
         return dict(zip(model.space.names, _variance_shares(model, True)[0], strict=True))
     values = component_importance(model, method)
-    xp = array_module(values, model._mixture.weights)
-    mean = xp.asarray(model._mixture.weights) @ xp.asarray(values)
+    xp = array_module(values, model._process.weights)
+    mean = xp.asarray(model._process.weights) @ xp.asarray(values)
     return dict(zip(model.space.names, mean, strict=True))
 
 
 def _has_variants(model: Model) -> bool:
-    return model._mixture.sources is not None and not hasattr(type(model), "draws")
+    return model._process.sources is not None
 
 
 def default_method(model: Model) -> Method:
     """The ranges tell all only when they alone set how the output varies."""
     spec = model.spec
     plain = isinstance(spec.kernel, Product | Radial) and spec.norm == L2()
-    plain &= not isinstance(model, Derived)
+    plain &= model._curves is None
     return "range" if plain and model._structure.terms == 1 else "variance"
 
 
 def component_importance(model: Model, method: Method | None) -> Any:
     """The importance of each input under each component of the model."""
-    structure, mixture = arrays_of(model)
+    process = process_of(model)
     method = method or default_method(model)
     if method == "variance":
         return _variance_shares(model, False)
     if method not in ("range", "literal"):
         raise unknown_name("method", method, ("range", "literal", "variance"))
-    if isinstance(model, Derived):
+    if model._curves is not None:
         raise InputError("the ranges of a summary say nothing of its inputs; use 'variance'")
     if not isinstance(model.spec.kernel, Product | Radial):
         raise InputError(f"method {method!r} needs a Product or Radial kernel; use 'variance'")
-    return _decorrelation(structure, method == "literal", mixture)
+    return _decorrelation(method == "literal", process)
 
 
-@program(static=2)
-def _decorrelation(structure: Structure, literal: bool, mixture: Mixture) -> Array:
+@program(static=1)
+def _decorrelation(literal: bool, process: Process) -> Array:
+    structure = process.structure
     kernel = structure.spec.kernel
     assert isinstance(kernel, Product | Radial)
 
     def one(vector: Array) -> Array:
         values = structure.unpack(vector)
-        metrics = structure.metrics(mixture.frame.covariances, values)
+        metrics = structure.metrics(process.scaling.covariances, values)
         return 1 - kernel.profile(
             (1.0 if literal else unit_squares(structure.groups, metrics)) / values["ranges"] ** 2
         )
 
-    return jax.lax.map(one, mixture.vectors)
+    return jax.lax.map(one, process.vectors)
 
 
 def _variance_shares(model: Any, mixed: bool) -> Float[AnyArray, "components inputs"]:
@@ -118,10 +116,10 @@ def _variance_shares(model: Any, mixed: bool) -> Float[AnyArray, "components inp
 
 def paired_shares(model: Model) -> Float[AnyArray, "inputs"]:
     """Rough shares from pairs of runs. A stored summary is rebuilt from them, so they must stay."""
-    mixture, position = jax.device_get(model._mixture), np.arange(512) + 0.5
-    rows = np.array([position / 512, position * (5**0.5 - 1) / 2 % 1]) * mixture.data.mask.sum()
-    pairs = (np.asarray(mixture.frame.user_inputs(mixture.data.x[r])) for r in rows.astype(int))
-    return mixture.weights @ _swapped(_predictor(model, False), model.space, *pairs)[1]
+    process, position = jax.device_get(model._process), np.arange(512) + 0.5
+    rows = np.array([position / 512, position * (5**0.5 - 1) / 2 % 1]) * process.table.mask.sum()
+    pairs = (np.asarray(process.scaling.user_inputs(process.table.x[r])) for r in rows.astype(int))
+    return process.weights @ _swapped(_predictor(model, False), model.space, *pairs)[1]
 
 
 def _swapped(outputs: Predictor, space: Space, base: Any, donor: Any) -> Any:
@@ -166,22 +164,20 @@ def _drawn(matrix: Any, space: Space, name: str, levels: np.ndarray, outputs: Pr
 
 def _predictor(model: Any, mixed: bool) -> Predictor:
     def of_derived(matrix: Any) -> Any:
-        mean = predict(model, Runs.from_matrix(model.space, matrix)).mean
+        mean = model.predict(Runs.from_matrix(model.space, matrix)).mean
         return array_module(mean).asarray(mean).reshape(1, len(matrix), -1)
 
     def of_components(matrix: Any) -> Any:
-        medians = by_chunks(functools.partial(_medians, *arrays_of(model)), matrix, size=512)
+        medians = by_chunks(functools.partial(_medians, process_of(model)), matrix, size=512)
         xp = array_module(medians)
-        return (medians @ xp.asarray(model._mixture.weights)[:, None] if mixed else medians).T[
+        return (medians @ xp.asarray(model._process.weights)[:, None] if mixed else medians).T[
             ..., None
         ]
 
-    return of_derived if isinstance(model, Derived) else of_components
+    return of_components if model._curves is None else of_derived
 
 
-@program(static=1)
-def _medians(structure: Structure, mixture: Mixture, matrix: Array) -> Array:
-    frame, data, x = mixture.frame, mixture.data, mixture.frame.inputs(matrix)
-    return map_components(
-        structure, mixture, lambda state: median_output(structure, frame, data, state, x)
-    ).T
+@program()
+def _medians(process: Process, matrix: Array) -> Array:
+    x = process.scaling.inputs(matrix)
+    return process.map(lambda component: component.median(x)).T

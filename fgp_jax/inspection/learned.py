@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inputs.kinds import Category
 from fgp_jax.inputs.space import Curve
 from fgp_jax.inspection.importance import IDLE_SHARE, importance
 from fgp_jax.inspection.levels import level_distances
 from fgp_jax.inspection.notices import in_words
+from fgp_jax.models.number import Model, process_of
 
 _READINGS = {"peak_weight": "the peak", "last_weight": "the last value", "mean_weight": "the mean"}
 # Of the largest share: less is not worth a word.
@@ -19,7 +19,7 @@ def learned(model: Model) -> list[str]:
 
     They describe the variant with most weight. Another may explain the runs almost as well.
     """
-    arrays_of(model)
+    process_of(model)
     if not model.status.ok or not np.ptp(model.y):
         return []
     return _memories(model) + _integral(model) + _levels(model) + _scale(model) + _limits(model)
@@ -129,7 +129,7 @@ def _levels(model: Model) -> list[str]:
 
 
 def _scale(model: Model) -> list[str]:
-    if (warp := model._mixture.frame.warp) is None or model.spec.output is None:
+    if (warp := model._process.scaling.warp) is None or model.spec.output is None:
         return []
     power = float(model.parameters.get("power", model.spec.output.power))
     if abs(power - 1) < 0.15:
@@ -141,7 +141,7 @@ def _scale(model: Model) -> list[str]:
 
 
 def _limits(model: Model) -> list[str]:
-    limits, scale, sentences = model._mixture.frame.y_limits, model.spec.output, []
+    limits, scale, sentences = model._process.scaling.y_limits, model.spec.output, []
     for name, limit in zip(
         ("floor", "ceiling"), () if limits is None else np.asarray(limits), strict=False
     ):

@@ -1,15 +1,14 @@
 """How alike a model has found the levels of a category."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from fgp_jax.gp.core.metrics import level_metric, own_extras
 from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inputs.distances import safe_sqrt
+from fgp_jax.models.number import Model, process_of
+from fgp_jax.programs import program
 
 
 def level_distances(model: Model, name: str) -> Float[Array, "levels levels"]:
@@ -18,12 +17,14 @@ def level_distances(model: Model, name: str) -> Float[Array, "levels levels"]:
     Levels near 0 act alike. The squares are 1 on average; `importance` says how much the whole
     category matters. For variants or a posterior, this is the mean.
     """
-    structure, mixture = arrays_of(model)
+    process = process_of(model)
     model.space.category(name)
-    return _distances(structure, model.space.names.index(name), mixture.vectors, mixture.weights)
+    return _distances(
+        process.structure, model.space.names.index(name), process.vectors, process.weights
+    )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def _distances(structure: Structure, index: int, vectors: Array, weights: Array) -> Array:
     def squares(vector: Array) -> Array:
         own = own_extras(structure, index, structure.unpack(vector))

@@ -1,38 +1,21 @@
 """Plain sentences on what is odd in a model's training data, or in its fit."""
 
-import functools
-
 import numpy as np
 
-from fgp_jax.gp.models.derived import Derived
-from fgp_jax.gp.models.families import Factor, scalar_levels, shared_factors, varying_inputs
-from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inputs.kinds import Category
-from fgp_jax.inspection.bounds import bound_notices
 from fgp_jax.inspection.outliers import outliers
+from fgp_jax.models.number import Model
+from fgp_jax.validation.groups import Factor, scalar_levels, shared_factors, varying_inputs
 
 _MOST_NAMED_RUNS = 50
 _AVERAGED = "is averaged away, since this model has no noise; give it a nugget to model that"
 
 
-def notices(model: Model | Derived) -> list[str]:
-    """Plain sentences on anything odd in a model's training data or its fit.
-
-    If an output looks wrong, the model is fitted once more without it, to make sure.
-    """
-    if isinstance(model, Derived):
-        return model._notices()
-    arrays_of(model)
-    found, model = [model._approximation] if model._approximation else [], model._exact
-    if np.isfinite(model.y).all() and np.isfinite(model.runs.matrix).all():
-        found += _wrong_outputs(model) + _few_values(model) + _inputs(model) + _outputs(model)
-    return found + fit_notices(model)
-
-
-@functools.singledispatch
-def fit_notices(model: Model) -> list[str]:
-    """What is odd in the estimates. A posterior registers its own."""
-    return bound_notices(model)
+def data_notices(model: Model) -> list[str]:
+    """What is odd in the runs and the outputs of a model of a number."""
+    if not (np.isfinite(model.y).all() and np.isfinite(model.runs.matrix).all()):
+        return []
+    return _wrong_outputs(model) + _few_values(model) + _inputs(model) + _outputs(model)
 
 
 def in_words(names: tuple[str, ...] | list[str]) -> str:
@@ -171,7 +154,7 @@ def _outputs(model: Model) -> list[str]:
         return [f"The output is constant, {y[0]:g}, so that is the prediction everywhere."]
     if counts.max() < max(4, len(y) / 5):
         return []
-    plateau, limits = values[counts.argmax()], model._mixture.frame.y_limits
+    plateau, limits = values[counts.argmax()], model._process.scaling.y_limits
     effect = "The model is smooth, so it blurs the edge of that plateau and may predict beyond it."
     if limits is not None and plateau in np.asarray(limits):
         effect = "The model takes that for a limit. If they are failed runs, remove them."

@@ -15,12 +15,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from fgp_jax.gp.fitting.fit import fit
-from fgp_jax.gp.models.condition import condition
-from fgp_jax.gp.models.families import scalar_levels, shared_factors, varying_inputs
-from fgp_jax.gp.models.model import Model
-from fgp_jax.gp.models.validation import concrete_components, precision_block
 from fgp_jax.gp.parts.automatic import screening_spec
+from fgp_jax.models.fit import fit
+from fgp_jax.models.left_out import precision_block
+from fgp_jax.models.number import Model, condition
+from fgp_jax.validation.groups import scalar_levels, shared_factors, varying_inputs
 
 _MOST_SHARE = 0.4
 # More runs are judged in random blocks, by the plain process alone.
@@ -83,7 +82,7 @@ def _search(model: Model) -> list[Outlier]:
         rows, *judged = _unexplained(precision, z[block], _SUSPECTED if blocks == 1 else _NAMED)
         if blocks == 1 and 0 < len(rows) <= len(y) - model._structure.least_runs:
             if refitted := _refitted(model, z, noise, np.delete(block, rows)):
-                precision = precision_block(concrete_components(refitted)[1][0], slice(len(y)))
+                precision = precision_block(refitted._process.component(0).solution, slice(len(y)))
             rows, *judged = _unexplained(precision, z, _NAMED, rows)
         errors, deviations = judged
         predicted = center + spread * np.sinh(middle + z[block[rows]] - errors)

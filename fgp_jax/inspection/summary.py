@@ -1,24 +1,21 @@
 """A model in a few lines of text."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fgp_jax.gp.models.derived import Derived
-from fgp_jax.gp.models.families import shared_factors, varying_inputs
-from fgp_jax.gp.models.model import Model, arrays_of, component_variants, leading_variant
-from fgp_jax.gp.models.splits import plan_splits
-from fgp_jax.gp.models.validation import leave_groups_out, leave_one_out
-from fgp_jax.gp.parts.automatic import is_automatic
 from fgp_jax.gp.parts.kernels import Added, Constant, Multiplied
 from fgp_jax.gp.parts.memory import Memory
 from fgp_jax.gp.parts.norms import ByCurve
 from fgp_jax.gp.parts.weightings import MultipliedWeights
 from fgp_jax.inspection.importance import default_method, importance
 from fgp_jax.inspection.learned import acting_in_time, learned
-from fgp_jax.inspection.notices import new_values, notices
+from fgp_jax.inspection.notices import new_values
+from fgp_jax.models.left_out import leave_groups_out
+from fgp_jax.models.number import Model
+from fgp_jax.validation.groups import shared_factors, varying_inputs
+from fgp_jax.validation.splits import plan_splits
 
 _OBJECTIVES = {
     "likelihood": "maximum likelihood",
@@ -38,25 +35,21 @@ class Outline(NamedTuple):
     tables: list[list[list[str]]]
 
 
-def describe(model: Model | Derived) -> str:
-    """What printing a model shows: what was fitted, how well it predicts, and any notices."""
-    if isinstance(model, Derived):
-        return model._describe()
-    arrays_of(model)
-    title, facts, tables = outline(model._sampled)
+def described(model: Model) -> str:
+    """What printing a model of a number shows."""
+    title, facts, tables = model._sampled._outline()
     output = "" if model.labels.output is None else f" of {model.labels.output!r}"
     lines = [f"{title} on {len(model.runs)} runs{output}"]
     lines += aligned([list(fact) for fact in facts.items()])
     for rows in tables:
         lines += ["", *aligned(rows)]
     lines += [f"Learned: {sentence}" for sentence in learned(model._sampled)]
-    return "\n".join(lines + [f"Notice: {notice}" for notice in notices(model)])
+    return "\n".join(lines + [f"Notice: {notice}" for notice in model.notices])
 
 
-@functools.singledispatch
 def outline(model: Model) -> Outline:
-    """The parts of a model's summary. A posterior registers its own."""
-    same = is_automatic(model.spec)
+    """The parts of a model's summary."""
+    same = len(model.spec.variants) > 1
     tables = [_input_rows(model)] if model.status.ok else []
     return Outline("Automatic model" if same else "Gaussian process", description(model), tables)
 
@@ -83,7 +76,7 @@ def description(model: Model) -> dict[str, str]:
         facts |= _held_out(model)
     facts["importance"] = _IMPORTANCE[default_method(model)]
     facts["status"] = str(model.status)
-    if (count := len(model._mixture.weights)) > 1 and not model.status.evaluations:
+    if (count := len(model._process.weights)) > 1 and not model.status.evaluations:
         facts["fitted by"] = f"your own draws, of which {count} predict"
     return facts
 
@@ -97,7 +90,7 @@ def _held_out(model: Model) -> dict[str, str]:
         return {"accuracy": f"unknown on {tested}; `fgp report` or cross_validate measures it"}
     if plan.apart:
         label, tested = "leave-group-out", f" on {new_values(model, plan.scarce)}"
-    found = leave_groups_out(model, plan.splits) if plan.apart else leave_one_out(model)
+    found = leave_groups_out(model, plan.splits) if plan.apart else model.leave_one_out()
     error = float(np.sqrt(np.mean((y - np.asarray(found.mean)) ** 2)))
     text = (
         f"RMSE {error:.4g}, Q2 {1 - (error / y.std()) ** 2:.4f}{tested} "
@@ -108,14 +101,14 @@ def _held_out(model: Model) -> dict[str, str]:
 
 def variant_shares(model: Model) -> dict[str, float]:
     """The weight of each variant that counts, largest first; nothing if none were averaged."""
-    weights, variants = np.asarray(model._mixture.weights), component_variants(model)
+    weights, variants = np.asarray(model._process.weights), model._variants
     order = np.argsort(-weights, kind="stable") if variants else ()
     return {variants[i].name: float(weights[i]) for i in order if weights[i] >= 0.005}
 
 
 def _shown_parameters(model: Model) -> dict[str, Any]:
     """The parameters, without those that the leading variant holds or that are absent."""
-    leader = leading_variant(model)
+    leader = model._leading_variant
     held = {
         p.parameter: not np.any(1 if p.spread is None else p.spread)
         for p in (leader.priors if leader else ())
@@ -134,7 +127,7 @@ def _noise(model: Model) -> str:
     estimated = model.spec.nugget == "estimate"
     share = float(model.parameters["nugget"] if estimated else model.spec.nugget)
     text = f"{'estimated' if estimated else 'fixed'} nugget {share:.3g}"
-    if model._mixture.states is not None:
+    if model._process.solutions is not None:
         text += f" (standard deviation {np.sqrt(share * model.variance):.3g})"
     return ", and ".join([*known, text])
 

@@ -9,11 +9,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from fgp_jax.gp.core.metrics import along, cross_weights, own_extras
 from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.gp.parts.curve_grid import grid_points, log_weight_integral
 from fgp_jax.gp.parts.parameters import Values
 from fgp_jax.gp.parts.weightings import Weighting
 from fgp_jax.inputs.kinds import Field
+from fgp_jax.models.number import Model, process_of
 from fgp_jax.programs import program
 from fgp_jax.splines import Basis, TensorBasis, factors_of, kronecker
 
@@ -26,30 +26,32 @@ def weight_curve(model: Model, name: str, t: Any) -> Float[Array, "*points"]:
 
     For a field, `t` is `(u, v)` and the result is a map `(len(u), len(v))` that is 1 on average.
     """
-    structure, mixture = arrays_of(model)
+    process = process_of(model)
     if isinstance(field := model.space._spline(name), Field):
         unit = [at.reshape(-1) for at in field.unit_axes(t, repr(name))]
         index = list(model.space.curves).index(name)
-        return _weight_map(structure, index, mixture.vectors, mixture.weights, unit)
+        return _weight_map(process.structure, index, process.vectors, process.weights, unit)
     curves = component_weight_curves(model, name, t)
-    return jnp.tensordot(model._mixture.weights, curves, axes=1)
+    return jnp.tensordot(model._process.weights, curves, axes=1)
 
 
 def basis_weights(model: Model, name: str) -> Float[Array, "size"]:
     """The weight of each of a curve's basis functions: the diagonal of W, which sums to 1."""
-    structure, mixture = arrays_of(model)
+    process = process_of(model)
     index = _curve_index(model, name)
-    each = jax.vmap(functools.partial(_basis_weights, structure, index))(mixture.vectors)
-    return mixture.weights @ each
+    each = jax.vmap(functools.partial(_basis_weights, process.structure, index))(process.vectors)
+    return process.weights @ each
 
 
 def component_weight_curves(
     model: Model, name: str, t: ArrayLike
 ) -> Float[Array, "components *points"]:
     """The weight curve under each component of the model."""
-    structure, mixture = arrays_of(model)
+    process = process_of(model)
     unit = model.space.curve(name).unit_time(t, repr(name))
-    curves = _weight_curves(structure, _curve_index(model, name), mixture.vectors, unit.reshape(-1))
+    curves = _weight_curves(
+        process.structure, _curve_index(model, name), process.vectors, unit.reshape(-1)
+    )
     return curves.reshape(len(curves), *unit.shape)
 
 
@@ -89,7 +91,7 @@ def _weight_curves(structure: Structure, index: int, vectors: Array, t: Array) -
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def _weight_map(
     structure: Structure, index: int, vectors: Array, shares: Array, axes: list[Array]
 ) -> Array:

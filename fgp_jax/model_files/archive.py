@@ -1,20 +1,27 @@
 """A zip archive of one JSON document and plain float64 arrays, which is safe to read."""
 
 import contextlib
+import dataclasses
 import io
 import json
 import math
 import os
 import zipfile
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 _DOCUMENT = "model.json"
-# A document, and arrays by name.
-Stored = tuple[dict[str, Any], dict[str, Any]]
+
+
+class Stored(NamedTuple):
+    """A model as it goes into a file: JSON, arrays by name, and the models that it is built from."""
+
+    document: dict[str, Any]
+    arrays: dict[str, Any]
+    members: tuple[Any, ...] = ()
 
 
 def write_archive(
@@ -29,15 +36,28 @@ def write_archive(
             archive.writestr(zipfile.ZipInfo(f"{name}.npy"), buffer.getvalue())
 
 
+@dataclasses.dataclass(frozen=True)
 class Archive:
-    """Reads members that are stored uncompressed, so none can be larger than the file."""
+    """Reads members that are stored uncompressed, so none can be larger than the file.
 
-    def __init__(self, archive: zipfile.ZipFile, size: int, folder: str = "") -> None:
-        self._archive, self._size, self._folder = archive, size, folder
+    Attributes:
+        parts: the classes of the user's own that the file may name.
+        share: how much of the memory for a file's factors the model in this folder may take.
+    """
+
+    _archive: zipfile.ZipFile
+    _size: int
+    parts: tuple[type, ...] = ()
+    share: float = 1.0
+    _folder: str = ""
 
     def within(self, folder: str) -> "Archive":
         """The arrays in a folder."""
-        return Archive(self._archive, self._size, f"{self._folder}{folder}/")
+        return dataclasses.replace(self, _folder=f"{self._folder}{folder}/")
+
+    def with_share(self, share: float) -> "Archive":
+        """The same arrays, with another `share`."""
+        return dataclasses.replace(self, share=share)
 
     def names(self) -> list[str]:
         """The names of the arrays, at any depth."""
@@ -84,7 +104,7 @@ def require_finite_arrays(*trees: Any) -> None:
 
 
 @contextlib.contextmanager
-def open_archive(path: str | os.PathLike[str]) -> Iterator[Archive]:
+def open_archive(path: str | os.PathLike[str], parts: Iterable[type] = ()) -> Iterator[Archive]:
     """The archive at `path`."""
     with zipfile.ZipFile(path) as archive:
-        yield Archive(archive, os.path.getsize(path))
+        yield Archive(archive, os.path.getsize(path), tuple(parts))

@@ -8,6 +8,7 @@ import numpy as np
 
 from fgp_jax import parts
 from fgp_jax.errors import InputError
+from fgp_jax.gp.parts.automatic import QUICK
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.curve import curve_fields
 from fgp_jax.inputs.kinds import Category, Field, Scalar
@@ -124,4 +125,7 @@ def spec_from_json(stored: Any, own_parts: Iterable[type]) -> ModelSpec:
     spec = make(stored)
     if not isinstance(spec, ModelSpec):
         raise ValueError("it has no model specification")
+    # Before version 3 this was no field, and came with the automatic models' variants.
+    if "approximation" not in stored["fields"] and len(spec.variants) > 1 and spec.inflate:
+        return dataclasses.replace(spec, approximation=QUICK.approximation)
     return spec

@@ -5,9 +5,8 @@ from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
 from fgp_jax.errors import InputError
-from fgp_jax.gp.models import validation
-from fgp_jax.gp.models.model import Model
-from fgp_jax.gp.models.prediction import Prediction
+from fgp_jax.gp.core.prediction import Prediction
+from fgp_jax.models.number import Model, number_model
 from fgp_jax.plots.style import Colour, label_axes, styled_axes
 from fgp_jax.tracing import as_floats, require_finite
 
@@ -57,7 +56,7 @@ def leave_one_out(model: Model, *, level: float | None = 0.9, ax: Axes | None = 
 
     The arguments and scores are those of `predicted`.
     """
-    ax = predicted(validation.leave_one_out(model), model.y, level=level, ax=ax)
+    ax = predicted(number_model(model).leave_one_out(), model.y, level=level, ax=ax)
     label_axes(ax, f"true {model.labels.output or 'output'}", "leave-one-out prediction")
     return ax
 

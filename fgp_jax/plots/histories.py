@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from fgp_jax.curves.grids import mean_by_time, on_grid
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.output_curve import OutputCurve
-from fgp_jax.outputs.curve_model import CurvePrediction
-from fgp_jax.outputs.grids import mean_by_time, on_grid
+from fgp_jax.models.curve_model import CurvePrediction
 from fgp_jax.plots.style import (
     AS_TYPED,
     LEGEND_ABOVE,

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 
 from fgp_jax.bayes.posterior import Posterior
 from fgp_jax.errors import InputError
-from fgp_jax.gp.models.model import Model, arrays_of
 from fgp_jax.inputs.kinds import Field
 from fgp_jax.inspection.importance import Method
 from fgp_jax.inspection.importance import importance as importance_of
 from fgp_jax.inspection.weight_curves import weight_curve as weight_at
+from fgp_jax.models.number import Model, process_of
 from fgp_jax.plots.style import (
     Colour,
     draw_map,
@@ -76,7 +76,7 @@ def weight_curve(
         level: the probability of a posterior's credible band at each t, or None for no band.
         ax: the axes to draw on.
     """
-    arrays_of(model)  # refuses what is not one model
+    process_of(model)  # refuses what is not one model
     if isinstance(field := model.space._spline(name), Field):
         weights = np.asarray(weight_at(model, name, axes := map_grid(field)))
         # From 0 and at least to 2, so that flat weights do not look like findings.

@@ -18,8 +18,8 @@ from fgp_jax.plots.style import (
     require_result,
     styled_axes,
 )
-from fgp_jax.sequential.history import History
-from fgp_jax.sequential.matching import Match
+from fgp_jax.search.history import History
+from fgp_jax.search.matching import Match
 
 _HOLLOW: dict[str, Any] = {"color": Colour.GREY, "markersize": 4, "markerfacecolor": "none"}
 

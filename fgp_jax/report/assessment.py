@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from fgp_jax.bayes.posterior import Posterior
-from fgp_jax.gp.models.families import scalar_levels, shared_factors
-from fgp_jax.gp.models.model import Model
-from fgp_jax.gp.models.splits import Plan, plan_splits
 from fgp_jax.inspection.notices import in_words, new_values
 from fgp_jax.inspection.outliers import outliers
+from fgp_jax.models.number import Model
 from fgp_jax.report import checks
 from fgp_jax.report.checks import FOLDS, LEVELS, Check
+from fgp_jax.validation.groups import scalar_levels, shared_factors
+from fgp_jax.validation.splits import Plan, plan_splits
 
 _MOST_REFITTED_RUNS = 500
 # The least Q² of each grade, and its headline.
@@ -54,7 +54,7 @@ def assess(key: PRNGKeyArray, model: Model, progress: bool = False) -> Assessmen
     reasons = _reasons(model, plan, judged, made[0])
     if searched and not refits:
         reasons.append("These figures keep the fitted parameters, so they are somewhat optimistic.")
-    if model._approximation and len(made) > 1:
+    if model._exact is not model and len(made) > 1:
         reasons.append("These figures are those of an exact model of a sample of the runs.")
     if refits and isinstance(model, Posterior):
         reasons.append("These figures are those of point estimates, which stand in for posteriors.")

@@ -2,20 +2,19 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from fgp_jax.gp.fitting.cross_validation import refitted_predictions
-from fgp_jax.gp.fitting.fit import fit
-from fgp_jax.gp.models.families import Factor
-from fgp_jax.gp.models.model import Model
-from fgp_jax.gp.models.prediction import Prediction
-from fgp_jax.gp.models.splits import Plan, splits_of
-from fgp_jax.gp.models.validation import leave_groups_out, leave_one_out
+from fgp_jax.gp.core.prediction import Prediction
 from fgp_jax.inspection.notices import new_values
 from fgp_jax.inspection.outliers import outliers
+from fgp_jax.models.left_out import leave_groups_out
+from fgp_jax.models.number import Model
 from fgp_jax.programs import in_threads
 from fgp_jax.progress import progress_bar
+from fgp_jax.validation.groups import Factor
+from fgp_jax.validation.splits import Plan, splits_of
 
 LEVELS = (0.5, 0.8, 0.9, 0.95)
 FOLDS = 10
@@ -43,7 +42,7 @@ class Suspect(NamedTuple):
 
 def one_run(model: Model) -> Check:
     """Leave-one-out, in closed form."""
-    return _scored("one run, parameters kept", model, leave_one_out(model))
+    return _scored("one run, parameters kept", model, model.leave_one_out())
 
 
 def whole_groups(model: Model, plan: Plan) -> Check:
@@ -56,13 +55,12 @@ def refitted(key: PRNGKeyArray, model: Model, plan: Plan, progress: bool) -> Che
     """The plan's splits, each with a fit of its own."""
     with progress_bar("Refitting" if progress else None, len(plan.splits)) as advance:
 
-        def refit(*data: Any, **options: Any) -> Model:
-            fitted = fit(*data, **options)
-            fitted.log_likelihood.block_until_ready()
+        def refit(key: PRNGKeyArray, rows: Any) -> Any:
+            fitted = jax.block_until_ready(model.refit(key, rows))
             advance()
             return fitted
 
-        prediction = refitted_predictions(key, model, plan, refit, in_threads)
+        prediction = model._predicted_by_refits(key, plan, refit, in_threads)
     return _scored(
         f"{_tested(model, plan) or 'a tenth of the runs'}, all refitted", model, prediction
     )
@@ -81,7 +79,7 @@ def suspects(model: Model) -> list[Suspect]:
 
     Outputs that are plainly wrong lead, with the predictions of a model that they have not spoilt.
     """
-    y, left_out = np.asarray(model.y), leave_one_out(model)
+    y, left_out = np.asarray(model.y), model.leave_one_out()
     mean, deviations = np.asarray(left_out.mean), standardized_errors(left_out, y)
     found: dict[int, tuple] = {
         run.row: run[1:] for run in sorted(outliers(model), key=lambda run: -abs(run.deviations))

@@ -6,13 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fgp_jax import plots
-from fgp_jax.gp.models.validation import leave_one_out
+from fgp_jax.curves.features import timed_curves
+from fgp_jax.curves.grids import on_grid
 from fgp_jax.inputs.space import Curve
-from fgp_jax.outputs.curve_model import CurveModel
-from fgp_jax.outputs.description import ROUTE_MEANINGS, held_out_coverage
-from fgp_jax.outputs.features import timed_curves
-from fgp_jax.outputs.grids import on_grid
-from fgp_jax.outputs.summary import Summary
+from fgp_jax.models.curve_description import ROUTE_MEANINGS, held_out_coverage
+from fgp_jax.models.curve_model import CurveModel
+from fgp_jax.models.summary import Summary
 from fgp_jax.plots.style import label_axes
 from fgp_jax.report.assessment import verdict_of
 from fgp_jax.report.inputs import ranked_inputs
@@ -47,7 +46,7 @@ def curve_section(model: CurveModel | Summary) -> dict[str, Any]:
         f"The curves' 90% bands hold {held_out_coverage(curves):.0%} of the held-out values."
     ]
     if isinstance(model, Summary):
-        rows = np.flatnonzero(np.isfinite((found := leave_one_out(model)).mean))
+        rows = np.flatnonzero(np.isfinite((found := model.leave_one_out()).mean))
         y, mean, std = (np.asarray(each)[rows] for each in (model.y, found.mean, found.std))
         share = np.sqrt(np.mean((y - mean) ** 2)) / y.std()
         what = f"the variance of {model.labels.output or 'the summary'}"

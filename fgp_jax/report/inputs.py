@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 
 from fgp_jax.bayes.posterior import Posterior
-from fgp_jax.gp.models.families import varying_inputs
-from fgp_jax.gp.models.labels import curve_values
-from fgp_jax.gp.models.model import Model
 from fgp_jax.inputs.kinds import Category, Scalar
 from fgp_jax.inspection.importance import importance
-from fgp_jax.outputs.curve_model import CurveModel
+from fgp_jax.models.labels import curve_values
+from fgp_jax.models.surrogate import Surrogate
+from fgp_jax.validation.groups import varying_inputs
 
 
-def ranked_inputs(model: Model | CurveModel) -> list[dict[str, Any]]:
+def ranked_inputs(model: Surrogate) -> list[dict[str, Any]]:
     """A row for each input, the most important first."""
     shares = importance(model, method="variance")
     intervals = {}
@@ -36,7 +35,7 @@ def ranked_inputs(model: Model | CurveModel) -> list[dict[str, Any]]:
     return rows
 
 
-def _kind_and_span(model: Model | CurveModel, name: str) -> tuple[str, str]:
+def _kind_and_span(model: Surrogate, name: str) -> tuple[str, str]:
     each, values, note = model.space.inputs[name], np.asarray(model.runs[name]), ""
     if isinstance(each, Category):
         return "category", ", ".join(each.levels[i] for i in np.unique(values).astype(int))

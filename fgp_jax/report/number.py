@@ -5,11 +5,10 @@ from typing import Any
 import jax
 
 from fgp_jax import plots
-from fgp_jax.gp.models.families import varying_inputs
-from fgp_jax.gp.models.model import Model
 from fgp_jax.inputs.kinds import Field
 from fgp_jax.inspection.importance import IDLE_SHARE
 from fgp_jax.inspection.learned import learned
+from fgp_jax.models.number import Model
 from fgp_jax.progress import progress_bar
 from fgp_jax.report.assessment import assess
 from fgp_jax.report.checks import LEVELS, suspects
@@ -25,6 +24,7 @@ from fgp_jax.report.pictures import (
     weights,
 )
 from fgp_jax.sensitivity.derivative import mean_derivative
+from fgp_jax.validation.groups import varying_inputs
 
 
 def number_section(model: Model, progress: bool) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Putting the report together."""
 
 import os
-from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
 
@@ -9,15 +8,15 @@ import jinja2
 
 from fgp_jax.atomic import atomic_path
 from fgp_jax.errors import InputError
-from fgp_jax.gp.models.derived import Derived
-from fgp_jax.gp.models.model import Model, arrays_of
+from fgp_jax.models.number import number_model
+from fgp_jax.models.surrogate import Surrogate, checked_model
 from fgp_jax.progress import progress_bar
 from fgp_jax.report.curves import curve_section
 from fgp_jax.report.number import number_section
 
 
 def write_report(
-    model: Model | Derived,
+    model: Surrogate,
     path: str | os.PathLike[str],
     *,
     title: str = "Model report",
@@ -34,9 +33,9 @@ def write_report(
         title: its heading.
         progress: whether to show a bar on a terminal or in a notebook.
     """
-    for each in _members(model).values():
-        if not isinstance(each, Derived) and arrays_of(each) and not each.status.ok:
-            raise InputError(f"cannot report on this model: it {each.status}")
+    for each in checked_model(model).outputs.values():
+        if (status := getattr(each, "status", None)) and not number_model(each).status.ok:
+            raise InputError(f"cannot report on this model: it {status}")
     with atomic_path(path) as temporary:
         temporary.write_text(_page(model, title, progress), "utf-8", "backslashreplace")
 
@@ -49,8 +48,9 @@ def _page(model: Any, title: str, progress: bool) -> str:
         trim_blocks=True,
     )
     sections = {}
-    for name, each in _members(model).items():
-        if isinstance(each, Derived):
+    for name, each in model.outputs.items():
+        name = None if each is model else name
+        if each._curves is not None:
             with progress_bar("Drawing" if progress else None):
                 section = curve_section(each)  # type: ignore[arg-type]
         else:
@@ -60,7 +60,3 @@ def _page(model: Any, title: str, progress: bool) -> str:
         }
     template = environment.get_template("page.html")
     return template.render(title=title, sections=sections, version=version("fgp_jax"))
-
-
-def _members(model: Any) -> Mapping[Any, Any]:
-    return model if isinstance(model, Mapping) and isinstance(model, Derived) else {None: model}

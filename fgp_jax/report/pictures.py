@@ -13,8 +13,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from fgp_jax import plots
-from fgp_jax.gp.models.model import Model
-from fgp_jax.gp.models.prediction import Prediction
+from fgp_jax.gp.core.prediction import Prediction
+from fgp_jax.models.number import Model
 from fgp_jax.plots.style import AS_TYPED, Colour, drawing_grid, label_axes, styled_axes
 from fgp_jax.report.checks import standardized_errors
 from fgp_jax.sensitivity.derivative import MeanDerivative

@@ -55,7 +55,8 @@ class Design:
             runs = source if space is None else source.in_space(space)
             return cls(runs, columns_of(runs))
         data = read_table(source, space=space, category=category)
-        table = open_table(source, expected=[*(space.names if space else ()), "run"])
+        levels = {n: getattr(each, "levels", ()) for n, each in data.runs.space.scalars.items()}
+        table = open_table(source, expected=[*(space.names if space else ()), "run"], levels=levels)
         if len(table) != len(data.runs):
             raise table.fault("a design needs one row for each run")
         return cls(data.runs, _columns(table), _given_samples(table, data.runs.space), data.notices)

@@ -22,10 +22,10 @@ from fgp_jax.runner.campaign import Campaign, Results, Setting
 from fgp_jax.runner.inputs import Design
 from fgp_jax.runner.simulator import Simulator
 from fgp_jax.runner.store import Store, open_store
-from fgp_jax.sequential.budget import check_budget, initial_size
-from fgp_jax.sequential.history import History, judged
-from fgp_jax.sequential.question import Question
-from fgp_jax.sequential.step import next_run, succeeded
+from fgp_jax.search.budget import check_budget, initial_size
+from fgp_jax.search.history import History, judged
+from fgp_jax.search.question import Question
+from fgp_jax.search.step import next_run, succeeded
 
 
 @dataclasses.dataclass(frozen=True)

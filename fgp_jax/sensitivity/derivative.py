@@ -9,16 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from fgp_jax.gp.core.gaussian import Conditioned
-from fgp_jax.gp.core.latent import as_output, covariance_of, median_output, projected
-from fgp_jax.gp.core.mixture import Mixture, map_components, tail_factor
-from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.models.model import Model, arrays_of
-from fgp_jax.gp.models.prediction import Prediction
-from fgp_jax.gp.models.thinning import few_components
+from fgp_jax.gp.core.prediction import Prediction
+from fgp_jax.gp.core.process import Component, Process
 from fgp_jax.inputs.curve import Curve
 from fgp_jax.inputs.kinds import Field
 from fgp_jax.inputs.runs import Runs
+from fgp_jax.models.number import Model, process_of
 from fgp_jax.programs import program
 from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of
 from fgp_jax.splines import AnyBasis, factors_of, gram, kronecker
@@ -83,14 +79,14 @@ def mean_derivative(
         varied: whether to keep only what the training curves show: the smoothest g that gives them
             the same effects. Otherwise g can ring where they are all alike.
     """
-    structure, mixture = arrays_of(model)
+    process = process_of(model)
     space, curve = model.space, model.space._spline(name)
     at, shape, functions = _basis_at(curve, t, repr(name))
     # The gradient in the coefficients is ∫ g B dt, so the Gram matrix turns it into g.
     readout = functions @ (np.linalg.inv(gram(curve.basis)) / np.diff(curve.domain).prod())
     distribution = distribution_of(model, sample)
     runs, columns = distribution.draw(key, points)[0], np.eye(space.width)[space.columns(name)]
-    found = _derivative(structure, few_components(structure, mixture), runs, columns)
+    found = _derivative(process.thinned(), runs, columns)
     xp = array_module(found, readout, model.runs)
     gradient, covariance = map(xp.asarray, found)
     if varied:
@@ -137,35 +133,34 @@ def _varied_shapes(
     return root @ (shapes * kept[affordable][None]) @ scores
 
 
-@program(static=1)
+@program()
 def _derivative(
-    structure: Structure,
-    mixture: Mixture,
+    process: Process,
     runs: Float[Array, "replicates each width"],
     columns: Float[Array, "size width"],
 ) -> tuple[Float[Array, "size"], Float[Array, "size size"]]:
     """The gradient of the mean output in the curve's coefficients, and its covariance."""
-    frame, data, zero = mixture.frame, mixture.data, jnp.zeros(len(columns))
-    x = jax.vmap(frame.inputs)(runs)
+    scaling, zero = process.scaling, jnp.zeros(len(columns))
+    x = jax.vmap(scaling.inputs)(runs)
     few = x[0, :_COVARIANCE_POINTS]
 
     def shifted(x: Array, shift: Array) -> Array:
         return x + (shift @ columns)[None]
 
-    def one(state: Conditioned) -> tuple[Array, Array]:
+    def one(component: Component) -> tuple[Array, Array]:
         def mean(shift: Array, block: Array) -> Array:
-            return median_output(structure, frame, data, state, shifted(block, shift)).mean()
+            return component.median(shifted(block, shift)).mean()
 
         def with_gradient(shift: Array) -> Array:
             """The covariances of the gradient with the mean output at the shifted points."""
-            right = projected(structure, data, state, shifted(few, shift))
+            right = component.project(shifted(few, shift))
 
             def covariance(shift: Array) -> Array:
-                left = projected(structure, data, state, shifted(few, shift))
+                left = component.project(shifted(few, shift))
                 # Each point counts by how fast its output changes with its latent value.
                 latent = jax.lax.stop_gradient(left.mean)
-                shares = jax.grad(lambda z: as_output(structure, frame, state, z).mean())(latent)
-                return shares @ covariance_of(structure, state, left, right) @ shares
+                shares = jax.grad(lambda z: component.to_output(z).mean())(latent)
+                return shares @ component.covariance(left, right) @ shares
 
             return jax.grad(covariance)(zero)
 
@@ -173,15 +168,15 @@ def _derivative(
         # The gradient of the mean output is normal, and its covariance is the derivative of those.
         # A difference gives that with half the compilation of a second derivative.
         rows = jax.lax.map(with_gradient, _STEP * np.eye(len(zero) + 1, len(zero)))
-        matrix = (rows[:-1] - rows[-1:]) / _STEP * mixture.inflation
+        matrix = (rows[:-1] - rows[-1:]) / _STEP * process.inflation
         matrix = (matrix + matrix.T) / 2
         deviations = slopes - slopes.mean(axis=0, keepdims=True)
         integration = deviations.T @ deviations / (REPLICATES * (REPLICATES - 1))
-        return slopes.mean(axis=0), matrix * tail_factor(mixture) + integration
+        return slopes.mean(axis=0), matrix * process.tail_factor + integration
 
-    gradients, covariances = map_components(structure, mixture, one)
-    gradient = mixture.weights @ gradients
+    gradients, covariances = process.map(one)
+    gradient = process.weights @ gradients
     deviations = gradients - gradient[None]
     covariances += deviations[:, :, None] * deviations[:, None]
-    units = frame.y_scale / (columns[0] @ frame.x_scale)
-    return units * gradient, units**2 * jnp.tensordot(mixture.weights, covariances, axes=1)
+    units = scaling.y_scale / (columns[0] @ scaling.x_scale)
+    return units * gradient, units**2 * jnp.tensordot(process.weights, covariances, axes=1)

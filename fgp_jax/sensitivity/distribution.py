@@ -9,17 +9,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
-from fgp_jax.gp.models.model import Model
-from fgp_jax.gp.models.new_runs import warn_if_outside
 from fgp_jax.inputs.constraints import feasible
 from fgp_jax.inputs.kinds import Category
 from fgp_jax.inputs.polytope import tied
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.inputs.uniform import evened
+from fgp_jax.models.new_runs import warn_if_outside
+from fgp_jax.models.number import Model
 from fgp_jax.tracing import array_module, as_floats, require_key
 
 # Independent randomisations, whose spread measures the error of integration.
+# Of outputs on the model's scale. It gives a constant output shares of 0.
+LEAST_VARIANCE = 1e-20
 REPLICATES = 8
 _BITS = 30
 _MOST_VALUES = 2**27
@@ -119,7 +121,7 @@ def distribution_of(model: Model, sample: Runs | None) -> Distribution:
         if given & set(names) and not given >= set(names):
             raise InputError(f"constraints tie {', '.join(names)}; the sample needs all or none")
     if given >= set(space.names):
-        warn_if_outside(model, sample := sample.in_space(space), depth=2)
+        warn_if_outside(model, sample := sample.in_space(space))
         return Distribution(space, sample)
     for name in sample.space.names:
         if name not in space.names:
@@ -128,7 +130,7 @@ def distribution_of(model: Model, sample: Runs | None) -> Distribution:
     sample, middle = sample.in_space(part), Runs.from_unit(space, np.full((1, space.width), 0.5))
     filled = {name: np.repeat(middle[name], len(sample), axis=0) for name in space.names}
     filled |= {name: sample[name] for name in part.names}
-    warn_if_outside(model, Runs(space, filled), depth=2)
+    warn_if_outside(model, Runs(space, filled))
     return Distribution(space, sample)
 
 

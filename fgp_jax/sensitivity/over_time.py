@@ -6,9 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from fgp_jax.errors import InputError
-from fgp_jax.gp.models.predict import predict
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.outputs.curve_model import CurveModel
+from fgp_jax.models.curve_model import CurveModel
 
 _MOST_STRETCHES = 12
 _BASE_RUNS = 64
@@ -46,7 +45,7 @@ def influence_map(model: CurveModel, name: str) -> InfluenceMap:
     for group in groups:
         moves = np.isin(np.arange(space.width), space.columns(name).start + group)
         nudged.append(base + _NUDGE * moves * (other - base))
-    means = np.asarray(predict(model, Runs.from_matrix(space, np.vstack(nudged))).mean)
+    means = np.asarray(model.predict(Runs.from_matrix(space, np.vstack(nudged))).mean)
     means = means.reshape(len(nudged), _BASE_RUNS, -1)
     effects = np.sqrt(np.mean((means[1:] - means[0]) ** 2, axis=1) / 2) / _NUDGE
     shares = np.cumsum([0, *(np.asarray(curve.basis.integrals)[g].sum() for g in groups)])

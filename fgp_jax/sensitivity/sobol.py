@@ -1,7 +1,6 @@
 """Sobol indices, with each curve as one input."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from fgp_jax.errors import checked_level
-from fgp_jax.gp.core.mixture import Mixture
-from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.models.joint import draw_paths
-from fgp_jax.gp.models.model import Model, arrays_of
-from fgp_jax.gp.models.thinning import few_components
+from fgp_jax.gp.core.process import Process
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inspection.summary import aligned
-from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of
-from fgp_jax.sensitivity.surface import LEAST_VARIANCE, predicted_mean
+from fgp_jax.models.number import Model, process_of
+from fgp_jax.programs import program
+from fgp_jax.sensitivity.distribution import LEAST_VARIANCE, REPLICATES, distribution_of
 from fgp_jax.tracing import AnyArray, array_module, is_concrete
 
 _PATHS = 500
@@ -83,14 +79,13 @@ def sobol_indices(
         level: the probability of the intervals.
         points: the least number of quasi-random points to integrate with.
     """
-    structure, mixture = arrays_of(model)
+    process = process_of(model)
     level, distribution = checked_level(level), distribution_of(model, sample)
     pair = distribution.draw(key, points, sets=2)
     probabilities = np.array([0.5, 0.5 - level / 2, 0.5 + level / 2])
     found = _quantiles(
-        structure,
         key,
-        few_components(structure, mixture),
+        process.thinned(),
         pair,
         distribution.swaps(),
         probabilities,
@@ -113,21 +108,20 @@ def _variances(
     return jnp.stack([both.var(axis=-1), first, jnp.mean((mixed - base) ** 2, axis=-1) / 2], -1)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(effort=2)
 def _quantiles(
-    structure: Structure,
     key: Array,
-    mixture: Mixture,
+    process: Process,
     pair: Float[Array, "2 replicates each width"],
     swaps: Bool[Array, "inputs width"],
     probabilities: Array,
 ) -> Float[Array, "2 inputs probabilities"]:
-    frame = mixture.frame
+    scaling = process.scaling
     path_key, error_key = jax.random.split(jax.random.fold_in(key, 1))
     multipliers = jax.random.normal(error_key, (_PATHS, REPLICATES))
 
     def means(blocks: Array) -> Array:
-        return jax.lax.map(lambda b: predicted_mean(structure, mixture, frame.inputs(b)), blocks)
+        return jax.lax.map(lambda b: process.median(scaling.inputs(b)), blocks)
 
     base, other = means(jnp.concatenate(pair)).reshape(2, REPLICATES, -1)
 
@@ -138,8 +132,8 @@ def _quantiles(
         centre = replicates.mean(axis=0, keepdims=True)
         error = multipliers @ (replicates - centre) / (REPLICATES * (REPLICATES - 1)) ** 0.5
         few = jnp.concatenate([each[0, :_PATH_POINTS] for each in (*pair, runs)])
-        paths = draw_paths(structure, False, _PATHS, path_key, mixture, few)
-        paths = (paths - frame.y_center) / frame.y_scale
+        paths = process.draw(path_key, few, _PATHS)
+        paths = (paths - scaling.y_center) / scaling.y_scale
         change = _variances(*jnp.split(paths, 3, axis=1))
         change -= _variances(*(each[:1, :_PATH_POINTS] for each in outputs))
         draws = centre + error + change

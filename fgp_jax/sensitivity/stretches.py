@@ -1,7 +1,6 @@
 """The share of the output's variance that is due to each stretch of a curve."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +8,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fgp_jax.errors import InputError, whole_number
-from fgp_jax.gp.core.mixture import Mixture
-from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.models.model import Model, arrays_of
-from fgp_jax.gp.models.thinning import few_components
+from fgp_jax.gp.core.process import Process
 from fgp_jax.inputs.kinds import on_unit_interval
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Curve
-from fgp_jax.sensitivity.distribution import distribution_of
-from fgp_jax.sensitivity.surface import LEAST_VARIANCE, predicted_mean
+from fgp_jax.models.number import Model, process_of
+from fgp_jax.programs import program
+from fgp_jax.sensitivity.distribution import LEAST_VARIANCE, distribution_of
 from fgp_jax.splines import Basis, gram, quadrature
 from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete
 
@@ -71,13 +68,13 @@ def variance_shares(
         sample: runs to draw inputs from, as for `sobol_indices`.
         points: the least number of quasi-random points to integrate with.
     """
-    structure, mixture = arrays_of(model)
+    process = process_of(model)
     space, curve = model.space, model.space.curve(name)
     edges = _edges(curve, stretches)
     unit = np.clip(on_unit_interval(edges, curve.domain, "t", repr(name)), 0.0, 1.0)
     distribution = distribution_of(model, sample)
     runs, columns = distribution.draw(key, points)[0], np.eye(space.width)[space.columns(name)]
-    moment = _moment(structure, few_components(structure, mixture), runs, columns)
+    moment = _moment(process.thinned(), runs, columns)
     t, widths = quadrature(curve.basis, _steps(unit))
     functions, xp = curve.basis.evaluate(t), array_module(moment)
     dual = np.linalg.solve(gram(curve.basis), functions.T).T
@@ -107,21 +104,20 @@ def _steps(unit: np.ndarray) -> Basis:
     return Basis(len(inner) + 1, 1, inner.tolist())
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program()
 def _moment(
-    structure: Structure,
-    mixture: Mixture,
+    process: Process,
     runs: Float[Array, "replicates each width"],
     columns: Float[Array, "size width"],
 ) -> Float[Array, "size size"]:
     """Cov(offset of coefficient i × mean gradient in coefficient j, output) / Var(output)."""
-    x = jax.vmap(mixture.frame.inputs)(runs)
+    structure, x = process.structure, jax.vmap(process.scaling.inputs)(runs)
     centre = x.mean(axis=(0, 1))[None]
     # Nothing lies between two levels, so each run keeps its own.
     choices = np.array([form.levels > 0 for form in structure.layout.forms])[
         structure.column_inputs
     ]
-    mean = functools.partial(predicted_mean, structure, mixture)
+    mean = process.median
     y = jax.lax.map(mean, x)
     nodes, weights = quadrature(Basis(1, 1), nodes=_NODES)
 

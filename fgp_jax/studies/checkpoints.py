@@ -4,6 +4,7 @@ import functools
 import hashlib
 import io
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -66,7 +67,9 @@ class Checkpoint:
         # Other versions compile one replicate to other code, so there the program tells nothing.
         upgraded = stored["versions"] != self._identity["versions"]
         for part, difference in _DIFFERENCES.items():
-            if stored[part] != self._identity[part] and not (part == "program" and upgraded):
+            # A model's private fields may have other names in another release.
+            theirs, ours = (re.sub(r"\._\S*", "", each[part]) for each in (stored, self._identity))
+            if theirs != ours and not (part == "program" and upgraded):
                 raise InputError(
                     f"the checkpoint in {str(self._folder)!r} is of a different study, with "
                     f"{difference}; choose another folder or delete this one"

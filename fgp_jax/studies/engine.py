@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
 from fgp_jax.errors import InputError, whole_number
-from fgp_jax.gp.models.model import Model, Status
+from fgp_jax.models.number import Model, Status
 from fgp_jax.progress import progress_bar
 from fgp_jax.runtime import require_float64
 from fgp_jax.studies import schedules

@@ -36,7 +36,7 @@ class Dataset:
         noise_variance: the outputs' known noise variances, in a dict if `y` is; or None.
         notices: what the reader chose, assumed or left out.
         ids: each run's value in the table's id column, or else its row number as a spreadsheet
-            shows it. A data frame's rows go by their labels, and arrays count from 0.
+            shows it. A data scaling's rows go by their labels, and arrays count from 0.
         output: the name of the one output, or None.
         files: the files of single runs that were read.
     """

@@ -146,7 +146,7 @@ def read_table(
     ids, files = run_ids(table, in_use, found.links), tuple(found.files)
     data = dataclasses.replace(data, noise_variance=noise or None, ids=ids, files=files)
     if not kept.all():
-        how = {"curves": curves, "sheet": sheet, "encoding": encoding, "decimal": decimal}
+        how: Any = {"curves": curves, "sheet": sheet, "encoding": encoding, "decimal": decimal}
         read = functools.partial(_rows_of, source, ~kept, time=time, lengths=lengths, **how)
         data = dataclasses.replace(data, _crashed=(int(np.sum(~kept)), read))
     if names and not isinstance(output, str):

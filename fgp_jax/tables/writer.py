@@ -14,7 +14,7 @@ import numpy as np
 
 from fgp_jax.atomic import atomic_path
 from fgp_jax.errors import InputError, whole_number
-from fgp_jax.gp.models.prediction import Prediction
+from fgp_jax.gp.core.prediction import Prediction
 from fgp_jax.inputs.kinds import Category, Field
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space

@@ -22,7 +22,7 @@ def test_the_sampler_and_the_public_model_have_one_density(problem):
         "noise_variance": 0.01,
     }
     noise = np.full(len(y), 0.01)
-    structure, target = checked_problem(runs, y, noise, spec, options["priors"], options["fixed"])
+    target = checked_problem(runs, y, noise, spec, options["priors"], options["fixed"])
     priors = target.priors
 
     def sites(position):
@@ -34,7 +34,7 @@ def test_the_sampler_and_the_public_model_have_one_density(problem):
     def both(position):
         public = log_density(fgp.numpyro_model, (runs, y, spec), options, sites(position))[0]
         slopes = jnp.vstack(jax.tree.leaves(jax.jacfwd(sites)(position)))
-        return public + jnp.linalg.slogdet(slopes)[1], -potential(structure, target, position)
+        return public + jnp.linalg.slogdet(slopes)[1], -potential(target, position)
 
     public, ours = np.transpose([both(p) for p in np.random.default_rng(0).normal(0, 2, (5, 5))])
     assert np.ptp(ours) > 1

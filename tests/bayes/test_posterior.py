@@ -110,7 +110,7 @@ def test_plots_show_the_intervals(posterior):
 
 def test_draws_too_large_to_store_predict_the_same(problem, posterior):
     new = fgp.Runs.from_unit(posterior.space, problem[0].unit[::-1] ** 2)
-    lean = dataclasses.replace(posterior, _mixture=posterior._mixture._replace(states=None))
+    lean = dataclasses.replace(posterior, _process=posterior._process.replace(solutions=None))
     stored, recomputed = fgp.predict(posterior, new), fgp.predict(lean, new)
     np.testing.assert_allclose(
         [recomputed.mean, recomputed.std], [stored.mean, stored.std], rtol=1e-6
@@ -132,7 +132,7 @@ def test_a_posterior_file_without_its_draws_is_refused(posterior, tmp_path, monk
     def drop_draws(path, document, arrays):
         write_archive(path, document, arrays | {"chains/vectors": np.zeros((4, 1000, 3))})
 
-    monkeypatch.setattr("fgp_jax.model_files.model_file.write_archive", drop_draws)
+    monkeypatch.setattr("fgp_jax.models.saving.write_archive", drop_draws)
     fgp.save(posterior, tmp_path / "posterior.fgp")
     with pytest.raises(fgp.InputError, match="damaged.*chains/vectors has shape"):
         fgp.load(tmp_path / "posterior.fgp")

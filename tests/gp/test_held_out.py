@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import fgp_jax as fgp
-from fgp_jax.gp.models.families import scalar_levels, shared_factors
-from fgp_jax.gp.models.splits import plan_splits
-from fgp_jax.gp.models.validation import leave_groups_out
+from fgp_jax.models.left_out import leave_groups_out
+from fgp_jax.validation.groups import scalar_levels, shared_factors
+from fgp_jax.validation.splits import plan_splits
 from tests.gp.problems import KEY, PAPER, RANGES, SPACE, draw, simulate
 
 RUNS, INDEX = draw(), np.arange(28)

@@ -1,17 +1,24 @@
 """The model of very many runs, at sizes that are small enough to compare with the exact one."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 
 import fgp_jax as fgp
-from fgp_jax.gp.fitting import fit, many_runs
 
 pytestmark = pytest.mark.slow
 
 KEY = jax.random.key(0)
 SPACE = fgp.Space({"a": (0, 2)}, {"f": fgp.Curve(2, 2)})
-SPEC = fgp.ModelSpec(kernel=fgp.parts.Radial(fgp.parts.Gaussian()), nugget="estimate", starts=1)
+SMALL = fgp.parts.Approximation(beyond=400, pilot_runs=100, inducing_runs=250)
+QUICK = dataclasses.replace(
+    fgp.auto_model(quick=True), approximation=dataclasses.replace(SMALL, network=True)
+)
+SPEC = fgp.ModelSpec(
+    kernel=fgp.parts.Radial(fgp.parts.Gaussian()), nugget="estimate", starts=1, approximation=SMALL
+)
 
 
 def draw(n, seed, noise=0.05):
@@ -25,17 +32,8 @@ RUNS, Y = draw(500, 0)
 NEW, TRUTH = draw(200, 1, noise=0)
 
 
-@pytest.fixture(scope="module", autouse=True)
-def small_limits():
-    with pytest.MonkeyPatch.context() as patch:
-        for name in ("MAX_RUNS", "MOST_AUTOMATIC_RUNS"):
-            patch.setattr(fit, name, 400)
-        patch.setattr(many_runs, "_PILOT_RUNS", 100)
-        yield
-
-
 @pytest.fixture(scope="module")
-def model(small_limits):
+def model():
     return fgp.fit(KEY, RUNS, Y, SPEC).labelled("lift", [f"r{i}" for i in range(500)])
 
 
@@ -45,8 +43,8 @@ def exact_like(model, runs, y):
 
 
 def test_it_agrees_with_the_exact_process_at_the_same_parameters(model):
-    exact, inflation = exact_like(model, RUNS, Y), float(model._mixture.inflation)
-    assert len(model._mixture.data.y) == 250 and 0.6 < inflation < 1.6
+    exact, inflation = exact_like(model, RUNS, Y), float(model._process.inflation)
+    assert len(model._process.table.y) == 250 and 0.6 < inflation < 1.6
     assert model.log_likelihood == pytest.approx(float(exact.log_likelihood), abs=0.01)
     for use in (lambda m: fgp.predict(m, NEW), fgp.leave_one_out):
         ours, theirs = use(model), use(exact)
@@ -94,11 +92,8 @@ def creased(runs):
     return np.abs(np.sin(3 * a + 2 * f) - g) + np.abs(f - g - 0.2)
 
 
-def test_a_network_adds_what_the_inducing_runs_miss_and_is_kept_with_the_model(
-    monkeypatch, tmp_path
-):
-    monkeypatch.setattr(many_runs, "_MOST", 250)
-    runs, quick = draw(4000, 2)[0], fgp.auto_model(quick=True)
+def test_a_network_adds_what_the_inducing_runs_miss_and_is_kept_with_the_model(tmp_path):
+    runs, quick = draw(4000, 2)[0], QUICK
     y, truth = creased(runs), creased(NEW)
     model = fgp.fit(KEY, runs, y, quick)
     without = fgp.fit(KEY, runs, y, quick, mean=model.mean_coefficients)
@@ -116,6 +111,6 @@ def test_a_network_adds_what_the_inducing_runs_miss_and_is_kept_with_the_model(
 
 
 def test_a_smooth_output_does_without_the_network():
-    model = fgp.fit(KEY, *draw(500, 0, noise=0), fgp.auto_model(quick=True))
+    model = fgp.fit(KEY, *draw(500, 0, noise=0), QUICK)
     assert "network" not in model.notices[0]
     np.testing.assert_allclose(fgp.predict(model, NEW).mean, TRUTH, atol=2e-3)

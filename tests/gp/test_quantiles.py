@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fgp_jax.gp.models.quantiles import mixture_quantile, student
+from fgp_jax.gp.core.quantiles import mixture_quantile, student
 
 quantile = jax.jit(mixture_quantile)
 RANDOM = np.random.default_rng(0)

@@ -6,7 +6,7 @@ import pytest
 
 import fgp_jax as fgp
 from fgp_jax import parts
-from fgp_jax.gp.core.repeats import varying_columns
+from fgp_jax.inputs.repeats import varying_columns
 from tests.gp.problems import KEY, PAPER, RANGES, SPACE, draw, simulate
 from tests.gp.test_automatic import changed
 from tests.gp.test_paper_model import correlation, kriging

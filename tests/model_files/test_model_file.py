@@ -9,7 +9,8 @@ import pytest
 
 import fgp_jax as fgp
 from fgp_jax import parts
-from fgp_jax.model_files import model_file
+from fgp_jax.model_files import process
+from fgp_jax.models import number
 from tests.gp.problems import KEY, RANGES, WEIGHTED, draw, simulate
 
 RUNS, NEW = draw(), draw(20, seed=1)
@@ -81,7 +82,7 @@ def test_outputs_share_the_limit_on_factors_and_predict_the_same(saved, monkeypa
     models = fgp.fit(KEY, RUNS, {"a": y, "b": -y}, WEIGHTED, fixed=RANGES | OMEGA)
     fgp.save(models, saved[1])
     factor = max(leaf.nbytes for leaf in jax.tree.leaves(models["a"]))
-    monkeypatch.setitem(model_file._MOST_FACTOR_BYTES, "model", 1.5 * factor)
+    monkeypatch.setattr(number, "_MOST_FACTOR_BYTES", 1.5 * factor)
     loaded = fgp.load(saved[1])
     assert max(leaf.nbytes for leaf in jax.tree.leaves(loaded)) < factor
     ours, theirs = (fgp.predict(each, NEW)["b"] for each in (loaded, models))
@@ -92,7 +93,7 @@ def test_running_out_of_memory_is_not_called_damage(saved, monkeypatch):
     def allocate(*_):
         return jax.numpy.zeros(2**57)
 
-    monkeypatch.setattr(model_file, "_condition_all", allocate)
+    monkeypatch.setattr(process, "_solved", allocate)
     with pytest.raises(MemoryError, match="too little memory"):
         fgp.load(saved[1])
 

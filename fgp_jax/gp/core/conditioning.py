@@ -7,29 +7,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from fgp_jax.gp.core.censoring import censored_loss, stand_ins
 from fgp_jax.gp.core.gaussian import (
     LEAST_RESIDUAL,
-    Conditioned,
+    Solution,
+    censored_loss,
     gaussian_loss,
     log_volume,
     regress,
+    stand_ins,
 )
 from fgp_jax.gp.core.linalg import LEAST_JITTER, add_diagonal, stable_whitener
 from fgp_jax.gp.core.sizes import STRIP_ROWS, is_large
 from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.core.training import Frame, Table
+from fgp_jax.gp.core.training import Table, Training
 from fgp_jax.gp.parts.parameters import Values
 
 
-def kernel_at(structure: Structure, frame: Frame, values: Values) -> Callable[..., Array]:
+def kernel_at(training: Training, values: Values) -> Callable[..., Array]:
     """The kernel between two sets of runs on the model's scale; its diagonal if one is None."""
-    return structure.kernel(values, structure.metrics(frame.covariances, values), frame.background)
-
-
-def kernel_of(structure: Structure, state: Conditioned) -> Callable[..., Array]:
-    """The same for a conditioned process."""
-    return structure.kernel(state.values, state.metrics, state.background)
+    structure, scaling = training.structure, training.scaling
+    return structure.kernel(
+        values, structure.metrics(scaling.covariances, values), scaling.background
+    )
 
 
 def noise_shares(structure: Structure, values: Values, noise: Array) -> Array:
@@ -43,25 +42,23 @@ def diagonal_extra(structure: Structure, values: Values, data: Table) -> Float[A
     return jnp.where(data.mask > 0, noise_shares(structure, values, data.noise), 1.0)
 
 
-def on_latent_scale(
-    structure: Structure, frame: Frame, values: Values, data: Table
-) -> tuple[Table, Float[Array, "padded"]]:
+def on_latent_scale(training: Training, values: Values) -> tuple[Table, Float[Array, "padded"]]:
     """The data after any transformation, and the log of its slope at each run that is exact."""
-    if frame.warp is None:
+    structure, scaling, data = training.structure, training.scaling, training.table
+    if scaling.warp is None:
         return data, jnp.zeros_like(data.y)
-    z, log_slopes = frame.warp.latent(structure.power(values), data.y)
-    log_slopes *= data.mask * (frame.warp.sides(data.y) == 0)
+    z, log_slopes = scaling.warp.latent(structure.power(values), data.y)
+    log_slopes *= training.uncensored
     return data._replace(y=z * data.mask, noise=data.noise * jnp.exp(2 * log_slopes)), log_slopes
 
 
-def censored_sides(
-    structure: Structure, frame: Frame, data: Table
-) -> Float[Array, "padded"] | None:
+def censored_sides(training: Training) -> Float[Array, "padded"] | None:
     """−1 for a run on the floor and 1 on the ceiling. With many runs, those count as exact."""
-    if frame.warp is None or is_large(len(data.y)) or structure.spec.objective == "leave_one_out":
+    structure, scaling, data = training.structure, training.scaling, training.table
+    if scaling.warp is None or is_large(len(data.y)) or structure.spec.objective == "leave_one_out":
         return None
     assert structure.spec.output is not None
-    return frame.warp.sides(data.y) * data.mask if structure.spec.output.censors else None
+    return scaling.warp.sides(data.y) * data.mask if structure.spec.output.censors else None
 
 
 def in_strips(rows: Callable[..., Array], *columns: Array) -> Array:
@@ -91,9 +88,10 @@ def output_covariance(
     )
 
 
-def regressors(structure: Structure, frame: Frame, data: Table) -> Float[Array, "padded terms"]:
+def regressors(training: Training) -> Float[Array, "padded terms"]:
     """F, with zero rows for padding."""
-    return structure.regressors(frame.background, data.x) * data.mask[:, None]
+    data = training.table
+    return training.structure.regressors(training.scaling.background, data.x) * data.mask[:, None]
 
 
 def is_restricted(structure: Structure) -> bool:
@@ -102,16 +100,12 @@ def is_restricted(structure: Structure) -> bool:
 
 
 def solved(
-    structure: Structure,
-    frame: Frame,
-    values: Values,
-    data: Table,
-    inverse: Array,
-    jitter: Array | float = 0.0,
-) -> Conditioned:
+    training: Training, values: Values, inverse: Array, jitter: Array | float = 0.0
+) -> Solution:
     """The process whose K has the whitener `inverse`, with σ² as the objective estimates it."""
+    structure, data = training.structure, training.table
     beta, variance = structure.known(values)
-    fit, n = regress(inverse, regressors(structure, frame, data), data.y, beta), data.mask.sum()
+    fit, n = regress(inverse, regressors(training), data.y, beta), data.mask.sum()
     volume = log_volume(inverse) - (len(data.mask) - n) * jnp.log1p(jitter) / 2
     value = -gaussian_loss(False, volume, fit, n, variance)[0]
     if variance is None and structure.spec.objective == "leave_one_out":
@@ -127,18 +121,19 @@ def solved(
     return fit._replace(jitter=jnp.asarray(jitter), stand_in_noise=jnp.zeros_like(data.y), **found)
 
 
-def condition(structure: Structure, frame: Frame, data: Table, vector: Array) -> Conditioned:
-    """Condition on scaled `data` at the parameters in `vector`. It is differentiable."""
+def condition(training: Training, vector: Array) -> Solution:
+    """Condition on the runs at the parameters in `vector`. It is differentiable."""
+    structure, scaling, data = training.structure, training.scaling, training.table
     values = structure.unpack(vector)
-    metrics = structure.metrics(frame.covariances, values)
-    latent, log_slopes = on_latent_scale(structure, frame, values, data)
-    kernel = structure.kernel(values, metrics, frame.background)
+    metrics = structure.metrics(scaling.covariances, values)
+    latent, log_slopes = on_latent_scale(training, values)
+    kernel = structure.kernel(values, metrics, scaling.background)
     matrix, exact = output_covariance(structure, values, kernel, latent), data.mask
-    if (sides := censored_sides(structure, frame, data)) is not None:
+    if (sides := censored_sides(training)) is not None:
 
         def replaced() -> tuple[Array, ...]:
             steady = add_diagonal(matrix, LEAST_JITTER * jnp.diagonal(matrix))
-            problem = (regressors(structure, frame, data), latent.y, data.mask, sides)
+            problem = (regressors(training), latent.y, data.mask, sides)
             loss, variance, mean, spread = censored_loss(
                 False, steady, *problem, *structure.known(values)
             )
@@ -149,12 +144,12 @@ def condition(structure: Structure, frame: Frame, data: Table, vector: Array) ->
         outputs, shares, loss, variance = jax.lax.cond(sides.any(), replaced, lambda: nothing)
         matrix, latent = add_diagonal(matrix, shares), latent._replace(y=outputs)
         exact = data.mask - jnp.abs(sides)
-    state = solved(structure, frame, values, latent, *stable_whitener(matrix))
+    solution = solved(training.replace(table=latent), values, *stable_whitener(matrix))
     if sides is not None:
-        state = state._replace(
-            log_likelihood=jnp.where(sides.any(), -loss, state.log_likelihood),
+        solution = solution._replace(
+            log_likelihood=jnp.where(sides.any(), -loss, solution.log_likelihood),
             stand_in_noise=shares,
-            variance=jnp.where(sides.any(), variance, state.variance),
+            variance=jnp.where(sides.any(), variance, solution.variance),
         )
-    value = state.log_likelihood + log_slopes.sum() - exact.sum() * jnp.log(frame.y_scale)
-    return state._replace(metrics=metrics, background=frame.background, log_likelihood=value)
+    value = solution.log_likelihood + log_slopes.sum() - exact.sum() * jnp.log(scaling.y_scale)
+    return solution._replace(metrics=metrics, background=scaling.background, log_likelihood=value)

@@ -3,8 +3,7 @@
 Each checks its arguments and pads them, and then calls the code that `fit` calls.
 """
 
-import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
-from fgp_jax.gp.core.box import variant_boxes
 from fgp_jax.gp.core.conditioning import (
     condition,
     in_strips,
@@ -31,11 +29,11 @@ from fgp_jax.gp.core.named import (
     with_given,
 )
 from fgp_jax.gp.core.objective import nearest_variant, objective_function, units_of_loss
+from fgp_jax.gp.core.priors import variant_priors
 from fgp_jax.gp.core.sizes import pad_rows, padded_size
 from fgp_jax.gp.core.structure import Structure, structure_of
 from fgp_jax.gp.core.training import (
-    Frame,
-    Table,
+    Training,
     checked_data,
     checked_noise,
     require_enough_runs,
@@ -43,9 +41,11 @@ from fgp_jax.gp.core.training import (
     training_data,
 )
 from fgp_jax.gp.parts.automatic import checked_spec
+from fgp_jax.gp.parts.parameters import Parameter
 from fgp_jax.gp.parts.spec import VARIANCE, ModelSpec
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.tracing import corner, require_key
+from fgp_jax.programs import program
+from fgp_jax.tracing import as_floats, corner, require_key
 
 Parameters = Mapping[str, Any]
 
@@ -68,7 +68,7 @@ def initial_parameters(
     """
     noise = checked_noise(runs, noise_variance)
     structure = structure_of(checked_spec(spec), runs.space, noise is not None)
-    start = _start(structure, _variant_index(structure, variant), training_data(structure, runs)[0])
+    start = _start(_variant_index(structure, variant), training_data(structure, runs))
     return by_name(structure, runs.space, start)
 
 
@@ -83,9 +83,9 @@ def kernel_matrix(
     other = runs if other is None else other
     require_runs(other)
     structure, vector = _kernel_parameters(spec, parameters, runs, needed=False)
-    frame, data = training_data(structure, runs)
+    training = training_data(structure, runs)
     matrix = pad_rows(other.in_space(runs.space).matrix, padded_size(len(other)))
-    return corner(_kernel_matrix(structure, frame, data, vector, matrix), len(runs), len(other))
+    return corner(_kernel_matrix(training, vector, matrix), len(runs), len(other))
 
 
 def log_likelihood(
@@ -134,8 +134,8 @@ def objective(
             `parameters` and holds the most of their values: for `model.parameters`, their own.
     """
     data = checked_data(runs, y, noise_variance)
-    structure, *arrays = at_parameters(spec, parameters, runs, *data, mean, variance)
-    return _objective(structure, _variant_index(structure, variant), *arrays)
+    training, vector = at_parameters(spec, parameters, runs, *data, mean, variance)
+    return _objective(_variant_index(training.structure, variant), training, vector)
 
 
 def sample_prior(
@@ -172,9 +172,46 @@ def sample_prior(
             "in the output's units too, as variance=model.variance"
         )
     log_variance = searched_value("variance", 1.0 if variance is None else variance, VARIANCE)
-    arrays = (*training_data(structure, runs), vector, checked_mean(structure, mean), log_variance)
-    draws = _sample(structure, whole_number("n", n, 1), bool(observation), key, *arrays)
+    arrays = (training_data(structure, runs), vector, checked_mean(structure, mean), log_variance)
+    draws = _sample(whole_number("n", n, 1), bool(observation), key, *arrays)
     return corner(draws, n, len(runs))
+
+
+def to_unconstrained(spec: ModelSpec, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """The same pytree with each positive parameter as its logarithm: the scale that `fit` searches.
+
+    The 0 of an absent part becomes −1000, where it has no gradient and so stays absent.
+    """
+
+    def free(label: str, value: Any, declared: Parameter) -> Any:
+        return jnp.asarray(searched_value(label, value, declared).reshape(declared.shape))
+
+    return _each_value(free, spec, parameters)
+
+
+def from_unconstrained(spec: ModelSpec, unconstrained: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `to_unconstrained`. It does not keep to the bounds of `fit`'s search."""
+
+    def bound(label: str, value: Any, declared: Parameter) -> Any:
+        return jnp.asarray(declared._value(as_floats(label, value)))
+
+    return _each_value(bound, spec, unconstrained)
+
+
+def _each_value(change: Callable[..., Any], spec: ModelSpec, named: Mapping[str, Any]) -> dict:
+    if not isinstance(named, Mapping):
+        raise InputError(f"parameters must be a dict, as Model.parameters is, got {named!r}")
+    spec = checked_spec(spec)
+    declared = spec._parameters("variance" not in spec._parameters(False))
+    changed = {}
+    for name, given in named.items():
+        if name not in declared:
+            raise unknown_name("parameter", name, declared)
+        if isinstance(given, Mapping):
+            changed[name] = {k: change(f"{name} of {k!r}", given[k], declared[name]) for k in given}
+        else:
+            changed[name] = change(name, given, declared[name])
+    return changed
 
 
 def at_parameters(
@@ -185,13 +222,13 @@ def at_parameters(
     noise: Array | None,
     mean: ArrayLike | None,
     variance: ArrayLike | None,
-) -> tuple[Structure, Frame, Table, Array]:
+) -> tuple[Training, Array]:
     """What compiled functions take, from checked data and every parameter."""
-    structure, frame, data, vector, is_given = with_fixed(
+    training, vector, is_given = with_fixed(
         spec, parameters, runs, y, noise, mean, variance, "parameters"
     )
-    require_every_parameter(structure, runs.space, is_given)
-    return structure, frame, data, vector
+    require_every_parameter(training.structure, runs.space, is_given)
+    return training, vector
 
 
 def with_fixed(
@@ -203,7 +240,7 @@ def with_fixed(
     mean: ArrayLike | None,
     variance: ArrayLike | None,
     label: str = "fixed",
-) -> tuple[Structure, Frame, Table, Array, np.ndarray]:
+) -> tuple[Training, Array, np.ndarray]:
     """The same from some parameters, and which entries of the vector they set."""
     given = given_names(mean, variance)
     structure = structure_of(checked_spec(spec), runs.space, noise is not None, given)
@@ -216,8 +253,8 @@ def with_fixed(
     ):
         fixed = {"power": 1.0} | dict(fixed or {})  # or they would not be in the output's units
     entries = fixed_entries(structure, runs.space, fixed, label)
-    frame, data = training_data(structure, runs, y, noise)
-    return structure, frame, data, *with_given(structure, frame, entries, mean, variance)
+    training = training_data(structure, runs, y, noise)
+    return training, *with_given(training, entries, mean, variance)
 
 
 def _kernel_parameters(
@@ -241,52 +278,47 @@ def _variant_index(structure: Structure, variant: str | None) -> int | None:
     return None if variant is None else names.index(variant)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _start(structure: Structure, variant: int | None, frame: Frame) -> Array:
-    variants = () if variant is None else structure.spec.variants[variant:][:1]
-    box = variant_boxes(structure, frame, variants)
-    return jnp.clip(box.start, box.lower, box.upper)[0]
+@program(static=1)
+def _start(variant: int | None, training: Training) -> Array:
+    variants = () if variant is None else training.structure.spec.variants[variant:][:1]
+    prior = variant_priors(training, variants)
+    return jnp.clip(prior.start, prior.lower, prior.upper)[0]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _kernel_matrix(
-    structure: Structure, frame: Frame, data: Table, vector: Array, other: Array
-) -> Array:
-    kernel, right = kernel_at(structure, frame, structure.unpack(vector)), frame.inputs(other)
-    return in_strips(lambda left: kernel(left, right), data.x)
+@program()
+def _kernel_matrix(training: Training, vector: Array, other: Array) -> Array:
+    kernel = kernel_at(training, training.structure.unpack(vector))
+    right = training.scaling.inputs(other)
+    return in_strips(lambda left: kernel(left, right), training.table.x)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _log_likelihood(structure: Structure, frame: Frame, data: Table, vector: Array) -> Array:
-    return condition(structure, frame, data, vector).log_likelihood
+@program()
+def _log_likelihood(training: Training, vector: Array) -> Array:
+    return condition(training, vector).log_likelihood
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _objective(
-    structure: Structure, variant: int | None, frame: Frame, data: Table, vector: Array
-) -> Array:
-    boxes = variant_boxes(structure, frame, structure.spec.variants)
-    boxes = boxes.fix(vector, structure.given_entries)
-    index = nearest_variant(boxes, vector) if variant is None else variant
-    box = jax.tree.map(lambda field: field[index], boxes)
-    value = objective_function(structure, frame, data, box)(vector)
-    return value + units_of_loss(structure, frame, data)
+@program(static=1)
+def _objective(variant: int | None, training: Training, vector: Array) -> Array:
+    structure = training.structure
+    priors = variant_priors(training, structure.spec.variants).fix(vector, structure.given_entries)
+    index = nearest_variant(priors, vector) if variant is None else variant
+    prior = jax.tree.map(lambda field: field[index], priors)
+    return objective_function(training, prior)(vector) + units_of_loss(training)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@program(static=2)
 def _sample(
-    structure: Structure,
     n: int,
     observation: bool,
     key: Array,
-    frame: Frame,
-    data: Table,
+    training: Training,
     vector: Array,
     beta: Array,
     log_variance: Array,
 ) -> Array:
+    structure, scaling, data = training.structure, training.scaling, training.table
     values = structure.unpack(vector)
-    kernel = kernel_at(structure, frame, values)
+    kernel = kernel_at(training, values)
     matrix = output_covariance(
         structure, values | ({} if observation else {"nugget": jnp.zeros(())}), kernel, data
     )
@@ -294,6 +326,6 @@ def _sample(
     # For K = LL' and its whitener W = L⁻¹, L' is WK.
     white = jax.random.normal(key, (n, len(data.y))) @ inverse
     draws = white @ matrix + jitter * white * jnp.diagonal(matrix)[None]
-    return (structure.regressors(frame.background, data.x) @ beta)[None] + jnp.exp(
+    return (structure.regressors(scaling.background, data.x) @ beta)[None] + jnp.exp(
         log_variance / 2
     )[None] * draws

@@ -1,4 +1,4 @@
-"""The one factorisation that models need.
+"""The factorisations that models need.
 
 LAPACK is called only behind a batching rule, so that no `vmap` of a model can deadlock.
 Everything else, derivatives too, is matrix products with the inverse factor.
@@ -91,3 +91,10 @@ def _stable_whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
         tangents,
     )
     return (inverse, jitter), (change, jnp.zeros_like(jitter))
+
+
+@sequential_on_cpu
+def square_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """R with RR' = matrix. Unlike a Cholesky factor it exists for a singular one, with no jitter."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return vectors * jnp.sqrt(jnp.maximum(values, 0.0))[None]

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.core.training import Frame
+from fgp_jax.gp.core.training import Training
 from fgp_jax.gp.parts.parameters import Parameter
 from fgp_jax.inputs.space import Space
 from fgp_jax.tracing import array_module, as_floats, is_concrete, require_finite
@@ -81,20 +81,20 @@ def fixed_entries(
 
 
 def with_given(
-    structure: Structure,
-    frame: Frame,
+    training: Training,
     entries: tuple[Any, np.ndarray],
     mean: ArrayLike | None,
     variance: ArrayLike | None,
 ) -> tuple[Any, np.ndarray]:
     """The fixed `entries`, with a mean and a σ² that are given in the output's units."""
+    structure, scaling = training.structure, training.scaling
     (vector, is_fixed), pieces = entries, []
     if mean is not None:
-        beta = checked_mean(structure, mean) - frame.y_center * np.eye(structure.terms)[0]
-        pieces.append((structure.entries["mean_coefficients"], beta / frame.y_scale))
+        beta = checked_mean(structure, mean) - scaling.y_center * np.eye(structure.terms)[0]
+        pieces.append((structure.entries["mean_coefficients"], beta / scaling.y_scale))
     if variance is not None:
         searched = searched_value("variance", variance, structure.parameters["variance"])
-        shift = 2 * array_module(frame).log(frame.y_scale)
+        shift = 2 * array_module(scaling).log(scaling.y_scale)
         pieces.append((structure.entries["variance"], searched - shift))
     for place, _ in pieces:
         is_fixed = is_fixed.copy()

@@ -1,7 +1,6 @@
 """A small neural network as the mean of a process, for detail that inducing runs cannot carry."""
 
 import dataclasses
-import functools
 import itertools
 from typing import Any
 
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float
 
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.parts.pairs import Background
+from fgp_jax.programs import program
 
 _HIDDEN = (96, 96, 96)
 _BATCH, _EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 256, 60, 8000, 100_000
@@ -25,7 +25,7 @@ Layers = tuple[Float[Array, "_ _"], ...]
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Network:
-    """The `guide` of a conditioned process, which shifts it and leaves its scale."""
+    """The `Drift` of a process, which shifts it and leaves its scale."""
 
     structure: Structure = dataclasses.field(metadata={"static": True})
     background: Background
@@ -50,7 +50,7 @@ def trained_layers(rng: np.random.Generator, points: np.ndarray, y: np.ndarray) 
         np.float32, (layers, (points - center) * scale, (y - y.mean()) / y_scale)
     )
     key = jax.random.key(rng.integers(2**31))
-    first, *inner, last = (np.array(each, float) for each in _train(key, steps, *problem))
+    first, *inner, last = (np.array(each, float) for each in _train(steps, key, *problem))
     first[:-1] *= scale[:, None]
     first[-1] -= center @ first[:-1]
     last *= y_scale
@@ -64,8 +64,8 @@ def _forward(layers: Layers, points: Array) -> Array:
     return points @ layers[-1][:-1, 0] + layers[-1][-1, 0]
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _train(key: Array, steps: int, layers: Layers, points: Array, y: Array) -> Layers:
+@program(static=1, effort=2)
+def _train(steps: int, key: Array, layers: Layers, points: Array, y: Array) -> Layers:
     rates = optax.warmup_cosine_decay_schedule(0.0, _RATE, steps // 20, steps)
     optimizer = optax.adamw(lambda step: jnp.float32(rates(step)), weight_decay=_DECAY)
 

@@ -5,33 +5,37 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from fgp_jax.gp.core.box import Box
 from fgp_jax.gp.core.conditioning import censored_sides, is_restricted
+from fgp_jax.gp.core.priors import BoundedPrior
 from fgp_jax.gp.core.solvers import loss_function
-from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.core.training import Frame, Table
+from fgp_jax.gp.core.training import Training
 from fgp_jax.gp.parts.parameters import ABSENT
 
 
 def objective_function(
-    structure: Structure, frame: Frame, data: Table, box: Box, searching: bool = False
+    training: Training, prior: BoundedPrior, searching: bool = False
 ) -> Callable[[Array], Array]:
     """The objective on the model's scale, as a function of the search vector."""
-    loss = loss_function(structure, frame, data, searching)
-    return (lambda vector: loss(vector) + box.penalty(vector)) if structure.spec.prior else loss
+    loss = loss_function(training, searching)
+    return (
+        (lambda vector: loss(vector) + prior.penalty(vector))
+        if training.structure.spec.prior
+        else loss
+    )
 
 
-def units_of_loss(structure: Structure, frame: Frame, data: Table) -> Float[Array, ""]:
+def units_of_loss(training: Training) -> Float[Array, ""]:
     """What a loss on the model's scale lacks of that of the outputs in the user's units."""
-    sides = censored_sides(structure, frame, data)
+    structure, scaling, data = training.structure, training.scaling, training.table
+    sides = censored_sides(training)
     exact = data.mask.sum() - (0 if sides is None else jnp.abs(sides).sum())
-    return (exact - is_restricted(structure) * structure.terms) * jnp.log(frame.y_scale)
+    return (exact - is_restricted(structure) * structure.terms) * jnp.log(scaling.y_scale)
 
 
-def nearest_variant(boxes: Box, vector: Float[Array, "parameters"]) -> Int[Array, ""]:
+def nearest_variant(priors: BoundedPrior, vector: Float[Array, "parameters"]) -> Int[Array, ""]:
     """The variant that has the same parts as `vector`, and holds the most values that it has."""
-    held, gaps = boxes.lower == boxes.upper, jnp.abs(vector[None] - boxes.center)
-    other_parts = (vector == ABSENT)[None] != (boxes.upper == ABSENT)
+    held, gaps = priors.lower == priors.upper, jnp.abs(vector[None] - priors.center)
+    other_parts = (vector == ABSENT)[None] != (priors.upper == ABSENT)
     moved = held & (gaps > 1e-3)
     unlike = 1e9 * other_parts.sum(axis=1) + 1e6 * moved.sum(axis=1) - 1e3 * held.sum(axis=1)
-    return jnp.argmin(unlike + jnp.sum(jnp.minimum(gaps / boxes.spread, 5) ** 2, axis=1) / 2)
+    return jnp.argmin(unlike + jnp.sum(jnp.minimum(gaps / priors.spread, 5) ** 2, axis=1) / 2)

@@ -5,8 +5,8 @@ from typing import Any
 
 from fgp_jax.tracing import array_module
 
-# Of an exact process, and of one that is condensed. The automatic model changes over earlier.
-MAX_RUNS, MOST_CONDENSED_RUNS, MOST_AUTOMATIC_RUNS = 10_000, 1_000_000, 5000
+# Of an exact process, and of one through inducing runs.
+MAX_RUNS, MOST_APPROXIMATED_RUNS = 10_000, 1_000_000
 # So many training runs set the scale of what a kernel reads off the curves.
 EXAMPLES = 24
 # Beyond so many runs a kernel matrix is built in pieces, and searches begin on a subset.

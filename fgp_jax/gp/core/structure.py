@@ -48,6 +48,7 @@ class Structure:
     Attributes:
         given: which of "mean_coefficients" and "variance" the user has set.
         positions: where the inputs that the spec names are.
+        absent: optional parameters that are known to be 0, whose parts are not even compiled.
     """
 
     spec: ModelSpec
@@ -55,6 +56,26 @@ class Structure:
     known_noise: bool
     given: tuple[str, ...]
     positions: tuple[tuple[str, int], ...]
+    absent: tuple[str, ...] = ()
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Structure) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple:
+        # What is cached holds hashes, which differ between processes.
+        return Structure, tuple(getattr(self, each.name) for each in dataclasses.fields(self))
+
+    @functools.cached_property
+    def _key(self) -> tuple:
+        own = (self.layout, self.known_noise, self.given, self.positions, self.absent)
+        return self.spec._settings(), *own
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
 
     @property
     def inputs(self) -> int:
@@ -197,6 +218,7 @@ class Structure:
     ) -> Callable[..., Array]:
         """The kernel as a function of `Pairs`' `left`, `right`, `residual` and `distances`."""
         values = self._for_every_input(values)
+        values |= {name: np.zeros(np.shape(values[name])) for name in self.absent}  # type: ignore[misc]
         layout = (self.groups, metrics, background.covariances, values["ranges"])
         seen = background
         if not self.layout.is_plain:
@@ -248,7 +270,7 @@ class Structure:
         """The power of a spec that transforms the output."""
         assert self.spec.output is not None
         given = self.spec.output.power
-        return values["power"] if given == "estimate" else jnp.asarray(float(given))
+        return values["power"] if given == "estimate" else np.float64(given)  # type: ignore[return-value]
 
     def variants(self, size: int) -> tuple[Variant, ...]:
         """The variants that are tried on a table of this padded size; all, if that leaves none."""

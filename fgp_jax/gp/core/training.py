@@ -1,20 +1,21 @@
 """Training data on the model's scale: centred, with repeats merged, and padded with a mask."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from fgp_jax.errors import InputError
-from fgp_jax.gp.core.repeats import distinct_rows, resolutions, sums_by
 from fgp_jax.gp.core.sizes import EXAMPLES, MAX_RUNS, pad_rows, padded_size
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.gp.core.warping import Warp, warp_of
 from fgp_jax.gp.parts.pairs import Background
 from fgp_jax.inputs.axes import logged, unlogged
 from fgp_jax.inputs.output_curve import OutputCurve
+from fgp_jax.inputs.repeats import distinct_rows, resolutions, sums_by
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.runtime import require_float64
 from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, require_finite
@@ -30,7 +31,7 @@ class Table(NamedTuple):
     rows: Int[Array, "padded"]  # for each of the user's runs, the row that holds it
 
 
-class Frame(NamedTuple):
+class Scaling(NamedTuple):
     """How a model scales its data. It is set by the first fit and kept when runs are added."""
 
     x_center: Float[Array, "width"]
@@ -87,10 +88,39 @@ class Frame(NamedTuple):
         )
 
 
-def training_data(
-    structure: Structure, runs: Runs, y: Any = None, noise: Any = None
-) -> tuple[Frame, Table]:
-    """The frame of checked data, and the data in it. Without `y`, no repeats are merged."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Training:
+    """A model and its runs before any parameters are chosen: what a likelihood is a function of.
+
+    Attributes:
+        structure: the spec as it applies to these inputs. It is static, so it finds compiled code.
+        scaling: between the user's units and the model's.
+        table: the runs, on the model's scale.
+    """
+
+    structure: Structure = dataclasses.field(metadata={"static": True})
+    scaling: Scaling
+    table: Table
+
+    def replace(self, **changes: Any) -> Self:
+        """The same with other values of some fields."""
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def size(self) -> int:
+        """The number of rows, padding included."""
+        return self.table.y.shape[-1]
+
+    @property
+    def uncensored(self) -> Float[Array, "padded"]:
+        """1 for each run that is on no floor or ceiling."""
+        warp, table = self.scaling.warp, self.table
+        return table.mask if warp is None else table.mask * (warp.sides(table.y) == 0)
+
+
+def training_data(structure: Structure, runs: Runs, y: Any = None, noise: Any = None) -> Training:
+    """Checked data, scaled and padded. Without `y`, no repeats are merged."""
     arrays = (runs.matrix, runs.space.scale, runs.space._axes.log, y, noise)
     if is_concrete(arrays):
         return _training_data(structure, *jax.tree.map(np.asarray, arrays))
@@ -99,7 +129,7 @@ def training_data(
 
 def _training_data(
     structure: Structure, matrix: Any, x_scale: Any, log: Any, y: Any, noise: Any
-) -> tuple[Frame, Table]:
+) -> Training:
     xp = array_module(matrix, y, noise)
     steady = logged(matrix if xp is np else jax.lax.stop_gradient(matrix), log)
     resolution, varies = resolutions(steady, x_scale, structure.column_inputs)
@@ -123,8 +153,8 @@ def _training_data(
     scale = None if y is None else structure.spec.output
     warp = (None, None) if scale is None else warp_of(scale, table.y, table.mask, y_center, y_scale)
     scales = (x_center, x_scale, resolution * ~varies, y_center, y_scale)
-    frame = Frame(*scales, covariances, examples, warp[0], warp[1], log, embedded_center)
-    return frame, frame.scaled(table)
+    scaling = Scaling(*scales, covariances, examples, warp[0], warp[1], log, embedded_center)
+    return Training(structure, scaling, scaling.scaled(table))
 
 
 _traced_training_data = jax.jit(_training_data, static_argnums=0)

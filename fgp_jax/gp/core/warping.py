@@ -111,9 +111,10 @@ def normal_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
     return points / np.sqrt(weights @ points**2), weights
 
 
-def output_moments(warp: Warp, power: Array, mean: Array, std: Array) -> tuple[Array, Array]:
-    """The mean and the variance of the output, for a normal latent value."""
+def output_moments(warp: Warp, power: Any, mean: Any, std: Any) -> tuple[Any, Any]:
+    """The output's mean and variance, for normal latent values with a row for each power."""
     points, weights = normal_nodes(21)
-    values = warp.output(power, mean[:, None] + std[:, None] * points[None])
+    nodes = mean[..., None] + std[..., None] * points.reshape((1,) * mean.ndim + (-1,))
+    values = warp.output(power[..., None, None], nodes)
     average = values @ weights
-    return average, (values - average[:, None]) ** 2 @ weights
+    return average, (values - average[..., None]) ** 2 @ weights

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from fgp_jax.gp.core.box import Box
 from fgp_jax.gp.core.linalg import add_diagonal, whitener
 from fgp_jax.gp.core.objective import objective_function
-from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.core.training import Frame, Table
+from fgp_jax.gp.core.priors import BoundedPrior
+from fgp_jax.gp.core.training import Training
 from fgp_jax.gp.fitting.lbfgs import minimize_in_box
 from fgp_jax.tracing import jvp_where_moving, sequential_on_cpu
 
@@ -30,9 +29,9 @@ _LEAST_CURVATURE = 1e-8
 Point = Float[Array, "parameters"]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jax.custom_jvp
 def differentiable_optimum(
-    structure: Structure, frame: Frame, data: Table, box: Box, point: Point, value: Array
+    training: Training, prior: BoundedPrior, point: Point, value: Array
 ) -> tuple[Point, Float[Array, ""], Bool[Array, ""]]:
     """The `point` and `value` at which a search ended, and whether their derivatives are known.
 
@@ -42,44 +41,44 @@ def differentiable_optimum(
 
 
 @functools.partial(differentiable_optimum.defjvp, symbolic_zeros=True)
-def _differentiable_optimum_jvp(structure: Structure, primals: tuple, tangents: tuple) -> Any:
-    def refined(frame: Frame, data: Table, box: Box, point: Point) -> Point:
-        objective = objective_function(structure, frame, data, box, searching=True)
+def _differentiable_optimum_jvp(primals: tuple, tangents: tuple) -> Any:
+    def refined(training: Training, prior: BoundedPrior, point: Point) -> Point:
+        objective = objective_function(training, prior, searching=True)
         limits: Any = {"max_evaluations": _MOST_EVALUATIONS, "tolerance": _TOLERANCE}
-        return minimize_in_box(objective, point, box.lower, box.upper, **limits).point
+        return minimize_in_box(objective, point, prior.lower, prior.upper, **limits).point
 
-    point = sequential_on_cpu(refined)(*jax.lax.stop_gradient(primals[:4]))
+    point = sequential_on_cpu(refined)(*jax.lax.stop_gradient(primals[:3]))
 
-    def at_optimum(frame: Frame, data: Table, box: Box) -> tuple[Point, Array, Array]:
-        moving, known = _stationary(structure, frame, data, box, point)
-        return moving, objective_function(structure, frame, data, box)(moving), known
+    def at_optimum(training: Training, prior: BoundedPrior) -> tuple[Point, Array, Array]:
+        moving, known = _stationary(training, prior, point)
+        return moving, objective_function(training, prior)(moving), known
 
-    return jvp_where_moving(at_optimum, primals[:3], tangents[:3])
+    return jvp_where_moving(at_optimum, primals[:2], tangents[:2])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jax.custom_jvp
 def _stationary(
-    structure: Structure, frame: Frame, data: Table, box: Box, point: Point
+    training: Training, prior: BoundedPrior, point: Point
 ) -> tuple[Point, Bool[Array, ""]]:
     return point, jnp.asarray(True)
 
 
 @functools.partial(_stationary.defjvp, symbolic_zeros=True)
-def _stationary_jvp(structure: Structure, primals: tuple, tangents: tuple) -> Any:
+def _stationary_jvp(primals: tuple, tangents: tuple) -> Any:
     # Through this call the point moves again, which makes higher derivatives right too.
-    point, box = _stationary(structure, *primals)[0], primals[2]
-    at_lower, at_upper = point <= box.lower, point >= box.upper
+    point, prior = _stationary(*primals)[0], primals[1]
+    at_lower, at_upper = point <= prior.lower, point >= prior.upper
     free = ~(at_lower | at_upper)
 
-    def slope(frame: Frame, data: Table, box: Box, point: Point) -> Point:
-        return jax.grad(objective_function(structure, frame, data, box))(point) * free
+    def slope(training: Training, prior: BoundedPrior, point: Point) -> Point:
+        return jax.grad(objective_function(training, prior))(point) * free
 
-    def with_bounds(frame: Frame, data: Table, box: Box) -> tuple[Point, Point]:
-        held = jnp.where(free, point, jnp.where(at_lower, box.lower, box.upper))
-        return held, slope(frame, data, box, held)
+    def with_bounds(training: Training, prior: BoundedPrior) -> tuple[Point, Point]:
+        held = jnp.where(free, point, jnp.where(at_lower, prior.lower, prior.upper))
+        return held, slope(training, prior, held)
 
-    (_, gradient), (held_change, pull) = jvp_where_moving(with_bounds, primals[:3], tangents[:3])
-    at_point = functools.partial(slope, *primals[:3])
+    (_, gradient), (held_change, pull) = jvp_where_moving(with_bounds, primals[:2], tangents[:2])
+    at_point = functools.partial(slope, *primals[:2])
     hessian = jax.lax.map(
         lambda unit: jax.jvp(at_point, (point,), (unit,))[1], jnp.diag(1.0 * free)
     )

@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 from fgp_jax.errors import InputError
+from fgp_jax.gp.parts.approximation import Approximation
 from fgp_jax.gp.parts.kernels import (
     Constant,
     Kernel,
@@ -180,6 +181,7 @@ def auto_model(*, quick: bool = False) -> ModelSpec:
         presamples=1,
         max_evaluations=200,
         tolerance=1e-2,
+        approximation=Approximation(beyond=5000, network=True),
     )
     if quick:
         return spec
@@ -214,16 +216,6 @@ def checked_spec(spec: ModelSpec | None, default: ModelSpec = _AUTOMATIC) -> Mod
     if spec is not None and not isinstance(spec, ModelSpec):
         raise InputError(f"spec must be a ModelSpec, such as fgp.paper_model(), got {spec!r}")
     return spec or default
-
-
-def is_automatic(spec: ModelSpec | None) -> bool:
-    """Whether it is one of the two automatic models, if perhaps with another nugget or scale."""
-    spec = checked_spec(spec)
-    return any(
-        (spec.kernel, spec.norm) == (each.kernel, each.norm)
-        and [v.name for v in spec.variants] == [v.name for v in each.variants]
-        for each in (_AUTOMATIC, QUICK)
-    )
 
 
 def screening_spec(spec: ModelSpec | None) -> ModelSpec:

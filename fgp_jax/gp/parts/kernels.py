@@ -96,8 +96,9 @@ class Linear(Kernel):
         return {"linear_variance": Parameter(0.3, 3.0, 1e-14, 1e5, per=per, optional=True)}  # type: ignore[arg-type]
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
-        slopes = jnp.pad(values["linear_variance"], (0 if self.scalars else pairs.scalars, 0))
-        return 1 + unless_absent(slopes, pairs.shape, lambda: pairs.inner(slopes))
+        own = values["linear_variance"]
+        slopes = jnp.pad(own, (0 if self.scalars else pairs.scalars, 0))
+        return 1 + unless_absent(own, pairs.shape, lambda: pairs.inner(slopes))
 
 
 @dataclasses.dataclass(frozen=True)

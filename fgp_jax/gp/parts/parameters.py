@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from fgp_jax.errors import InputError
@@ -81,4 +82,6 @@ def merged_parameters(*declarations: dict[str, Parameter]) -> dict[str, Paramete
 
 def unless_absent(values: Array, shape: tuple[int, ...], compute: Callable[[], Array]) -> Array:
     """What an optional part adds; zeros, which cost nothing, if all its `values` are 0."""
+    if isinstance(values, np.ndarray):  # known while tracing
+        return compute() if values.any() else jnp.zeros(shape)
     return jax.lax.cond(jnp.any(values != 0), compute, lambda: jnp.zeros(shape))

@@ -10,6 +10,7 @@ from typing import Literal
 import jax
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
+from fgp_jax.gp.parts.approximation import Approximation
 from fgp_jax.gp.parts.kernels import Kernel, OnInputs, Product
 from fgp_jax.gp.parts.means import ConstantMean, Mean
 from fgp_jax.gp.parts.norms import L2, ByCurve, Norm
@@ -52,6 +53,7 @@ class ModelSpec:
         output: a transformation of the output, and its floor and ceiling; or None.
         averaging: what weighs the variants: their "objective", or their errors on runs that are
             "held_out". With the second, `inflate` sizes the variances to those errors too.
+        approximation: from how many runs on the fit is approximate, and how.
     """
 
     kernel: Kernel = Product()
@@ -71,6 +73,7 @@ class ModelSpec:
     tolerance: float = 1e-5
     output: OutputScale | None = None
     averaging: Literal["objective", "held_out"] = "objective"
+    approximation: Approximation = Approximation()
 
     def __post_init__(self) -> None:
         if isinstance(self.norm, Mapping):
@@ -81,6 +84,7 @@ class ModelSpec:
             "mean": Mean,
             "weighting": Weighting,
             "output": OutputScale,
+            "approximation": Approximation,
         }
         for name, kind in kinds.items():
             part = getattr(self, name)

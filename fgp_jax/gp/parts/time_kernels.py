@@ -13,6 +13,7 @@ from fgp_jax.gp.parts.memory import STEP_BLOCK, Memory, timeline
 from fgp_jax.gp.parts.pairs import Pairs
 from fgp_jax.gp.parts.parameters import Parameter, Values, merged_parameters, unless_absent
 from fgp_jax.inputs.distances import safe_sqrt, squared_distances
+from fgp_jax.tracing import array_module
 
 # The peak is an average over time with weights exp(sharpness × value), in standard deviations.
 _SHARPNESS = 25.0
@@ -39,7 +40,8 @@ class WithPeaks(Kernel):
     def __call__(self, pairs: Pairs, values: Values) -> Array:
         if pairs.right is None or not pairs.has_time:
             return self.kernel(pairs, values)
-        weights = jnp.concatenate([values[f"{reading}_weight"] for reading in READINGS])
+        each = [values[f"{reading}_weight"] for reading in READINGS]
+        weights = array_module(each).concatenate(each)
 
         def squares() -> Array:
             runs = timeline(pairs)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fgp_jax.gp.core.censoring import censored_loss
 from fgp_jax.gp.core.conditioning import (
     censored_sides,
     is_restricted,
@@ -18,30 +17,28 @@ from fgp_jax.gp.core.conditioning import (
     regressors,
     solved,
 )
-from fgp_jax.gp.core.gaussian import gaussian_loss, log_volume, regress
+from fgp_jax.gp.core.gaussian import censored_loss, gaussian_loss, log_volume, regress
 from fgp_jax.gp.core.linalg import LEAST_JITTER, whitener
 from fgp_jax.gp.core.sizes import is_large
-from fgp_jax.gp.core.structure import Structure
-from fgp_jax.gp.core.training import Frame, Table
+from fgp_jax.gp.core.training import Table, Training
 from fgp_jax.gp.parts.pairs import fixed_distances
 from fgp_jax.gp.parts.parameters import Values
 
 
-def dense_solver(
-    structure: Structure, frame: Frame, data: Table, searching: bool = False
-) -> Callable[[Array], Array]:
+def dense_solver(training: Training, searching: bool = False) -> Callable[[Array], Array]:
     """The loss. For a search, distances that no parameter changes are computed once."""
-    terms, n, distances = regressors(structure, frame, data), data.mask.sum(), None
-    sides = censored_sides(structure, frame, data)
+    structure, scaling, data = training.structure, training.scaling, training.table
+    terms, n, distances = regressors(training), data.mask.sum(), None
+    sides = censored_sides(training)
     if searching and structure.has_fixed_metrics and not is_large(len(data.y)):
-        metrics = structure.metrics(frame.covariances, {})
-        points = structure.coordinates(frame.background, data.x)
+        metrics = structure.metrics(scaling.covariances, {})
+        points = structure.coordinates(scaling.background, data.x)
         distances = fixed_distances(structure.groups, metrics, points, points)
 
     def loss(vector: Array) -> Array:
         values = structure.unpack(vector)
-        kernel = kernel_at(structure, frame, values)
-        latent, log_slopes = on_latent_scale(structure, frame, values, data)
+        kernel = kernel_at(training, values)
+        latent, log_slopes = on_latent_scale(training, values)
         matrix = output_covariance(structure, values, kernel, latent, LEAST_JITTER, distances)
         return of_matrix(values, latent, matrix) - log_slopes.sum()
 
@@ -58,7 +55,7 @@ def dense_solver(
                 lambda: censored_loss(*problem, data.mask, sides, *known)[0],
                 lambda: matrix_loss(*problem, n, *known),
             )
-        fit = solved(structure, frame, values, latent, whitener(matrix))
+        fit = solved(training.replace(table=latent), values, whitener(matrix))
         precision = fit.precision_diagonal(data.mask)
         variances = fit.variance / precision
         scores = jnp.log(2 * math.pi * variances) + (fit.alpha / precision) ** 2 / variances

@@ -19,65 +19,62 @@ from fgp_jax.gp.core.gaussian import gaussian_loss, regress_by
 from fgp_jax.gp.core.linalg import LEAST_JITTER, add_diagonal, inverse_from_factor
 from fgp_jax.gp.core.sizes import tile_side
 from fgp_jax.gp.core.solvers.dense import dense_solver
-from fgp_jax.gp.core.structure import Matrices, Structure
-from fgp_jax.gp.core.training import Frame, Table
+from fgp_jax.gp.core.structure import Matrices
+from fgp_jax.gp.core.training import Training
 from fgp_jax.gp.parts.pairs import fixed_distances
 from fgp_jax.gp.parts.parameters import Values
 from fgp_jax.tracing import jvp_where_moving, moves, sequential_on_cpu
 
 
-def tiled_solver(
-    structure: Structure, frame: Frame, data: Table, searching: bool = False
-) -> Callable[[Array], Array]:
+def tiled_solver(training: Training, searching: bool = False) -> Callable[[Array], Array]:
     """The loss."""
-    return functools.partial(_loss, structure, frame, data)
+    return functools.partial(_loss, training)
 
 
-def _dense_loss(structure: Structure, frame: Frame, data: Table, vector: Array) -> Array:
-    return dense_solver(structure, frame, data)(vector)
+def _dense_loss(training: Training, vector: Array) -> Array:
+    return dense_solver(training)(vector)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _loss(structure: Structure, frame: Frame, data: Table, vector: Array) -> Array:
-    return sequential_on_cpu(lambda *a: _evaluate(structure, *a)[0])(frame, data, vector)
+@jax.custom_jvp
+def _loss(training: Training, vector: Array) -> Array:
+    return sequential_on_cpu(lambda *a: _evaluate(*a)[0])(training, vector)
 
 
 @functools.partial(_loss.defjvp, symbolic_zeros=True)
-def _loss_jvp(structure: Structure, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    if moves(tangents[:2]):
-        return jvp_where_moving(functools.partial(_dense_loss, structure), primals, tangents)
-    value, gradient = _loss_and_gradient(structure, *primals)
-    return value, gradient @ tangents[2]
+def _loss_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    if moves(tangents[0]):
+        return jvp_where_moving(_dense_loss, primals, tangents)
+    value, gradient = _loss_and_gradient(*primals)
+    return value, gradient @ tangents[1]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _loss_and_gradient(structure: Structure, *arrays: Any) -> tuple[Array, Array]:
+@jax.custom_jvp
+def _loss_and_gradient(*arrays: Any) -> tuple[Array, Array]:
     def both(*arrays: Any) -> tuple[Array, Array]:
-        value, gradient = _evaluate(structure, *arrays)
+        value, gradient = _evaluate(*arrays)
         return value, gradient()
 
     return sequential_on_cpu(both)(*arrays)
 
 
 @functools.partial(_loss_and_gradient.defjvp, symbolic_zeros=True)
-def _loss_and_gradient_jvp(structure: Structure, primals: tuple, tangents: tuple) -> Any:
-    both = jax.value_and_grad(functools.partial(_dense_loss, structure), argnums=2)
+def _loss_and_gradient_jvp(primals: tuple, tangents: tuple) -> Any:
+    both = jax.value_and_grad(_dense_loss, argnums=1)
     return jvp_where_moving(both, primals, tangents)
 
 
-def _evaluate(
-    structure: Structure, frame: Frame, data: Table, vector: Array
-) -> tuple[Array, Callable[[], Array]]:
+def _evaluate(training: Training, vector: Array) -> tuple[Array, Callable[[], Array]]:
     """The loss, and a function that goes on to its gradient."""
-    size = len(data.y)
+    structure, scaling, data = training.structure, training.scaling, training.table
+    size = training.size
     side = tile_side(size)
     corners = jnp.asarray(side * np.argwhere(np.tri(size // side)))
 
     def prepare(vector: Array) -> tuple[tuple[Values, Matrices], Array, Array, Array]:
         values = structure.unpack(vector)
-        metrics = structure.metrics(frame.covariances, values)
-        kernel = structure.kernel(values, metrics, frame.background)
-        latent, log_slopes = on_latent_scale(structure, frame, values, data)
+        metrics = structure.metrics(scaling.covariances, values)
+        kernel = structure.kernel(values, metrics, scaling.background)
+        latent, log_slopes = on_latent_scale(training, values)
         jitter = LEAST_JITTER * kernel(data.x, None) * data.mask
         extra = diagonal_extra(structure, values, latent) + jitter
         return (values, metrics), extra, latent.y, log_slopes.sum()
@@ -92,9 +89,9 @@ def _evaluate(
         known = None
         if structure.has_fixed_metrics:
             metrics = jax.lax.stop_gradient(parameters[1])
-            points = [structure.coordinates(frame.background, x) for x in (left, right)]
+            points = [structure.coordinates(scaling.background, x) for x in (left, right)]
             known = fixed_distances(structure.groups, metrics, *points)
-        block = structure.kernel(*parameters, frame.background)(left, right, None, known)
+        block = structure.kernel(*parameters, scaling.background)(left, right, None, known)
         return block * jnp.outer(part(data.mask, corner[0]), part(data.mask, corner[1]))
 
     def place(matrix: Array, corner: Array) -> tuple[Array, None]:
@@ -107,7 +104,7 @@ def _evaluate(
     transposed, _ = jax.lax.scan(place, jnp.zeros((size, size)), corners)
     factor = jax.lax.linalg.cholesky(transposed.T, symmetrize_input=False)
     solve = functools.partial(jax.scipy.linalg.solve_triangular, factor, lower=True)
-    (beta, given), terms = structure.known(parameters[0]), regressors(structure, frame, data)
+    (beta, given), terms = structure.known(parameters[0]), regressors(training)
     fit = regress_by(solve, functools.partial(solve, trans=1), terms, y, beta)
     restricted, volume = is_restricted(structure), jnp.log(jnp.diagonal(factor)).sum()
     value, variance, by_variance = gaussian_loss(restricted, volume, fit, data.mask.sum(), given)

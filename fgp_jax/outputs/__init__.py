@@ -1,1 +1,0 @@
-"""Models of output curves and of several outputs, built on the models of one number."""

@@ -1,0 +1,209 @@
+"""Where a search stands: its runs, which of them keep the limits, and which are best."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+import fgp_jax as fgp
+from fgp_jax.errors import InputError
+from fgp_jax.inputs.output_curve import OutputCurve
+from fgp_jax.inputs.runs import Runs
+from fgp_jax.models.number import process_of
+from fgp_jax.models.surrogate import Surrogate
+from fgp_jax.search.choice import LIKELY, log_feasible_at
+from fgp_jax.search.margins import margin_of, pile_of
+from fgp_jax.search.naming import PLAIN, Finder, members, values_of
+from fgp_jax.search.question import Objective, Question, SubjectTo, question_of
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class History:
+    """What `minimize` and `history_of` return. Printing it gives a summary.
+
+    Attributes:
+        runs: every run that was tried, in order.
+        y: their objective, with NaN for each that failed; for several, a column for each.
+        errors: why each of those failed, by its index.
+        initial: how many runs were chosen without a model.
+        maximize: whether larger outputs are better; for several objectives, one for each.
+        model: a model of all the runs that succeeded, or None if the loop stopped early.
+        stopped: why the loop ended before its budget, or None.
+        notice: how the search last dealt with penalty values or a heavy tail, or None.
+        outputs: all that the simulator gave, by name, if it names its outputs; else None.
+    """
+
+    runs: Runs
+    y: Float[np.ndarray, "runs *objectives"]
+    errors: dict[int, str]
+    initial: int
+    maximize: bool | tuple[bool, ...] = False
+    model: Any = None
+    stopped: str | None = None
+    notice: str | None = None
+    outputs: dict[str, Any] | None = None
+    _question: Question = Question()
+
+    @property
+    def objectives(self) -> tuple[str, ...]:
+        """The name of each objective."""
+        return tuple(name or "output" for name in self._question.objectives)
+
+    @property
+    def feasible(self) -> Bool[np.ndarray, "runs"]:
+        """Whether each run succeeded and kept every limit."""
+        return self._excess() == 0
+
+    @property
+    def best_run(self) -> Runs:
+        """The feasible run with the best output. If there is none, an `InputError` says so."""
+        return self.runs[self.best_index]
+
+    @property
+    def best_y(self) -> float:
+        """Its output."""
+        return float(self.y[self.best_index])
+
+    @property
+    def best_index(self) -> int:
+        """Its index."""
+        losses = self._only_loss()
+        if not self.feasible.any():
+            raise InputError(self._why_none())
+        return int(np.nanargmin(losses))
+
+    @property
+    def best_so_far(self) -> Float[np.ndarray, "runs"]:
+        """The best feasible output after each run; NaN until there is one."""
+        return np.fmin.accumulate(self._only_loss()) * (-1 if self.maximize else 1)
+
+    @property
+    def pareto(self) -> np.ndarray:
+        """The indices of the feasible runs that no other beats, by the first objective."""
+        losses, left, front = self._losses(), np.flatnonzero(self.feasible), []
+        # In this order no run beats an earlier one, so it needs no table of all pairs.
+        left = left[np.lexsort(losses[left].T[::-1])]
+        while len(left):
+            front.append(left[0])
+            best, rest = losses[left[0]], losses[left[1:]]
+            left = left[1:][(rest < best).any(axis=1) | (rest == best).all(axis=1)]
+        return np.array(front, dtype=int)
+
+    @property
+    def pareto_runs(self) -> Runs:
+        """Those runs."""
+        return self.runs[self.pareto]
+
+    @property
+    def believed_best(self) -> Runs:
+        """The run with the best prediction among those that the model finds likely feasible.
+
+        With noisy outputs it is a safer choice than `best_run`, which may have been lucky.
+        """
+        self._only_loss()
+        if self.model is None:
+            raise InputError("this history has no model; fit one, and use fgp.history_of")
+        find, runs = Finder(self.model), self.runs[known := np.isfinite(self._excess())]
+        chances, matrix = np.zeros(len(runs)), np.asarray(runs.matrix)
+        for limit in self._question.limits:
+            y = values_of(limit.name, self.outputs or {PLAIN: self.y})[1][known]
+            if pile_of(y, limit) is not None:  # runs that tie exactly show no noise to allow for
+                chances[limit.excess(y) > 0] = -np.inf
+            elif margin := margin_of(jax.random.key(0), find(limit.name)[1], limit):
+                process = process_of(margin.model).thinned()
+                chances += log_feasible_at(process, margin.ends, matrix)
+        if not (likely := chances > np.log(LIKELY)).any():
+            raise InputError("the model finds no run likely to keep the limits")
+        means = np.asarray(fgp.predict(find(self._question.objectives[0])[1], runs).mean)
+        return runs[np.where(likely, -means if self.maximize else means, np.inf).argmin()]
+
+    def _losses(self) -> Float[np.ndarray, "runs objectives"]:
+        columns = np.reshape(self.y, (len(self.y), len(self.objectives)))
+        return columns * np.where(self.maximize, -1, 1)
+
+    def _only_loss(self) -> np.ndarray:
+        if len(self.objectives) > 1:
+            raise InputError("with several objectives no one run is best; see pareto_runs")
+        return np.where(self.feasible, self._losses()[:, 0], np.nan)
+
+    def _excess(self) -> np.ndarray:
+        """How far each run passes the limits, in their outputs' spreads; NaN if it failed."""
+        total = 0 * self._losses().sum(axis=1)
+        for limit in self._question.limits if np.isfinite(total).any() else ():
+            y = values_of(limit.name, self.outputs or {PLAIN: self.y})[1]
+            spread = np.ptp(known) if len(known := y[np.isfinite(y)]) else 0.0
+            total += limit.excess(y) / (spread or 1.0)
+        return total
+
+    def _why_none(self) -> str:
+        if np.isnan(excess := self._excess()).all():
+            return f"no run has succeeded: {self.stopped or self.errors}"
+        limits = " and ".join(map(str, self._question.limits))
+        return f"no run keeps {limits}; the nearest is at index {np.nanargmin(excess)}"
+
+    def __str__(self) -> str:
+        lines = [f"{len(self.y)} runs, of which {len(self.errors)} failed."]
+        kept = self.feasible.sum()
+        if self._question.limits and kept:
+            lines.append(f"{kept} keep {' and '.join(map(str, self._question.limits))}.")
+        if kept and len(self.objectives) > 1:
+            lines.append(f"The Pareto front has the indices {self.pareto.tolist()}.")
+        elif kept:
+            best = f"{self.best_y:.6g}, at index {self.best_index}"
+            lines.append(f"The best {self.objectives[0]} is {best}.")
+        elif np.isfinite(self._excess()).any():
+            lines.append(f"N{self._why_none()[1:]}.")
+        if self.notice:
+            lines.append(self.notice)
+        if self.stopped:
+            lines.append(f"Stopped early: {self.stopped}")
+        return "\n".join(lines)
+
+
+def history_of(
+    model: Surrogate,
+    *,
+    objective: Objective = None,
+    maximize: bool | Sequence[bool] = False,
+    subject_to: SubjectTo = None,
+) -> History:
+    """A model's runs as a `History`, for their best run or their front. See `suggest`."""
+    n, outputs = len(model.runs) if members(model) else 0, {}
+    for (name, each), rows in zip(
+        members(model).items(), getattr(model, "_rows", [np.arange(n)]), strict=True
+    ):
+        place = dict(zip(np.asarray(rows).tolist(), range(n), strict=False))
+        y = each.y if isinstance(each.y, OutputCurve) else np.asarray(each.y)
+        outputs[name] = joined([y[place[i]] if i in place else np.nan for i in range(n)])
+    question = question_of(objective, maximize, subject_to)
+    return dataclasses.replace(judged(model.runs, outputs, question), model=model)
+
+
+def judged(runs: Runs, outputs: Mapping[str, Any], question: Question) -> History:
+    """The history of runs with these outputs. One that lacks a number that is needed has failed."""
+    names, columns = zip(*(values_of(name, outputs) for name in question.names), strict=True)
+    count, lacks = len(question.objectives), np.isnan(columns)
+    errors = {
+        int(run): f"it gave no {names[lacks[:, run].argmax()]}"
+        for run in np.flatnonzero(lacks.any(axis=0))
+    }
+    limits = (
+        old._replace(name=new) for old, new in zip(question.limits, names[count:], strict=True)
+    )
+    question = Question(names[:count], question.maximize, tuple(limits))
+    y = columns[0] if count == 1 else np.column_stack(columns[:count])
+    maximize = question.maximize[0] if count == 1 else question.maximize
+    return History(runs, y, errors, len(runs), maximize, outputs=dict(outputs), _question=question)
+
+
+def joined(values: Sequence[Any]) -> Any:
+    """One output of all runs, from each one's number, curve or NaN."""
+    if not any(isinstance(each, OutputCurve) for each in values):
+        return np.array(values, dtype=float)
+    first = next(each for each in values if isinstance(each, OutputCurve))
+    gap = OutputCurve(first.t, first.values * np.nan)
+    curves = [each if isinstance(each, OutputCurve) else gap for each in values]
+    return OutputCurve([c.t.ravel() for c in curves], [c.values[0] for c in curves])
