@@ -17,7 +17,7 @@ _DOCUMENT = "model.json"
 
 
 class Stored(NamedTuple):
-    """A model as it goes into a file: JSON, arrays by name, and the models that it is built from."""
+    """A model as it goes into a file: JSON, arrays by name, and the models inside it."""
 
     document: dict[str, Any]
     arrays: dict[str, Any]

@@ -42,9 +42,7 @@ def test_saving_a_version_2_model_again_keeps_the_names_of_the_format(kind, tmp_
     with np.load(released) as old, np.load(tmp_path / "again.fgp") as new:
         new_keys = {"version", "approximation"}  # what version 3 has changed
         first, second = (
-            json.loads(
-                each["model.json"], object_hook=lambda d: {k: d[k] for k in d.keys() - added}
-            )
+            json.loads(each["model.json"], object_hook=lambda d: d | dict.fromkeys(new_keys))
             for each in (old, new)
         )
         assert first == second

@@ -95,6 +95,6 @@ def _stable_whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
 
 @sequential_on_cpu
 def square_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """R with RR' = matrix. Unlike a Cholesky factor it exists for a singular one, with no jitter."""
+    """R with RR' = matrix. Unlike Cholesky's it needs no jitter if that is singular."""
     values, vectors = jnp.linalg.eigh(matrix)
     return vectors * jnp.sqrt(jnp.maximum(values, 0.0))[None]

@@ -24,7 +24,7 @@ _MOST_LEVERAGE = 0.6
 
 
 class Record(NamedTuple):
-    """What a variant is judged by. Each run is as the other runs predict it, on the latent scale."""
+    """What a variant is judged by: each run as the others predict it, on the latent scale."""
 
     means: Float[Array, "padded"]
     variances: Float[Array, "padded"]
