@@ -1,7 +1,8 @@
-"""Whether chains have mixed: the R-hat and effective sample sizes of Vehtari et al. (2021)."""
+"""Statistics of draws: intervals, and R-hat and effective sample sizes (Vehtari et al., 2021).
 
-# These set a posterior's status under jit and vmap, where neither library's can run: both NumPyro
-# and ArviZ compute in NumPy. NumPyro's are not rank-normalised either, and have no tail ESS.
+The diagnostics set a posterior's status under jit and vmap, where NumPyro's and ArviZ's cannot run,
+as both compute in NumPy. NumPyro's are not rank-normalised either, and have no tail ESS.
+"""
 
 from typing import NamedTuple
 
@@ -10,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, Bool, Float
+
+from fgp_jax.errors import checked_level
+from fgp_jax.tracing import array_module
 
 MOST_R_HAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
@@ -134,3 +138,19 @@ def diagnose(labels: list[str], mixing: Mixing, diverging: Array) -> Diagnostics
             "nugget or narrow the priors."
         )
     return Diagnostics(r_hat, bulk, tail, int(diverging.sum()), problems)
+
+
+def central_interval(values: Float[Array, "draws *rest"], level: float) -> tuple[Array, Array]:
+    """The quantiles over the draws between which lies the probability `level`."""
+    level = checked_level(level)
+    xp = array_module(values)
+    ends = xp.quantile(xp.asarray(values), xp.array([1 - level, 1 + level]) / 2, axis=0)
+    return ends[0], ends[1]
+
+
+def rank_probabilities(values: Float[Array, "draws inputs"]) -> Float[Array, "inputs ranks"]:
+    """How often each input has each rank, from the largest down. Ties share their ranks."""
+    xp = array_module(values)
+    values = xp.asarray(values)
+    holds = values[:, :, None] == xp.sort(values, axis=1)[:, None, ::-1]
+    return (holds / holds.sum(axis=2, keepdims=True)).mean(axis=0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from fgp_jax.bayes.problem import sampled_spec
+from fgp_jax.bayes.chains import sampled_spec
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.core.functions import at_parameters
 from fgp_jax.gp.core.named import given_names, site_label, sites_of

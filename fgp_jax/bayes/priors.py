@@ -1,8 +1,10 @@
 """Priors: the parts' defaults, and NumPyro distributions that the user gives by name."""
 
 import dataclasses
+import importlib
 import math
 from collections.abc import Iterator, Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fgp_jax.bayes.optional import import_optional
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.gp.core.named import fixed_entries, owners_of, site_label, sites_of
 from fgp_jax.gp.core.priors import BoundedPrior, free_entries
 from fgp_jax.gp.core.structure import Structure
 from fgp_jax.inputs.space import Space
 from fgp_jax.tracing import array_module, is_concrete
+
+
+def import_optional(name: str) -> ModuleType:
+    """The module `name`, or an error that says how to install it."""
+    package = name.partition(".")[0]
+    try:
+        importlib.import_module(package)
+    except ModuleNotFoundError as error:
+        if error.name != package:
+            raise
+        message = f"this needs {package}; install it with: pip install 'fgp_jax[bayes]'"
+        raise ModuleNotFoundError(message, name=package) from None
+    return importlib.import_module(name)
 
 
 class Site(NamedTuple):

@@ -6,8 +6,7 @@ import jax
 import numpy as np
 
 from fgp_jax.bayes.chains import Chains
-from fgp_jax.bayes.diagnostics import Diagnostics
-from fgp_jax.bayes.draws import central_interval, rank_probabilities
+from fgp_jax.bayes.diagnostics import Diagnostics, central_interval, rank_probabilities
 from fgp_jax.bayes.priors import entry_labels
 from fgp_jax.inspection.importance import component_importance, default_method
 from fgp_jax.inspection.summary import Outline, description

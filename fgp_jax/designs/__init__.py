@@ -1,5 +1,5 @@
 """Space-filling designs: a criterion, a move and a schedule make an annealer."""
 
-from fgp_jax.designs.unconstrained import unconstrained_design
+from fgp_jax.designs.hypercubes import unconstrained_design
 
 __all__ = ["unconstrained_design"]

@@ -1,4 +1,4 @@
-"""Simulated annealing of a design, at a cost for each proposal that is linear in the runs."""
+"""One chain of simulated annealing, at a cost for each proposal that is linear in the runs."""
 
 import dataclasses
 import functools
@@ -11,12 +11,57 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from fgp_jax.designs.criteria import Criterion
+from fgp_jax.designs.criteria import Criterion, OwnTerms, OwnTotal
 from fgp_jax.designs.embedding import embed
-from fgp_jax.designs.moves import Swap
-from fgp_jax.designs.own_criteria import OwnTerms, OwnTotal
 from fgp_jax.inputs.constraints import Constraints
 from fgp_jax.inputs.forms import Layout
+from fgp_jax.inputs.space import Space
+
+
+@dataclasses.dataclass(frozen=True)
+class Swap:
+    """Exchange one group of columns.
+
+    Attributes:
+        sizes: the number of columns in each group.
+        reach: how far apart two exchanged levels of one column may be, as a share of all levels.
+            Once a design is good, hardly any exchange of distant levels improves it.
+    """
+
+    sizes: tuple[int, ...]
+    reach: float = 0.03
+
+    def offsets(self, group: Array, draw: Array, n: Array | np.int32) -> Array:
+        """How many places apart the two runs are, in the order of the group's first column."""
+        ordered = jnp.asarray(np.equal(self.sizes, 1))[group]
+        near = jnp.minimum(n, 2 + self.reach * n.astype(float)).astype(np.float32) ** draw
+        return jnp.minimum(
+            jnp.where(ordered, near, 1 + draw * (n - 1).astype(np.float32)).astype(np.int32), n - 1
+        )
+
+    def __call__(self, rows: Float[Array, "2 width"], group: Array, draw: Array) -> Array:
+        return jnp.where(self._columns(group), rows[::-1], rows)
+
+    def _columns(self, group: Array) -> Array:
+        return np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)[None] == group
+
+
+@dataclasses.dataclass(frozen=True)
+class SwapOrShift(Swap):
+    """Exchange one of the first `swapped` columns, or shift another of one run within [0, 1]."""
+
+    swapped: int = 0
+
+    def __call__(self, rows: Float[Array, "2 width"], group: Array, draw: Array) -> Array:
+        shifted = jnp.stack([jnp.clip(rows[0] + (2 * draw - 1) ** 3, 0.0, 1.0), rows[1]])
+        changed = jnp.where(group < self.swapped, rows[::-1], shifted)
+        return jnp.where(self._columns(group), changed, rows)
+
+
+def swap_in(space: Space, sizes: tuple[int, ...]) -> Swap:
+    """The exchange that suits a space. Where runs share values, near ones would change nothing."""
+    return Swap(sizes) if space._axes.counts is None else Swap(sizes, reach=1.0)
+
 
 # Each accepted rise lowers the log of the temperature by this much over the block's length, and
 # each proposal raises it by the wanted share of that.
@@ -39,7 +84,7 @@ class Cooling(NamedTuple):
         return self.first * (self.last / self.first) ** progress
 
 
-class Roster(NamedTuple):
+class CountedRuns(NamedTuple):
     """Which runs count, where a design is extended.
 
     The table has `idle` rows that hold levels in reserve, the new runs up to `rows`, and padding.
@@ -51,17 +96,17 @@ class Roster(NamedTuple):
     rows: int
 
 
-class Setting(NamedTuple):
+class ChainSetting(NamedTuple):
     """What stays the same along a chain. Changing its values compiles nothing."""
 
     bands: Float[Any, "bands width"]
     constraints: Constraints  # their `feasible` map turns the table's rows into runs
-    roster: Roster | None = None
+    counted: CountedRuns | None = None
     pairs: Int[Any, "2 pairs"] | None = None  # those that count, for an `OwnTotal`
     layout: Layout = Layout()  # from runs to coordinates, where those differ
 
 
-class Walk(NamedTuple):
+class ChainState(NamedTuple):
     """A chain's design with its criterion, and the best that it has seen."""
 
     table: Float[Array, "runs width"]
@@ -77,7 +122,7 @@ class Proposal(NamedTuple):
     """The random numbers of one step. `slack` is the rise it may cause, over the temperature."""
 
     group: Int[Array, ""]
-    first: Int[Array, ""]  # two places in `Walk.holders`
+    first: Int[Array, ""]  # two places in `ChainState.holders`
     second: Int[Array, ""]
     draw: Float[Array, ""]
     slack: Float[Array, ""]
@@ -93,30 +138,30 @@ class Annealer:
     """A search over tables of runs on the unit scale.
 
     Attributes:
-        reserve: whether the roster has idle rows.
+        reserve: whether the table has idle rows, which hold levels in reserve.
     """
 
     criterion: Criterion
     move: Swap
     reserve: bool = False
 
-    def init(self, table: Array, setting: Setting) -> Walk:
+    def init(self, table: Array, setting: ChainSetting) -> ChainState:
         """The state at `table`."""
         leading = np.cumsum(self.move.sizes) - self.move.sizes
         holders = ranking(table[:, leading]).T.ravel().astype(np.int32)
         points = self.points(table, setting)
         total, _ = self.evaluate(points, len(table), setting)
         temperature = jnp.zeros_like(total) + 0.05 / _in_use(len(table), setting)[1]
-        return Walk(table, points, holders, total, temperature, table, total)
+        return ChainState(table, points, holders, total, temperature, table, total)
 
-    def points(self, table: Array, setting: Setting) -> Float[Array, "width runs+existing"]:
+    def points(self, table: Array, setting: ChainSetting) -> Float[Array, "width runs+existing"]:
         """All runs as columns whose plain distances are those of the runs."""
         runs = setting.constraints.feasible(table)
-        if setting.roster is not None:
-            runs = jnp.concatenate([runs, setting.roster.existing])
+        if setting.counted is not None:
+            runs = jnp.concatenate([runs, setting.counted.existing])
         return embed(setting.layout.coordinates(runs), setting.bands).T
 
-    def evaluate(self, points: Array, n: int, setting: Setting) -> tuple[Array, Array]:
+    def evaluate(self, points: Array, n: int, setting: ChainSetting) -> tuple[Array, Array]:
         """The criterion in full, and the score by which finished designs are ranked."""
         criterion, index = self.criterion, jnp.arange(points.shape[1])
         if isinstance(criterion, OwnTotal):
@@ -134,7 +179,9 @@ class Annealer:
         # The sum settles ties between equal worst pairs.
         return total, largest.max() + 1e-9 * total if criterion.by_worst_pair else total
 
-    def step(self, state: Walk, proposal: Proposal, setting: Setting) -> tuple[Walk, Array, Array]:
+    def step(
+        self, state: ChainState, proposal: Proposal, setting: ChainSetting
+    ) -> tuple[ChainState, Array, Array]:
         """Try one move: the next state, whether the move was accepted, and the change it makes."""
         i, j = (self._row(state, place) for place in (proposal.first, proposal.second))
         rows = jnp.stack([_take(state.table, i), _take(state.table, j)])
@@ -144,7 +191,7 @@ class Annealer:
         total, change = self._change(state, i, j, new_i, new_j, setting)
         chill = math.exp(-FEEDBACK / block_length(len(state.table)))
 
-        def accept(state: Walk) -> Walk:
+        def accept(state: ChainState) -> ChainState:
             state = state._replace(
                 table=_put(_put(state.table, moved[0], i, 0), moved[1], j, 0),
                 points=_put(_put(state.points, new_i, i, 1), new_j, j, 1),
@@ -162,7 +209,7 @@ class Annealer:
         return lax.cond(accepted, accept, lambda state: state, state), accepted, change
 
     def proposals(
-        self, key: PRNGKeyArray, n: int, count: int, share: Array | float, setting: Setting
+        self, key: PRNGKeyArray, n: int, count: int, share: Array | float, setting: ChainSetting
     ) -> Proposal:
         """A block of `count` proposals for a table of n rows."""
         place, offset, draw, luck = jax.random.uniform(key, (4, count), np.float32)
@@ -175,12 +222,14 @@ class Annealer:
         return Proposal(group, first, second, draw, -jnp.log1p(-luck) * warming)
 
     def run(
-        self, key: PRNGKeyArray, table: Array, setting: Setting, cooling: Cooling, blocks: int
+        self, key: PRNGKeyArray, table: Array, setting: ChainSetting, cooling: Cooling, blocks: int
     ) -> tuple[Array, Array]:
         """The best table that one chain from `table` sees, and its score."""
         n = len(table)
 
-        def block(number: Array, carry: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
+        def block(
+            number: Array, carry: tuple[ChainState, Array, Array]
+        ) -> tuple[ChainState, Array, Array]:
             state, best, score = carry
             share, own_key = cooling((number + 1) / blocks), jax.random.fold_in(key, number)
             drawn = self.proposals(own_key, n, block_length(n), share, setting)
@@ -199,7 +248,13 @@ class Annealer:
         return lax.fori_loop(0, blocks, block, (start, table, score))[1:]
 
     def _change(
-        self, state: Walk, i: Array, j: Array, new_i: Array, new_j: Array, setting: Setting
+        self,
+        state: ChainState,
+        i: Array,
+        j: Array,
+        new_i: Array,
+        new_j: Array,
+        setting: ChainSetting,
     ) -> tuple[Array | None, Array]:
         """The criterion if it must be computed in full, and its change as two runs move."""
         if isinstance(self.criterion, OwnTotal):
@@ -215,21 +270,21 @@ class Annealer:
         mutual = self.criterion.terms(new_i, new_j) - self.criterion.terms(old_i, old_j)
         return None, others.sum() + _counted(setting, mutual, j)
 
-    def _row(self, state: Walk, place: Array) -> Array:
+    def _row(self, state: ChainState, place: Array) -> Array:
         # With idle rows, runs are picked by row, so that the first always counts.
         return place % len(state.table) if self.reserve else _take(state.holders, place)
 
 
-def _in_use(n: int, setting: Setting) -> tuple[int, int]:
+def _in_use(n: int, setting: ChainSetting) -> tuple[int, int]:
     """The first of a table's n rows that counts, and the end of those that do."""
-    return (0, n) if setting.roster is None else (setting.roster.idle, setting.roster.rows)
+    return (0, n) if setting.counted is None else (setting.counted.idle, setting.counted.rows)
 
 
-def _counted(setting: Setting, terms: Array, row: Array | None = None) -> Array:
+def _counted(setting: ChainSetting, terms: Array, row: Array | None = None) -> Array:
     """The terms of all runs, or of one `row`, with 0 where a run does not count."""
-    if setting.roster is None:
+    if setting.counted is None:
         return terms
-    counts = setting.roster.counts
+    counts = setting.counted.counts
     return jnp.where(counts if row is None else _take(counts, row), terms, 0.0)
 
 

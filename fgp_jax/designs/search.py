@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,18 +13,31 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from fgp_jax.designs.annealing import Annealer, Cooling, Roster, Setting, block_length, ranking
-from fgp_jax.designs.arguments import check_search
-from fgp_jax.designs.criteria import Criterion, CriterionChoice, named_criterion
+from fgp_jax.designs.annealing import (
+    Annealer,
+    ChainSetting,
+    Cooling,
+    CountedRuns,
+    Swap,
+    block_length,
+    ranking,
+)
+from fgp_jax.designs.criteria import (
+    Criterion,
+    CriterionChoice,
+    MaxProjection,
+    OwnTerms,
+    OwnTotal,
+    named_criterion,
+    own_criterion,
+)
 from fgp_jax.designs.embedding import factor_bands
-from fgp_jax.designs.moves import Swap
-from fgp_jax.designs.own_criteria import OwnTerms, OwnTotal, own_criterion
-from fgp_jax.designs.terms import Projection
-from fgp_jax.errors import InputError
+from fgp_jax.errors import InputError, whole_number
 from fgp_jax.inputs.constraints import Constraints
 from fgp_jax.inputs.forms import Layout
 from fgp_jax.inputs.space import Space
-from fgp_jax.tracing import is_concrete, sequential_on_cpu
+from fgp_jax.runtime import require_float64
+from fgp_jax.tracing import is_concrete, require_key, sequential_on_cpu
 
 # At effort 1 a chain makes SWEEPS proposals for each run and group of columns. Small designs are
 # cheap, so they are searched as if they had SPARE_RUNS more runs.
@@ -34,18 +48,18 @@ COOLING = Cooling(0.2, 0.005)
 
 @functools.partial(jax.jit, static_argnames="sizes")
 def shuffled(
-    key: PRNGKeyArray, table: Array, sizes: tuple[int, ...], roster: Roster | None
+    key: PRNGKeyArray, table: Array, sizes: tuple[int, ...], counted: CountedRuns | None
 ) -> Float[Array, "runs width"]:
     """`table` with each group of columns in its own random order. Padding stays last."""
     draws = jax.random.uniform(key, (len(table), len(sizes)))
-    if roster is not None:
-        draws = jnp.where(np.arange(len(table))[:, None] < roster.rows, draws, 2.0)
+    if counted is not None:
+        draws = jnp.where(np.arange(len(table))[:, None] < counted.rows, draws, 2.0)
     orders = ranking(draws)
     return jnp.take_along_axis(table, orders[:, np.repeat(np.arange(len(sizes)), sizes)], axis=0)
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class DesignSearch:
     """The options that every kind of design shares, checked."""
 
     n: int
@@ -72,7 +86,7 @@ class Search:
     def criterion_on(self, space: Space) -> Criterion:
         """The criterion, for the inputs of a space."""
         found, counts = self.criterion_for(space._layout.sizes), space._axes.counts
-        if counts is None or not isinstance(found, Projection):
+        if counts is None or not isinstance(found, MaxProjection):
             return found
         # As Joseph, Gul and Ba (2020) do. Rounding keeps the number of compiled criteria small.
         own = [counts[space.columns(name).start] for name in space.names]
@@ -90,15 +104,15 @@ class Search:
         space: Space,
         bands: np.ndarray,
         constraints: Constraints,
-        roster: Roster | None = None,
-    ) -> Setting:
+        counted: CountedRuns | None = None,
+    ) -> ChainSetting:
         """What a chain of this search needs beside its table."""
         layout = Layout() if space._layout.is_plain else space._layout
         if not isinstance(self.own, OwnTotal):
-            return Setting(bands, constraints, roster, None, layout)
-        counted = np.arange(self.n) if roster is None else np.flatnonzero(roster.counts)
-        pairs = counted[np.stack(np.triu_indices(self.n, 1, len(counted)))]
-        return Setting(bands, constraints, roster, pairs, layout)
+            return ChainSetting(bands, constraints, counted, None, layout)
+        rows = np.arange(self.n) if counted is None else np.flatnonzero(counted.counts)
+        pairs = rows[np.stack(np.triu_indices(self.n, 1, len(rows)))]
+        return ChainSetting(bands, constraints, counted, pairs, layout)
 
     def proposals(self, rows: int, groups: int) -> int:
         """The length of one chain, in whole blocks."""
@@ -110,14 +124,14 @@ class Search:
         key: PRNGKeyArray,
         annealer: Annealer,
         table: Any,
-        setting: Setting,
+        setting: ChainSetting,
     ) -> Float[Array, "runs width"]:
         """The best table of all chains, each of which starts from a shuffle of `table`."""
-        sizes, roster = annealer.move.sizes, setting.roster
+        sizes, counted = annealer.move.sizes, setting.counted
         only_reorders = annealer.move == Swap(sizes[:1]) and not annealer.reserve
         if self.effort == 0 or only_reorders:
-            return shuffled(key, table, sizes, roster)
-        rows = len(table) if roster is None else roster.rows
+            return shuffled(key, table, sizes, counted)
+        rows = len(table) if counted is None else counted.rows
         blocks = self.proposals(rows, len(sizes)) // block_length(rows)
         shared = table, setting, COOLING, blocks
         keys = jax.random.split(key, self.chains)
@@ -140,12 +154,12 @@ class Search:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _chains(
-    annealer: Annealer, keys: PRNGKeyArray, shared: tuple[Array, Setting, Cooling, int]
+    annealer: Annealer, keys: PRNGKeyArray, shared: tuple[Array, ChainSetting, Cooling, int]
 ) -> tuple[Float[Array, "chains runs width"], Float[Array, "chains"]]:
     @sequential_on_cpu
-    def chain(key: PRNGKeyArray, table: Array, setting: Setting, *schedule: Any) -> Any:
+    def chain(key: PRNGKeyArray, table: Array, setting: ChainSetting, *schedule: Any) -> Any:
         start, walk = jax.random.split(key)
-        table = shuffled(start, table, annealer.move.sizes, setting.roster)
+        table = shuffled(start, table, annealer.move.sizes, setting.counted)
         return annealer.run(walk, table, setting, *schedule)
 
     return jax.vmap(lambda key: chain(key, *shared))(keys)
@@ -156,3 +170,34 @@ def _spread(annealer: Annealer, mesh: Mesh, keys: PRNGKeyArray, shared: Any) -> 
     split, whole = PartitionSpec("chains"), PartitionSpec()
     chains = functools.partial(_chains, annealer)
     return jax.shard_map(chains, mesh=mesh, in_specs=(split, whole), out_specs=split)(keys, shared)
+
+
+MAX_ANNEALED_RUNS = 10_000
+MAX_EFFORT = 1000
+
+
+def checked_key(key: Any) -> PRNGKeyArray:
+    """One typed key, from a key of either of JAX's styles."""
+    require_float64()
+    require_key(key)
+    return jax.random.wrap_key_data(jax.numpy.asarray(key)) if key.shape else key
+
+
+def check_space(space: object) -> None:
+    """Refuse what is not a space."""
+    if not isinstance(space, Space):
+        raise InputError(f"space must be a fgp.Space, got {type(space).__name__}")
+
+
+def check_search(n: int, effort: float, chains: int, least: int = 2) -> None:
+    """Refuse a search that makes no sense or would not end."""
+    whole_number("n, the number of runs,", n, least)
+    whole_number("chains", chains, 1)
+    real = isinstance(effort, numbers.Real) and not isinstance(effort, bool)
+    if not real or not 0 <= effort <= MAX_EFFORT:
+        raise InputError(f"effort must be a number from 0 to {MAX_EFFORT:g}, got {effort!r}")
+    if effort and n > MAX_ANNEALED_RUNS:
+        raise InputError(
+            f"{n} runs are too many to anneal, the limit is {MAX_ANNEALED_RUNS}; "
+            "an effort of 0 gives a random hypercube of any size"
+        )

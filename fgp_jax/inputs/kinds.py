@@ -13,8 +13,7 @@ from jaxtyping import ArrayLike, Float
 
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.forms import Form
-from fgp_jax.splines import Basis, TensorBasis
-from fgp_jax.splines.basis import MAX_BASIS_SIZE
+from fgp_jax.splines import MAX_BASIS_SIZE, Basis, TensorBasis
 from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, require_finite
 
 MAX_LEVELS = 200

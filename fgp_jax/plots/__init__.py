@@ -5,12 +5,17 @@ Each draws on `ax`, or on a new pyplot figure without one, and returns the axes:
 `styled_axes`, `Colour` and `drawing_grid` give plots of your own the same look.
 """
 
-from fgp_jax.plots.accuracy import leave_one_out, predicted
-from fgp_jax.plots.histories import error_over_time, histories, influence_map
-from fgp_jax.plots.influence import importance, weight_curve
+from fgp_jax.plots.accuracy import error_over_time, histories, leave_one_out, predicted
 from fgp_jax.plots.inputs import basis, design
 from fgp_jax.plots.optimization import convergence, matching, pareto
-from fgp_jax.plots.sensitivity import mean_derivative, sobol_indices, variance_shares
+from fgp_jax.plots.sensitivity import (
+    importance,
+    influence_map,
+    mean_derivative,
+    sobol_indices,
+    variance_shares,
+    weight_curve,
+)
 from fgp_jax.plots.style import Colour, drawing_grid, styled_axes
 
 __all__ = [

@@ -1,21 +1,115 @@
-"""Plots of Sobol indices, shares of the variance and mean derivatives."""
+"""Plots of which inputs matter to a model, and where along a curve."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from fgp_jax.bayes.posterior import Posterior
+from fgp_jax.errors import InputError
+from fgp_jax.inputs.kinds import Field
+from fgp_jax.inspection.importance import Method
+from fgp_jax.inspection.importance import importance as importance_of
+from fgp_jax.inspection.weight_curves import weight_curve as weight_at
+from fgp_jax.models.number import Model, process_of
 from fgp_jax.plots.style import (
+    AS_TYPED,
     LEGEND_ABOVE,
     Colour,
     draw_map,
+    drawing_grid,
     label_axes,
+    map_grid,
     name_ticks,
     require_result,
     styled_axes,
 )
 from fgp_jax.sensitivity.derivative import MeanDerivative
-from fgp_jax.sensitivity.sobol import SobolIndices
-from fgp_jax.sensitivity.stretches import VarianceShares
+from fgp_jax.sensitivity.over_time import InfluenceMap
+from fgp_jax.sensitivity.sobol import SobolIndices, VarianceShares
+from fgp_jax.tracing import as_floats
+
+
+def importance(
+    model: Model | Mapping[str, ArrayLike],
+    *,
+    method: Method | None = None,
+    level: float | None = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the paper's sensitivity plot: one bar for each input, in the order of the space.
+
+    Args:
+        model: a model, or values by input name such as `fgp.importance` returns.
+        method: passed to `fgp.importance`.
+        level: the probability of a posterior's credible intervals, or None for none.
+        ax: the axes to draw on.
+    """
+    by_name = model if isinstance(model, Mapping) else importance_of(model, method=method)
+    names = list(by_name)
+    values = as_floats("importances", [by_name[name] for name in names])
+    if values.ndim != 1 or not names:
+        raise InputError(f"plots.importance needs one value for each input, got {values.shape}")
+    ax = styled_axes(ax, (5.2, min(1.2 + 0.32 * len(names), 30)))
+    whiskers: dict[str, Any] = {}
+    label = "importance"
+    if isinstance(model, Posterior) and level is not None:
+        lower, upper = np.array(list(model.importance_intervals(level, method=method).values())).T
+        # The mean of a very skewed posterior can lie outside its interval.
+        reach = np.maximum([values - lower, upper - values], 0)
+        whiskers = {"xerr": reach, "error_kw": {"elinewidth": 1, "capsize": 2.5}}
+        label += f", with {_credible(level)} interval"
+    bars = ax.barh(range(len(names)), values, height=0.68, color=Colour.BLUE, **whiskers)
+    ax.bar_label(bars, [f"{value:.2g}" for value in values], padding=3, fontsize="small")
+    name_ticks(ax.yaxis, range(len(names)), names)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.margins(x=0.14)
+    ax.grid(False, axis="y")
+    label_axes(ax, label, "input")
+    return ax
+
+
+def weight_curve(
+    model: Model, name: str, *, level: float | None = 0.9, ax: Axes | None = None
+) -> Axes:
+    """Draw the paper's weighting plot: where it is high, the curve `name` matters most.
+
+    Args:
+        model: a fitted model, or a posterior, whose mean is drawn.
+        name: the curve; or a field, which is drawn as a map with no band.
+        level: the probability of a posterior's credible band at each t, or None for no band.
+        ax: the axes to draw on.
+    """
+    process_of(model)  # refuses what is not one model
+    if isinstance(field := model.space._spline(name), Field):
+        weights = np.asarray(weight_at(model, name, axes := map_grid(field)))
+        # From 0 and at least to 2, so that flat weights do not look like findings.
+        return draw_map(ax, axes, weights, f"weight of {name}", vmin=0, vmax=max(2, weights.max()))
+    t = drawing_grid(model.space.curve(name))
+    weights = np.asarray(weight_at(model, name, t))
+    lower, upper, label = np.zeros_like(weights), weights, None
+    if isinstance(model, Posterior) and level is not None:
+        lower, upper = map(np.asarray, model.weight_band(name, t, level))
+        label = f"{_credible(level)} band"
+    ax = styled_axes(ax, (5.2, 3.2))
+    ax.plot(t, weights, color=Colour.BLUE, linewidth=1.8, label=label and "posterior mean")
+    shade = ax.fill_between(
+        t, lower, upper, color=Colour.BLUE, alpha=0.15, linewidth=0, label=label
+    )
+    shade.sticky_edges.y.append(0)
+    if label:
+        ax.set_ylim(bottom=0)
+        ax.legend(frameon=False, fontsize="small")
+    ax.set_xlim(t[0], t[-1])
+    label_axes(ax, "t", f"weight of {name}")
+    return ax
+
+
+def _credible(level: float) -> str:
+    return f"{100 * level:.4g}% credible"
 
 
 def sobol_indices(indices: SobolIndices, *, ax: Axes | None = None) -> Axes:
@@ -78,4 +172,16 @@ def mean_derivative(
     ax.margins(x=0)
     ax.legend(**LEGEND_ABOVE)
     label_axes(ax, "t", f"∂ output / ∂ {derivative.name}(t)")
+    return ax
+
+
+def influence_map(result: InfluenceMap, *, ax: Axes | None = None) -> Axes:
+    """Draw what `fgp.influence_map` returns: the input's time up, and the output's across."""
+    require_result(result, InfluenceMap, "influence_map")
+    t, ax = result.t, styled_axes(ax)
+    edges = np.concatenate([t[:1], (t[1:] + t[:-1]) / 2, t[-1:]])
+    drawn = ax.pcolormesh(edges, result.edges, result.effects, cmap="Blues", vmin=0)
+    ax.figure.colorbar(drawn, ax=ax).set_label("typical change of the output", **AS_TYPED)
+    ax.grid(False)
+    label_axes(ax, "t of the output", f"t of {result.name}")
     return ax

@@ -9,8 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from fgp_jax.designs.hypercubes import design
-from fgp_jax.designs.uniform import random_runs
+from fgp_jax.designs.hypercubes import design, random_runs
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.structure import structure_of
 from fgp_jax.gp.parts.automatic import QUICK, checked_spec

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from fgp_jax.designs.arguments import check_space
 from fgp_jax.designs.hypercubes import design, unit_runs
+from fgp_jax.designs.search import check_space
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.structure import structure_of
 from fgp_jax.gp.core.training import require_runs

@@ -9,12 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
-from fgp_jax.inputs.constraints import feasible
+from fgp_jax.inputs.constraints import evened, feasible
 from fgp_jax.inputs.kinds import Category
 from fgp_jax.inputs.polytope import tied
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
-from fgp_jax.inputs.uniform import evened
 from fgp_jax.models.new_runs import warn_if_outside
 from fgp_jax.models.number import Model
 from fgp_jax.tracing import array_module, as_floats, require_key

@@ -1,8 +1,15 @@
 """Simulators to try designs and models on. Each is a pure function from `Runs` to outputs."""
 
-from fgp_jax.simulators.examples import example1, example1_space, example2, example2_space
-from fgp_jax.simulators.motion import spring, spring_space
-from fgp_jax.simulators.plate import plate, plate_space
+from fgp_jax.simulators.examples import (
+    example1,
+    example1_space,
+    example2,
+    example2_space,
+    plate,
+    plate_space,
+    spring,
+    spring_space,
+)
 from fgp_jax.simulators.u_channel import springback, springback_space, tearing_margin
 
 __all__ = [

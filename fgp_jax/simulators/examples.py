@@ -1,15 +1,22 @@
-"""The two test functions of Muehlenstaedt, Fruth and Roustant, with exact integrals."""
+"""Small simulators: the paper's two test functions, a spring and a plate."""
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import Literal
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
-from fgp_jax.errors import unknown_name
+from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.inputs.kinds import Field
+from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Curve, Space
-from fgp_jax.simulators.arguments import require_inputs
-from fgp_jax.tracing import AnyArray, array_module
+from fgp_jax.splines import Basis, quadrature
+from fgp_jax.tracing import AnyArray, array_module, is_concrete
 
 
 def example1_space(*, size: int = 7, order: int = 4) -> Space:
@@ -66,3 +73,102 @@ def _moments(runs: Runs, name: str) -> tuple[Float[AnyArray, "runs"], Float[AnyA
     """∫f(t) dt and ∫t f(t) dt."""
     basis = runs.space.curve(name).basis
     return runs[name] @ basis.integrals, runs[name] @ (basis.integrals * basis.centroids)
+
+
+_TIMES, _SUBSTEPS = 41, 25
+
+
+def spring_space() -> Space:
+    """A stiffness in N/m, a damping in N s/m, and a load in N over two seconds."""
+    scalars = {"stiffness": (20.0, 60.0), "damping": (0.5, 3.0)}
+    return Space(scalars, {"load": Curve(7, bounds=(0.0, 40.0), domain=(0.0, 2.0))})
+
+
+def spring(runs: Runs) -> OutputCurve:
+    """The displacement y in m of a mass of 1 kg from rest: y″ + c y′ + k (y + y³/2) = load."""
+    runs = runs.in_space(spring_space())
+    stiffness, damping = np.asarray(runs["stiffness"]), np.asarray(runs["damping"])
+    t, step = np.linspace(0, 2, (_TIMES - 1) * _SUBSTEPS + 1, retstep=True)
+    y, velocity, found = np.zeros(len(runs)), np.zeros(len(runs)), []
+    # Velocities are taken midway between the times, so the first step is a half.
+    for i, load in enumerate(np.asarray(runs.curve("load", t)).T):
+        found.append(y)
+        drag = damping * step / 2
+        kick = step * (load - stiffness * (y + y**3 / 2))
+        velocity = ((1 - drag) * velocity + kick) / (1 + drag) if i else kick / 2
+        y = y + step * velocity
+    return OutputCurve(t[::_SUBSTEPS], np.stack(found[::_SUBSTEPS], axis=1))
+
+
+# Steel under 1 kPa, in N and mm.
+MODULUS, POISSON, PRESSURE = 210_000.0, 0.3, 1e-3
+_MODES, _PLATE_NODES = 9, 32
+
+
+def plate_space(*, size: tuple[int, int] = (5, 5)) -> Space:
+    """The input of `plate`: the field `thickness`, from 3 to 6 mm, over 600 mm by 400 mm."""
+    return Space(curves={"thickness": Field(size, bounds=(3, 6), domain=((0, 600), (0, 400)))})
+
+
+def plate(runs: Runs) -> Float[AnyArray, "runs"]:
+    """The deflection in mm at the middle of a steel plate on four hinged edges, under 1 kPa.
+
+    Args:
+        runs: the field `thickness`, in any basis. Its domain is the plate. Both are in mm.
+    """
+    require_inputs("plate", runs, fields=("thickness",))
+    domain = runs.space.field("thickness").domain
+    if len(domain) != 2:
+        raise InputError("plate needs a field over two variables")
+    t, widths = quadrature(Basis(1, 1), nodes=_PLATE_NODES)
+    thickness = runs.field("thickness", *(start + (end - start) * t for start, end in domain))
+    if is_concrete(thickness) and (thickness <= 0).any():
+        raise InputError("the plate's thickness must be positive everywhere")
+    rigidity = MODULUS * thickness**3 / (12 * (1 - POISSON**2)) * np.outer(widths, widths)[None]
+    rigidity = rigidity.reshape(len(runs), _PLATE_NODES**2)
+    curvatures, load, middle = _modes(*(end - start for start, end in domain))
+    xp = np if is_concrete(rigidity) else jnp
+
+    def deflection(rigidity: AnyArray) -> AnyArray:
+        stiffness = (curvatures * xp.tile(rigidity, 3)[None]) @ curvatures.T
+        return middle @ xp.linalg.solve(stiffness, load)
+
+    return np.array([*map(deflection, rigidity)]) if xp is np else jax.lax.map(deflection, rigidity)
+
+
+@functools.lru_cache(maxsize=4)
+def _modes(length: float, width: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each mode: strains whose squares sum to its energy, its load, and its middle value."""
+    t, widths = quadrature(Basis(1, 1), nodes=_PLATE_NODES)
+    k = np.pi * np.arange(1, _MODES + 1)[:, None]
+    sine, slope, bend = np.sin(k * t), k * np.cos(k * t), -(k**2) * np.sin(k * t)
+    xx, yy = np.kron(bend, sine) / length**2, np.kron(sine, bend) / width**2
+    xy = np.kron(slope, slope) / (length * width)
+    strains = [xx + POISSON * yy, np.sqrt(1 - POISSON**2) * yy, np.sqrt(2 - 2 * POISSON) * xy]
+    means, middles = sine @ widths, np.sin(k[:, 0] / 2)
+    return (
+        np.concatenate(strains, axis=1),
+        PRESSURE * np.kron(means, means),
+        np.kron(middles, middles),
+    )
+
+
+def require_inputs(
+    simulator: str,
+    runs: Runs,
+    *,
+    scalars: Sequence[str] = (),
+    curves: Sequence[str] = (),
+    fields: Sequence[str] = (),
+) -> None:
+    """Refuse runs that lack one of the simulator's inputs, or have it as the wrong kind."""
+    if not isinstance(runs, Runs):
+        raise InputError(f"{simulator} takes fgp.Runs, got {type(runs).__name__}")
+    missing = [f"a scalar {name!r}" for name in scalars if name not in runs.space.scalars]
+    missing += [f"a curve {name!r}" for name in curves if name not in runs.space.curves]
+    missing += [f"a field {name!r}" for name in fields if name not in runs.space.curves]
+    if missing:
+        raise InputError(
+            f"{simulator} needs {' and '.join(missing)}; "
+            f"fgp.simulators.{simulator}_space() gives its inputs"
+        )

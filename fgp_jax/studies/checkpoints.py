@@ -15,7 +15,7 @@ import numpy as np
 
 from fgp_jax.atomic import atomic_path
 from fgp_jax.errors import InputError
-from fgp_jax.studies.program import Program
+from fgp_jax.studies.chunks import CompiledReplicate
 
 FORMAT = "1"
 _DIFFERENCES = {
@@ -29,7 +29,9 @@ _DIFFERENCES = {
 class Checkpoint:
     """The chunks of one study on disk."""
 
-    def __init__(self, folder: str | os.PathLike[str], program: Program, data: np.ndarray) -> None:
+    def __init__(
+        self, folder: str | os.PathLike[str], program: CompiledReplicate, data: np.ndarray
+    ) -> None:
         self._folder, self._shapes = Path(folder), program.shapes
         if self._folder.exists() and not self._folder.is_dir():
             raise InputError(f"checkpoint must be a folder, but {str(folder)!r} is a file")

@@ -1,10 +1,14 @@
-"""Running a study: its chunks, checkpoint, progress and failures."""
+"""Running a study, or one for each combination of some settings, and reporting its failures."""
 
 import concurrent.futures
 import contextlib
+import functools
+import itertools
 import os
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,9 +18,15 @@ from fgp_jax.errors import InputError, whole_number
 from fgp_jax.models.number import Model, Status
 from fgp_jax.progress import progress_bar
 from fgp_jax.runtime import require_float64
-from fgp_jax.studies import schedules
 from fgp_jax.studies.checkpoints import Checkpoint
-from fgp_jax.studies.program import Program, Replicate
+from fgp_jax.studies.chunks import (
+    CompiledReplicate,
+    Replicate,
+    check_executor,
+    run_here,
+    run_on_executor,
+    task_size,
+)
 from fgp_jax.tracing import is_concrete
 
 
@@ -26,7 +36,7 @@ class ReplicateWarning(UserWarning):
     indices: tuple[int, ...] = ()
 
 
-class Outcome(NamedTuple):
+class StudyResults(NamedTuple):
     """A study's results, which replicates failed, and the error of each that raised one."""
 
     results: Any
@@ -89,7 +99,7 @@ def run_study(
     checkpoint: str | os.PathLike[str] | None,
     label: str | None,
     executor: concurrent.futures.Executor | None,
-) -> Outcome:
+) -> StudyResults:
     """`study` without its warning. `label` names the progress bar, or is None for no bar."""
     require_float64()
     if not callable(replicate):
@@ -98,9 +108,9 @@ def run_study(
     if chunk_size is not None:
         chunk_size = min(whole_number("chunk_size", chunk_size, 1), len(data))
     if executor is not None:
-        schedules.check_executor(executor)
+        check_executor(executor)
     with progress_bar(label, len(data)) as advance:
-        program = Program(replicate, key_style, data[0], jax.local_devices(), chunk_size)
+        program = CompiledReplicate(replicate, key_style, data[0], jax.local_devices(), chunk_size)
         store = None if checkpoint is None else Checkpoint(checkpoint, program, data)
         results, done = program.blanks(len(data)), np.zeros(len(data), bool)
         errors: dict[int, str] = {}
@@ -115,10 +125,10 @@ def run_study(
             record(rows, leaves)
         left = np.flatnonzero(~done)
         if executor is None:
-            chunks = schedules.run_here(program, data, left, chunk_size)
+            chunks = run_here(program, data, left, chunk_size)
         else:
-            size = chunk_size or schedules.task_size(program, len(data))
-            chunks = schedules.run_on_executor(executor, replicate, key_style, data, left, size)
+            size = chunk_size or task_size(program, len(data))
+            chunks = run_on_executor(executor, replicate, key_style, data, left, size)
         with contextlib.closing(chunks):
             for rows, chunk in chunks:
                 # An error may pass, so a replicate that raised one is tried again on resuming.
@@ -130,7 +140,7 @@ def run_study(
     tree = jax.tree.unflatten(program.structure, results)
     failed = _unusable(tree, len(data))
     failed[list(errors)] = True
-    return Outcome(tree, failed, errors)
+    return StudyResults(tree, failed, errors)
 
 
 def _key_data(keys: Any) -> tuple[np.ndarray, Any]:
@@ -158,3 +168,74 @@ def _unusable(results: Any, count: int) -> Bool[np.ndarray, "replicates"]:
         sound = status.ok if isinstance(status, Status) else np.isfinite(part)
         failed |= ~np.all(sound, axis=tuple(range(1, sound.ndim)))
     return failed
+
+
+if TYPE_CHECKING:
+    import pandas
+
+_COLUMNS = ("metric", "mean", "standard_error", "replicates", "failed")
+
+
+def study_grid(
+    replicate: Callable[..., Any],
+    keys: PRNGKeyArray,
+    settings: Mapping[str, Iterable[Any]],
+    *,
+    chunk_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    executor: concurrent.futures.Executor | None = None,
+) -> "pandas.DataFrame":
+    """Run `study` on `replicate(key, **setting)` for every combination of `settings`.
+
+    `settings` gives each name its values, as in `{"n": [20, 40], "kernel": ["gaussian"]}`. They
+    reach `replicate` as plain Python values, so they may set shapes. All combinations use the
+    same keys. The other arguments are those of `study`.
+
+    Returns:
+        One row for each combination and each number that `replicate` returns, with a column for
+        each setting, then `metric` (the number's name), `mean`, `standard_error`, `replicates`
+        (how many were averaged) and `failed` (how many were left out).
+    """
+    import pandas
+
+    if not callable(replicate):
+        raise InputError(f"replicate must be a function of a key, got {type(replicate).__name__}")
+    choices, rows = _checked_settings(settings), []
+    for places in itertools.product(*(range(len(values)) for values in choices.values())):
+        setting = {name: choices[name][i] for name, i in zip(choices, places, strict=True)}
+        # Named by place, so that values added at the end of a list leave the folders valid.
+        name = "-".join(["setting", *map(str, places)])
+        folder = None if checkpoint is None else Path(checkpoint, name)
+        label = ", ".join(f"{name}={value!r}" for name, value in setting.items())
+        one = functools.partial(replicate, **setting)
+        outcome = run_study(one, keys, chunk_size, folder, label if progress else None, executor)
+        outcome.warn_of_failures(f" with {label}" if label else "")
+        rows += [(*setting.values(), *summary) for summary in _summaries(outcome)]
+    return pandas.DataFrame(rows, columns=[*choices, *_COLUMNS])
+
+
+def _checked_settings(settings: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    if not isinstance(settings, Mapping):
+        raise InputError(f"settings must be a dict such as {{'n': [20, 40]}}, got {settings!r}")
+    choices = {}
+    for name, values in settings.items():
+        if not isinstance(name, str) or name in _COLUMNS:
+            raise InputError(f"a setting cannot be named {name!r}; the table has {_COLUMNS}")
+        listed = isinstance(values, Iterable) and not isinstance(values, str)
+        choices[name] = list(values) if listed else []
+        if not choices[name]:
+            raise InputError(f"setting {name!r} must be a list of values, got {values!r}")
+    return choices
+
+
+def _summaries(outcome: StudyResults) -> Iterator[tuple[str, float, float, int, int]]:
+    failed = int(outcome.failed.sum())
+    for path, leaf in jax.tree.leaves_with_path(outcome.results):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
+        kept = leaf[~outcome.failed].astype(np.promote_types(leaf.dtype, float))
+        for index in np.ndindex(leaf.shape[1:]):
+            values, count = kept[:, *index], len(kept)
+            mean = values.mean() if count else np.nan
+            error = values.std(ddof=1) / count**0.5 if count > 1 else np.nan
+            yield name + (str(list(index)) if index else ""), mean, error, count, failed

@@ -9,8 +9,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import fgp_jax as fgp
-from fgp_jax.bayes.chains import potential
-from fgp_jax.bayes.problem import checked_problem
+from fgp_jax.bayes.chains import checked_target, potential
 
 
 def test_the_sampler_and_the_public_model_have_one_density(problem):
@@ -22,7 +21,7 @@ def test_the_sampler_and_the_public_model_have_one_density(problem):
         "noise_variance": 0.01,
     }
     noise = np.full(len(y), 0.01)
-    target = checked_problem(runs, y, noise, spec, options["priors"], options["fixed"])
+    target = checked_target(runs, y, noise, spec, options["priors"], options["fixed"])
     priors = target.priors
 
     def sites(position):

@@ -9,8 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import fgp_jax as fgp
-from fgp_jax.bayes.diagnostics import diagnose, mixing_of
-from fgp_jax.bayes.draws import rank_probabilities
+from fgp_jax.bayes.diagnostics import diagnose, mixing_of, rank_probabilities
 from fgp_jax.model_files.archive import write_archive
 
 with warnings.catch_warnings(action="ignore", category=FutureWarning):

@@ -6,16 +6,15 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import fgp_jax as fgp
-from fgp_jax.designs.annealing import Annealer, Setting
+from fgp_jax.designs.annealing import Annealer, ChainSetting, Swap, SwapOrShift
+from fgp_jax.designs.criteria import InversePower, MaxProjection, squared_distances
 from fgp_jax.designs.embedding import embed, factor_bands
-from fgp_jax.designs.moves import Swap, SwapOrShift
-from fgp_jax.designs.terms import InversePower, Projection, squared_distances
 from fgp_jax.inputs.constraints import constraints_of
 
 SPACE = fgp.Space({"x": (0, 1)}, {"f": fgp.Curve(5, 3), "g": fgp.Curve(3, 1)})
 N, SIZES = 9, (1, 5, 3)
 TABLE = np.random.default_rng(0).random((N, SPACE.width))
-SETTING = Setting(factor_bands(SPACE), constraints_of(SPACE))
+SETTING = ChainSetting(factor_bands(SPACE), constraints_of(SPACE))
 
 
 def pair_distances(table, name=None):
@@ -47,7 +46,7 @@ def test_embedded_points_have_the_combined_distance():
     [
         (Annealer(InversePower(5), Swap(SIZES)), phi_sum),
         (Annealer(InversePower(5), SwapOrShift((1,) * 9, swapped=1)), phi_sum),
-        (Annealer(Projection(SIZES), Swap(SIZES)), projection_sum),
+        (Annealer(MaxProjection(SIZES), Swap(SIZES)), projection_sum),
     ],
 )
 def test_a_long_chain_keeps_the_full_criterion_and_the_best_design_seen(annealer, in_full):

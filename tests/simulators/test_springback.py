@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 import fgp_jax as fgp
 from fgp_jax.simulators import springback, springback_space
-from fgp_jax.simulators.strip import Strip
+from fgp_jax.simulators.u_channel import Strip
 
 SPACE = springback_space()
 RUNS = fgp.Runs.from_unit(SPACE, np.random.default_rng(0).random((8, SPACE.width)))

@@ -15,7 +15,7 @@ import pytest
 import fgp_jax as fgp
 from fgp_jax.compilation import quick_options
 from fgp_jax.studies.checkpoints import Checkpoint
-from fgp_jax.studies.program import Program
+from fgp_jax.studies.chunks import CompiledReplicate
 
 KEYS = jax.random.split(jax.random.key(0), 23)
 DRAWS = np.asarray(jax.vmap(jax.random.uniform)(KEYS))
@@ -58,7 +58,7 @@ def test_plain_keys_and_a_single_key(keys):
 @pytest.mark.parametrize(("devices", "in_sequence"), [(1, True), (2, False)])
 def test_one_device_and_an_accelerators_batches_give_the_same(devices, in_sequence):
     data = np.asarray(jax.random.key_data(KEYS))
-    program = Program(replicate, None, data[0], jax.devices()[:devices], 30)
+    program = CompiledReplicate(replicate, None, data[0], jax.devices()[:devices], 30)
     program.in_sequence = in_sequence
     assert_same(program.run(data).leaves, jax.tree.leaves(jax.vmap(replicate)(KEYS)))
 
@@ -66,14 +66,16 @@ def test_one_device_and_an_accelerators_batches_give_the_same(devices, in_sequen
 def test_a_callback_needs_no_vmap_method_on_an_accelerator_and_sees_no_padding():
     data, calls = np.asarray(jax.random.key_data(KEYS)), []
     nested = jax.jit(through_python(lambda u: calls.append(u) or 2 * u))
-    program = Program(nested, None, data[0], jax.devices(), 30)
+    program = CompiledReplicate(nested, None, data[0], jax.devices(), 30)
     program.in_sequence = False
     np.testing.assert_allclose(program.run(data).leaves[0], 2 * DRAWS, rtol=1e-6)
     assert len(calls) == len(KEYS)
 
 
 def test_large_results_come_in_short_chunks():
-    program = Program(lambda key: jnp.zeros(2**20), None, np.zeros(2, np.uint32), jax.devices())
+    program = CompiledReplicate(
+        lambda key: jnp.zeros(2**20), None, np.zeros(2, np.uint32), jax.devices()
+    )
     assert program.capacity * 8 * 2**20 <= 32 * 2**20
 
 
@@ -191,7 +193,7 @@ def test_damaged_chunks_are_run_again(tmp_path):
 
 def test_a_chunk_with_any_bit_flipped_is_left_out_or_read_right(tmp_path):
     data, values = np.asarray(jax.random.key_data(KEYS)), np.arange(2 * 999.0).reshape(2, 999)
-    program = Program(lambda key: jnp.zeros(999), None, data[0], jax.devices())
+    program = CompiledReplicate(lambda key: jnp.zeros(999), None, data[0], jax.devices())
     store = Checkpoint(tmp_path, program, data)
     store.save(np.array([4, 5]), [values])
     (path,) = tmp_path.iterdir()

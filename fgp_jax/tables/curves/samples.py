@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.space import Curve
-from fgp_jax.splines.basis import Basis
+from fgp_jax.splines import Basis
 from fgp_jax.tables.curves.bridging import bridged_projection
 from fgp_jax.tables.notices import Notices, counted, listed, quoted
 
