@@ -25,6 +25,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from fgp_jax.compilation import quick_options
+from fgp_jax.progress import progress_bar
 from fgp_jax.stored_programs import stored_or_compiled
 
 # Beyond so many runs, optimised code repays its compilation within one call.
@@ -113,7 +114,7 @@ class _Signature:
 
     def first_call(self, leaves: list[Any], effort: int | None) -> Any:
         """Compile while other threads wait, and run. Brief work has an `effort`."""
-        with self._compiling:
+        with self._compiling, progress_bar("Compiling"):
             if not self.is_compiled:
                 if effort is None:
                     result, self.is_compiled = self.run(*leaves), True

@@ -54,6 +54,7 @@ def real_data():
 def terminal(monkeypatch):
     """A block in which standard error is a terminal, whose text can be read."""
     monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr("fgp_jax.progress._PATIENCE", 0.0)
     screen = io.StringIO()
     screen.isatty = lambda: True
     return lambda: contextlib.redirect_stderr(screen)

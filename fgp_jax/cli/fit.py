@@ -97,8 +97,7 @@ def fit(
     start()
     space = fgp.read_space(space_file) if space_file else None
     names, columns = output if output[1:] else output[0], _noise_columns(noise_variance, output)
-    with progress_bar("Reading the table"):
-        data = fgp.read_table(table, output=names, noise_variance=columns, space=space, **reading)
+    data = fgp.read_table(table, output=names, noise_variance=columns, space=space, **reading)
     of_a_number = not isinstance(data.y, dict | fgp.OutputCurve)
     if bayes and not of_a_number:
         raise click.UsageError("--bayes needs one output, which is a number")
@@ -155,8 +154,7 @@ def _with_best_sizes(
     """The data in the basis sizes that predict best, and a sentence on each."""
     y: Any = data.y
     noise: Any = data.noise_variance
-    with progress_bar("Choosing basis sizes"):
-        sizes = fgp.choose_basis_sizes(key, data.runs, y, spec, curves=curves, noise_variance=noise)
+    sizes = fgp.choose_basis_sizes(key, data.runs, y, spec, curves=curves, noise_variance=noise)
     first = {name: data.runs.space.curve(name).size for name in curves}
     choices = [
         f"The leave-one-out error chose size {size} for '{name}'"

@@ -15,7 +15,6 @@ import click
 import fgp_jax as fgp
 from fgp_jax.cli.terminal import say
 from fgp_jax.errors import InputError
-from fgp_jax.progress import progress_bar
 
 Decorator = Callable[[Any], Any]
 
@@ -94,14 +93,12 @@ def start() -> None:
 def open_model(path: Path) -> Any:
     """Start, and load a model."""
     start()
-    with progress_bar("Opening the model"):
-        return fgp.load(path)
+    return fgp.load(path)
 
 
 def read_runs(table: Path, space: "fgp.Space", out: Path | None, **reading: Any) -> "fgp.Dataset":
     """A table of runs for a model, with its notices said."""
-    with progress_bar("Reading the table"):
-        data = fgp.read_table(table, space=space, **reading)
+    data = fgp.read_table(table, space=space, **reading)
     check_destination(out, *data.files)
     for notice in data.notices:
         say(notice)

@@ -14,7 +14,6 @@ from fgp_jax.cli.options import (
     reading_options,
     table_out_option,
 )
-from fgp_jax.progress import progress_bar
 
 
 @click.command()
@@ -53,8 +52,7 @@ def predict(
     # Only a posterior is not normal, and exact quantiles take time to compile.
     is_normal = model.kind != "posterior"
     ends = None if is_normal else [(1 - level) / 2, (1 + level) / 2]
-    with progress_bar("Predicting"):
-        found: Any = fgp.predict(model, data.runs, observation=observation, quantiles=ends)
+    found: Any = fgp.predict(model, data.runs, observation=observation, quantiles=ends)
     if not isinstance(model, fgp.Model):
         named = found if isinstance(found, dict) else {model.labels.output or "y": found}
         outputs = predicted_outputs(named, level)

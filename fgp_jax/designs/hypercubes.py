@@ -37,12 +37,14 @@ from fgp_jax.inputs.curve import TOLERANCE
 from fgp_jax.inputs.kinds import Field
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Curve, Space
+from fgp_jax.progress import shown_as
 from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete
 
 # Up to this many runs, annealing keeps its whole length beside a lattice search.
 ANNEALED_RUNS = 25
 
 
+@shown_as("Designing")
 def design(
     key: PRNGKeyArray,
     space: Space,

@@ -12,6 +12,7 @@ from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Curve
 from fgp_jax.models.fit import fit
+from fgp_jax.progress import shown_as
 from fgp_jax.splines import Basis, cross_gram, gram
 
 _MOST_RUNS, _HALVINGS = 500, 3
@@ -19,6 +20,7 @@ _MOST_RUNS, _HALVINGS = 500, 3
 _CLEAR_GAIN = 0.9
 
 
+@shown_as("Choosing basis sizes")
 def choose_basis_sizes(
     key: PRNGKeyArray,
     runs: Runs,

@@ -17,6 +17,7 @@ from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.models.number import Model, fit_exactly
+from fgp_jax.progress import shown_as
 from fgp_jax.tracing import is_concrete, require_key
 
 
@@ -32,6 +33,7 @@ def fit(
 def fit(
     key: PRNGKeyArray, runs: Runs, y: ArrayLike, spec: ModelSpec | None = ..., **options: Any
 ) -> Model: ...
+@shown_as("Fitting")
 def fit(  # type: ignore[misc]
     key: PRNGKeyArray,
     runs: Runs,

@@ -16,6 +16,7 @@ from fgp_jax.model_files.archive import Archive, open_archive, write_archive
 from fgp_jax.model_files.declarations import UnknownPartError, is_built_in, space_from_json
 from fgp_jax.model_files.names import LABELS, by_field, by_name
 from fgp_jax.models.surrogate import Surrogate, checked_model
+from fgp_jax.progress import shown_as
 from fgp_jax.runtime import require_float64
 from fgp_jax.settings import nested_parts
 
@@ -59,6 +60,7 @@ def save(model: Surrogate, path: str | os.PathLike[str]) -> None:
             raise InputError(f"cannot save this model: {error}") from error
 
 
+@shown_as("Opening the model")
 def load(path: str | os.PathLike[str], *, parts: Iterable[type] = ()) -> Any:
     """Read what `save` wrote, with this or any earlier release. It runs no code from the file.
 

@@ -42,6 +42,7 @@ from fgp_jax.models.labels import widened
 from fgp_jax.models.number import Model
 from fgp_jax.models.surrogate import Surrogate
 from fgp_jax.programs import program
+from fgp_jax.progress import shown_as
 from fgp_jax.settings import BySettings
 from fgp_jax.tracing import is_concrete, stacked
 
@@ -192,6 +193,7 @@ class Summary(Model):
         return Prediction(*found, found[:1] + normal * found[1:])  # type: ignore[call-arg]
 
 
+@shown_as("Summarizing")
 def summarize(
     model: CurveModel,
     function: str | Callable[[Array], Array],

@@ -16,6 +16,7 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.model_files.archive import Archive, Stored
 from fgp_jax.models.labels import Labels, checked_labels
+from fgp_jax.progress import progress_bar
 from fgp_jax.runtime import require_float64
 from fgp_jax.tracing import array_module, is_concrete, require_key
 from fgp_jax.validation.splits import Plan, Split, plan_for
@@ -166,11 +167,14 @@ class Surrogate(abc.ABC):
         rows = [order[split.held] for split in plan.splits]
 
         def predicted(split: Split, held: Any) -> Any:
-            return self._predicted_by(
-                refit(key, order[np.delete(np.arange(n), split.unseen)]), held
-            )
+            fitted = refit(key, order[np.delete(np.arange(n), split.unseen)])
+            advance()
+            return self._predicted_by(fitted, held)
 
-        with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+        with (
+            warnings.catch_warnings(action="ignore", category=ExtrapolationWarning),
+            progress_bar("Refitting", len(rows)) as advance,
+        ):
             pieces = list(each(predicted, plan.splits, rows))
         restore: Array = xp.argsort(xp.concatenate(rows))
         found = jax.tree.map(lambda *parts: xp.concatenate(parts, -1)[..., restore], *pieces)

@@ -11,10 +11,12 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.models.fit import fit
 from fgp_jax.models.number import Model, number_model
 from fgp_jax.models.surrogate import Surrogate, checked_model
+from fgp_jax.progress import shown_as
 
 Updated = TypeVar("Updated", bound=Surrogate)
 
 
+@shown_as("Predicting")
 def predict(
     model: Surrogate,
     new: Runs,
@@ -41,6 +43,7 @@ def predict(
     return checked_model(model).predict(new, observation=observation, quantiles=quantiles)
 
 
+@shown_as("Drawing paths")
 def sample_paths(
     key: PRNGKeyArray, model: Surrogate, new: Runs, n: int = 1, *, observation: bool = False
 ) -> Any:
@@ -59,6 +62,7 @@ def sample_paths(
     return checked_model(model).sample_paths(key, new, n, observation=observation)
 
 
+@shown_as("Updating")
 def update(model: Updated, runs: Runs, y: Any, *, noise_variance: Any = None) -> Updated:
     """The model with more runs. The mean and σ² are re-estimated; all else stays as it was fitted.
 

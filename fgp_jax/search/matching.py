@@ -22,6 +22,7 @@ from fgp_jax.models.new_runs import warn_if_outside
 from fgp_jax.models.number import process_of
 from fgp_jax.models.surrogate import Surrogate
 from fgp_jax.programs import program
+from fgp_jax.progress import shown_as
 from fgp_jax.search.choice import LIKELY, log_feasible
 from fgp_jax.search.naming import Finder
 from fgp_jax.search.proposal import (
@@ -95,6 +96,7 @@ class _Problem(NamedTuple):
     held: Float[Array, "width"]  # on the unit scale; NaN for a column that is searched
 
 
+@shown_as("Searching")
 def match(
     key: PRNGKeyArray,
     model: Surrogate,

@@ -19,6 +19,7 @@ from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.constraints import feasible
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
+from fgp_jax.progress import shown_as
 from fgp_jax.runtime import require_float64
 from fgp_jax.search.budget import check_budget, initial_size, require_within_budget
 from fgp_jax.search.history import History
@@ -30,6 +31,7 @@ from fgp_jax.tracing import is_concrete, require_key
 _log = logging.getLogger("fgp_jax")
 
 
+@shown_as("Minimizing")
 def minimize(
     key: PRNGKeyArray,
     simulator: Callable[[Runs], Any],

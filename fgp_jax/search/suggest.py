@@ -18,6 +18,7 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.models.number import Model, process_of
 from fgp_jax.models.surrogate import Surrogate
+from fgp_jax.progress import shown_as
 from fgp_jax.search.choice import Aim, believe, choose
 from fgp_jax.search.margins import is_tied, lacking, margin_of
 from fgp_jax.search.naming import Finder
@@ -35,6 +36,7 @@ _LEAST_CAPACITY = 40
 _log = logging.getLogger("fgp_jax")
 
 
+@shown_as("Searching")
 def suggest(
     key: PRNGKeyArray,
     model: Surrogate,

@@ -15,6 +15,7 @@ from fgp_jax.inputs.space import Curve
 from fgp_jax.inspection.summary import aligned
 from fgp_jax.models.number import Model, process_of
 from fgp_jax.programs import program
+from fgp_jax.progress import shown_as
 from fgp_jax.sensitivity.distribution import LEAST_VARIANCE, REPLICATES, distribution_of
 from fgp_jax.splines import Basis, gram, quadrature
 from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete
@@ -60,6 +61,7 @@ def _cell(value: AnyArray, lower: AnyArray, upper: AnyArray) -> str:
     return f"{value:.3f} [{lower:.3f}, {upper:.3f}]"
 
 
+@shown_as("Sharing out the variance")
 def sobol_indices(
     key: PRNGKeyArray,
     model: Model,

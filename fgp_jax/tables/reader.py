@@ -13,6 +13,7 @@ from fgp_jax.inputs.kinds import Category
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.space import Space
+from fgp_jax.progress import shown_as
 from fgp_jax.tables.cells.ids import run_ids
 from fgp_jax.tables.cells.levels import levels_in
 from fgp_jax.tables.cells.names import UNNAMED_CURVE, is_unnamed, spelling
@@ -40,6 +41,7 @@ from fgp_jax.tables.notices import Notices, listed, quoted
 _AS_TEXT = "output, noise_variance, ignore and time must be names of columns, as text"
 
 
+@shown_as("Reading the table")
 def read_table(
     source: Source,
     *,
