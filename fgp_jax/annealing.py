@@ -5,7 +5,6 @@ advance together.
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
@@ -23,6 +22,7 @@ from fgp_jax.inputs.constraints import constraints_of
 from fgp_jax.inputs.curve import TOLERANCE
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
+from fgp_jax.programs import program
 from fgp_jax.tracing import as_floats, is_concrete
 
 __all__ = ["Info", "State", "init", "step"]
@@ -67,9 +67,8 @@ class State:
         rows = as_floats("table", table).reshape(-1, self._space.width)
         if self._setting.constraints.reshapes:
             own = constraints_of(self._space)
-            rows = (own if self._setting.constraints.curves else own._replace(curves={})).feasible(
-                rows
-            )
+            own = own if self._setting.constraints.curves else own._replace(curves={})
+            rows = own.feasible(rows)
         return jax.tree.map(lambda m: m.reshape(table.shape), unit_runs(self._space, rows))
 
 
@@ -145,10 +144,10 @@ def step(key: PRNGKeyArray, state: State, temperature: ArrayLike) -> tuple[State
     return dataclasses.replace(state, _walk=walk, _peak=peak), info
 
 
-_start = jax.jit(Annealer.init, static_argnums=0)
+_start = program(static=1)(Annealer.init)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _step(
     annealer: Annealer, key: Array, before: ChainState, peak: Array, setting: ChainSetting
 ) -> tuple[ChainState, Array, Info]:

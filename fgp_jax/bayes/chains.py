@@ -38,9 +38,9 @@ class Target(NamedTuple):
     """The arrays that define a posterior density."""
 
     training: Training
-    box: BoundedPrior
+    declared: BoundedPrior  # the default priors and bounds, as the parts declare them
     priors: Priors
-    reach: Any = _WIDEST_START  # how far from the box's start the chains begin
+    reach: Any = _WIDEST_START  # how far from the declared start the chains begin
 
 
 class Sampler(NamedTuple):
@@ -64,17 +64,12 @@ class Chains(NamedTuple):
 
 def potential(target: Target, position: Array) -> Float[Array, ""]:
     """Minus the log posterior density of a free position, up to a constant."""
-    vector, log_prior = target.priors.constrain(target.box, position)
+    vector, log_prior = target.priors.constrain(target.declared, position)
     return loss_function(target.training, searching=True)(vector) - log_prior
 
 
 def run_chains(
-    sampler: Sampler,
-    key: Array,
-    target: Target,
-    chains: int,
-    draws: int,
-    progress: bool,
+    sampler: Sampler, key: Array, target: Target, chains: int, draws: int, progress: bool
 ) -> Chains:
     """Warm up and draw. Concrete calls share the chains among the devices."""
     total = sampler.warmup + draws
@@ -152,10 +147,10 @@ def _nuts(sampler: Sampler, target: Target) -> tuple[Callable, Callable]:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _start(sampler: Sampler, chains: int, key: Array, target: Target) -> Any:
     """Each chain's first state: at a random point, up to two units from the declared start."""
-    priors, box = target.priors, target.box
+    priors, declared = target.priors, target.declared
     defaults, others = priors.free[: len(priors.defaults)], len(priors.free) - len(priors.defaults)
-    center = jnp.pad(box.start[defaults], (0, others))
-    reach = jnp.pad(box.spread[defaults], (0, others), constant_values=_WIDEST_START)
+    center = jnp.pad(declared.start[defaults], (0, others))
+    reach = jnp.pad(declared.spread[defaults], (0, others), constant_values=_WIDEST_START)
 
     def one(key: Array) -> Any:
         place_key, chain_key = jax.random.split(key)
@@ -177,7 +172,7 @@ def _advance(sampler: Sampler, transitions: int, target: Target, states: Any) ->
         def transition(state: Any, _: None) -> tuple[Any, Chains]:
             state = step(state)
             return state, Chains(
-                target.priors.constrain(target.box, state.z)[0],
+                target.priors.constrain(target.declared, state.z)[0],
                 -state.potential_energy,
                 state.energy,
                 state.accept_prob,
@@ -226,9 +221,8 @@ def checked_target(
     require_enough_runs(structure, len(runs))
     training = training_data(structure, runs, y, noise)
     declared = _declared(training)
-    return Target(
-        training, declared, checked_priors(structure, runs.space, declared, priors, fixed)
-    )
+    chosen = checked_priors(structure, runs.space, declared, priors, fixed)
+    return Target(training, declared, chosen)
 
 
 @program()

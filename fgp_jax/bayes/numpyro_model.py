@@ -41,7 +41,7 @@ def numpyro_model(
         The parameters, in the form of `Model.parameters`.
     """
     y, noise = checked_data(runs, y, noise_variance)
-    training, box, known, _ = checked_target(runs, y, noise, spec, priors, fixed)
+    training, declared, known, _ = checked_target(runs, y, noise, spec, priors, fixed)
     structure = training.structure
     numpyro = import_optional("numpyro")
     if any(
@@ -53,7 +53,7 @@ def numpyro_model(
     parameters = dict[str, Any]()
     for name, owner, site in sampled_sites(structure, runs.space):
         if site in own or site.start in known.defaults:
-            prior = own[site] if site in own else default_distribution(box, site)
+            prior = own[site] if site in own else default_distribution(declared, site)
             prior = prior.expand(site.shape[: len(site.shape) - prior.event_dim]).to_event()
             value = numpyro.sample(site_label(name, owner), prior)
         else:

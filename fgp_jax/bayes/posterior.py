@@ -52,6 +52,9 @@ from fgp_jax.models.number import Model, number_model, process_of
 from fgp_jax.programs import program
 from fgp_jax.tracing import AnyArray, array_module, is_concrete, require_key
 
+# How far from the optimum of `like` the chains begin.
+_NEAR_THE_OPTIMUM = 0.05
+
 
 class SamplingStatus(Status):
     """A posterior's status, in which `converged` means that the chains passed every check."""
@@ -108,7 +111,29 @@ class Posterior(Model):
 
     def to_arviz(self) -> Any:
         """All draws, the sampler's statistics and the outputs, in ArviZ's container."""
-        return to_arviz(self, self._chains)
+        arviz = import_optional("arviz")
+        structure, space = process_of(self).structure, self.space
+        statistics = jax.device_get(self._chains)._asdict()
+        values = structure.unpack(statistics.pop("vectors"))
+        groups = {
+            "posterior": {name: value for name, value in values.items() if value.size},
+            "sample_stats": statistics,
+            "observed_data": {"y": np.asarray(self.y)},
+        }
+        dims, coordinates = (
+            {"y": ["run"]},
+            {"input": list(space.names), "curve": list(space.curves)},
+        )
+        for name, declared in structure.parameters.items():
+            owner: list[str] = [] if declared.per == "model" else [declared.per]
+            if owner and (declared.inputs is not None or name in structure.extras):
+                owner = [f"{name}_input"]
+                coordinates[owner[0]] = list(owners_of(structure, space)[name] or ())
+            dims[name] = owner + [f"{name}_dim_{i}" for i in range(len(declared.shape))]
+        labels = {"coords": coordinates, "dims": dims}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **labels)
+        return arviz.from_dict(groups, **labels)
 
     def stored(self) -> Stored:
         found = Model.stored(self)
@@ -136,25 +161,8 @@ class Posterior(Model):
         return array_module(by_component).median(by_component, axis=0)
 
     def _typical_vector(self) -> Array:
-        vectors = self._chains.vectors
-        return array_module(vectors).median(array_module(vectors).asarray(vectors), axis=(-3, -2))
-
-
-def _read_chains(archive: Archive, structure: Structure) -> tuple[Chains, Mixing]:
-    vectors = archive.array("chains/vectors", (None, None, structure.size))
-    shapes = dict.fromkeys(CHAINS, vectors.shape[:2]) | {"vectors": vectors.shape}
-    chains = Chains(
-        **by_field(CHAINS, {k: archive.array(f"chains/{k}", shapes[k]) for k in CHAINS})
-    )
-    if not vectors.size or not all(np.isfinite(each).all() for each in chains):
-        raise ValueError("its draws are missing or not finite")
-    stored = {name: archive.array(f"mixing/{name}", (structure.size,)) for name in MIXING}
-    mixing = Mixing(**by_field(MIXING, stored))
-    steps, diverging = chains.n_steps.astype(np.int64), chains.diverging.astype(bool)
-    return chains._replace(n_steps=steps, diverging=diverging), mixing
-
-
-_NEAR_THE_OPTIMUM = 0.05
+        xp = array_module(self._chains.vectors)
+        return xp.median(xp.asarray(self._chains.vectors), axis=(-3, -2))
 
 
 def sample_posterior(
@@ -207,8 +215,8 @@ def sample_posterior(
         start, given = fixed_entries(
             target.training.structure, runs.space, like.parameters, "the parameters of like"
         )
-        box = target.box._replace(start=jnp.where(given, start, target.box.start))
-        target = target._replace(box=box, reach=_NEAR_THE_OPTIMUM)
+        declared = target.declared._replace(start=jnp.where(given, start, target.declared.start))
+        target = target._replace(declared=declared, reach=_NEAR_THE_OPTIMUM)
     chains, draws = whole_number("chains", chains, 1), whole_number("draws", draws, 8)
     keep = min(whole_number("keep", keep, 1), chains * draws)
     if not isinstance(target_acceptance, numbers.Real) or not 0 < target_acceptance < 1:
@@ -287,25 +295,14 @@ def reweighted_leave_one_out(process: Process, probabilities: Array | None) -> P
     return jax.vmap(at_run, in_axes=1, out_axes=-1)(*process.map(one))
 
 
-def to_arviz(posterior: Model, chains: Chains) -> Any:
-    """An `InferenceData`, or from ArviZ 1 on a `DataTree`. Fixed parameters are constant in it."""
-    arviz = import_optional("arviz")
-    structure, space = process_of(posterior).structure, posterior.space
-    statistics = jax.device_get(chains)._asdict()
-    values = structure.unpack(statistics.pop("vectors"))
-    groups = {
-        "posterior": {name: value for name, value in values.items() if value.size},
-        "sample_stats": statistics,
-        "observed_data": {"y": np.asarray(posterior.y)},
-    }
-    dims, coordinates = {"y": ["run"]}, {"input": list(space.names), "curve": list(space.curves)}
-    for name, declared in structure.parameters.items():
-        owner: list[str] = [] if declared.per == "model" else [declared.per]
-        if owner and (declared.inputs is not None or name in structure.extras):
-            owner = [f"{name}_input"]
-            coordinates[owner[0]] = list(owners_of(structure, space)[name] or ())
-        dims[name] = owner + [f"{name}_dim_{i}" for i in range(len(declared.shape))]
-    labels = {"coords": coordinates, "dims": dims}
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, **labels)
-    return arviz.from_dict(groups, **labels)
+def _read_chains(archive: Archive, structure: Structure) -> tuple[Chains, Mixing]:
+    vectors = archive.array("chains/vectors", (None, None, structure.size))
+    shapes = dict.fromkeys(CHAINS, vectors.shape[:2]) | {"vectors": vectors.shape}
+    stored = {name: archive.array(f"chains/{name}", shapes[name]) for name in CHAINS}
+    chains = Chains(**by_field(CHAINS, stored))
+    if not vectors.size or not all(np.isfinite(each).all() for each in chains):
+        raise ValueError("its draws are missing or not finite")
+    stored = {name: archive.array(f"mixing/{name}", (structure.size,)) for name in MIXING}
+    mixing = Mixing(**by_field(MIXING, stored))
+    steps, diverging = chains.n_steps.astype(np.int64), chains.diverging.astype(bool)
+    return chains._replace(n_steps=steps, diverging=diverging), mixing

@@ -91,17 +91,17 @@ class Priors:
         return np.array([*self.defaults, *(i for entries in own for i in entries)], dtype=int)
 
     def constrain(
-        self, box: BoundedPrior, position: Float[Array, "free"]
+        self, declared: BoundedPrior, position: Float[Array, "free"]
     ) -> tuple[Float[Array, "parameters"], Float[Array, ""]]:
         """The search vector at a position, and the position's log prior up to a constant."""
         biject_to = import_optional("numpyro.distributions").biject_to
         used = len(self.defaults)
-        box = BoundedPrior(*(end[self.free[:used]] for end in box))
-        # A soft clip leaves the inside of the box as it is, so straight ridges stay straight.
-        below = jax.nn.softplus(box.lower - position[:used])
-        above = jax.nn.softplus(position[:used] - box.upper)
+        declared = BoundedPrior(*(end[self.free[:used]] for end in declared))
+        # A soft clip leaves the inside of the bounds as it is, so straight ridges stay straight.
+        below = jax.nn.softplus(declared.lower - position[:used])
+        above = jax.nn.softplus(position[:used] - declared.upper)
         pieces = [position[:used] + below - above]
-        log_prior = -box.penalty(pieces[0]) - jnp.sum(below + above)
+        log_prior = -declared.penalty(pieces[0]) - jnp.sum(below + above)
         for site, distribution in zip(self.sites, self.distributions, strict=True):
             own = position[used : used + math.prod(site.shape)].reshape(site.shape)
             transform = biject_to(distribution.support)
@@ -116,10 +116,10 @@ class Priors:
         return entries, log_prior
 
 
-def default_distribution(box: BoundedPrior, site: Site) -> Any:
-    """A site's default prior in NumPyro's terms: a normal or log-normal, cut to the box."""
+def default_distribution(declared: BoundedPrior, site: Site) -> Any:
+    """A site's default prior in NumPyro's terms: a normal or log-normal, cut to its bounds."""
     dist = import_optional("numpyro.distributions")
-    own = BoundedPrior(*(field[site.entries].reshape(site.shape) for field in box))
+    own = BoundedPrior(*(field[site.entries].reshape(site.shape) for field in declared))
     normal = dist.TruncatedNormal(own.center, own.spread, low=own.lower, high=own.upper)
     if not site.log:
         return normal
@@ -129,14 +129,14 @@ def default_distribution(box: BoundedPrior, site: Site) -> Any:
 def checked_priors(
     structure: Structure,
     space: Space,
-    box: BoundedPrior,
+    declared: BoundedPrior,
     priors: Mapping[str, Any] | None,
     fixed: Mapping[str, Any] | None,
 ) -> Priors:
     """The user's `priors` and `fixed` values, what a variant holds, and else the defaults."""
     vector, is_fixed = fixed_entries(structure, space, fixed)
     free = free_entries(structure, *structure.spec.variants)
-    vector = array_module(vector, box).where(is_fixed | free, vector, box.center)
+    vector = array_module(vector, declared).where(is_fixed | free, vector, declared.center)
     priors = {} if priors is None else priors
     _check_names(structure, space, priors)
     defaults: list[int] = []

@@ -89,7 +89,7 @@ _PROBES = 32
 
 
 @dataclasses.dataclass(frozen=True)
-class _Own:
+class _OwnCriterion:
     """Compiled code is found by what the function computes, and not by which object it is.
 
     So a new lambda of the same formula compiles nothing, and one whose settings changed does.
@@ -100,7 +100,7 @@ class _Own:
     by_worst_pair = False
 
 
-class OwnTerms(_Own):
+class OwnTerms(_OwnCriterion):
     """The sum over the pairs of runs of a function of each pair's distance."""
 
     def terms(self, points: Float[Array, "width *runs"], one: Float[Array, "width"]) -> Array:
@@ -109,7 +109,7 @@ class OwnTerms(_Own):
         return jnp.asarray(self.function(apart.ravel()), float).reshape(apart.shape)
 
 
-class OwnTotal(_Own):
+class OwnTotal(_OwnCriterion):
     """A function of all distances at once, which each proposal has to evaluate in full."""
 
     def total(self, points: Float[Array, "width runs"], pairs: Int[Array, "2 pairs"]) -> Array:
@@ -157,7 +157,7 @@ def _probes(count: int) -> np.ndarray:
     return 10 ** (3 * (np.arange(count) * 0.618034 % 1) - 2)
 
 
-def _values(function: DistanceFunction, apart: np.ndarray) -> np.ndarray:
+def _evaluated(function: DistanceFunction, apart: np.ndarray) -> np.ndarray:
     with jax.ensure_compile_time_eval():
         return np.asarray(function(jax.device_put(apart)), float)
 
@@ -166,7 +166,7 @@ def _acts_on_each(function: DistanceFunction) -> bool:
     """Whether a term depends on its own distance alone."""
     apart = _probes(_PROBES)
     try:
-        whole, part = _values(function, apart), _values(function, apart[7:2:-1])
+        whole, part = _evaluated(function, apart), _evaluated(function, apart[7:2:-1])
     except (TypeError, ValueError, IndexError):  # it needs the true number of distances
         return False
     return whole.shape == apart.shape and np.allclose(whole[7:2:-1], part, 1e-9, 0, equal_nan=True)
@@ -175,7 +175,7 @@ def _acts_on_each(function: DistanceFunction) -> bool:
 def _fingerprint(function: DistanceFunction, count: int) -> tuple[str | bytes, ...]:
     # The text of a program leaves out its arrays, and those of any jitted function inside it.
     program = _traced(function, count)
-    arrays = [*program.consts, _values(function, _probes(count))]
+    arrays = [*program.consts, _evaluated(function, _probes(count))]
     return (str(program), *(np.asarray(array).tobytes() for array in arrays))
 
 

@@ -14,7 +14,7 @@ from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.axes import logged
 from fgp_jax.inputs.forms import Form
 from fgp_jax.inputs.space import Space
-from fgp_jax.splines import AnyBasis, Basis, factors_of, kronecker
+from fgp_jax.splines import Basis, factors_of, kronecker
 from fgp_jax.tracing import as_floats, is_concrete, require_finite
 
 
@@ -81,11 +81,16 @@ def norm_factors(space: Space, norm: Norms, values: NormParameters) -> dict[str,
             space._spline(curve)
             if curve not in norms or name not in norms[curve].parameters():
                 raise InputError(f"the norm of curve {curve!r} has no parameter {name!r}")
-    return {
-        name: _factor(name, _matrix(part, space._spline(name).basis, _values(part, name, values)))
-        for name, part in norms.items()
-        if type(part) is not parts.L2
-    }
+    factors = {}
+    for name, part in norms.items():
+        if type(part) is not parts.L2:
+            own, bases = (
+                _parameter_values(part, name, values),
+                factors_of(space._spline(name).basis),
+            )
+            matrix = kronecker([_norm_matrix(part, basis, own) for basis in bases])
+            factors[name] = _checked_factor(name, matrix)
+    return factors
 
 
 def _by_curve(space: Space, norm: Norms) -> dict[str, parts.Norm]:
@@ -103,7 +108,9 @@ def _by_curve(space: Space, norm: Norms) -> dict[str, parts.Norm]:
     return norms
 
 
-def _values(part: parts.Norm, curve: str, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _parameter_values(
+    part: parts.Norm, curve: str, given: Mapping[str, Any]
+) -> dict[str, np.ndarray]:
     """One curve's parameters: as given for it or for all curves, and else each prior's median."""
     values = {}
     for name, declared in part.parameters().items():
@@ -122,11 +129,7 @@ def _values(part: parts.Norm, curve: str, given: Mapping[str, Any]) -> dict[str,
     return values
 
 
-def _matrix(part: parts.Norm, basis: AnyBasis, values: dict[str, np.ndarray]) -> np.ndarray:
-    return kronecker([_along(part, factor, values) for factor in factors_of(basis)])
-
-
-def _along(part: parts.Norm, basis: Basis, values: dict[str, np.ndarray]) -> np.ndarray:
+def _norm_matrix(part: parts.Norm, basis: Basis, values: dict[str, np.ndarray]) -> np.ndarray:
     with jax.ensure_compile_time_eval():
         arrays = {name: jnp.asarray(value) for name, value in values.items()}
         # There are no training runs yet, so the curves are taken to vary as a hypercube's do.
@@ -137,7 +140,7 @@ def _along(part: parts.Norm, basis: Basis, values: dict[str, np.ndarray]) -> np.
     return matrix
 
 
-def _factor(name: str, matrix: np.ndarray) -> Float[np.ndarray, "size size"]:
+def _checked_factor(name: str, matrix: np.ndarray) -> Float[np.ndarray, "size size"]:
     if not np.isfinite(matrix).all() or not matrix.any():
         raise InputError(f"the norm's matrix for curve {name!r} must be finite and not all zero")
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)

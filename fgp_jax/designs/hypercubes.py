@@ -1,13 +1,11 @@
 """The public designs. The paper's has two stages: candidate curves, then their combination."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
@@ -23,7 +21,7 @@ from fgp_jax.designs.annealing import (
 from fgp_jax.designs.criteria import CriterionChoice, MaxProjection, named_criterion
 from fgp_jax.designs.embedding import NormParameters, Norms, factor_bands, norm_factors
 from fgp_jax.designs.lattices import LATTICE_COLUMNS, MAX_LATTICE_RUNS, lattice_if_better
-from fgp_jax.designs.levels import checked_design, least_used, levels, scalar_levels
+from fgp_jax.designs.levels import checked_design, empty_levels, least_used, levels, scalar_levels
 from fgp_jax.designs.search import DesignSearch, check_space, checked_key
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.inputs.constraints import (
@@ -42,6 +40,8 @@ from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete
 
 # Up to this many runs, annealing keeps its whole length beside a lattice search.
 ANNEALED_RUNS = 25
+# The most levels among which a few new runs choose.
+_LARGEST_POOL = 32
 
 
 @shown_as("Designing")
@@ -182,6 +182,84 @@ def generalized_hypercube(
     return unit_runs(space, _combine(key, space, given.unit, setting, search))
 
 
+def extend_design(
+    key: PRNGKeyArray,
+    runs: Runs,
+    n: int,
+    *,
+    criterion: CriterionChoice = "phi_q",
+    norm: Norms = None,
+    norm_parameters: NormParameters = None,
+    effort: float = 1.0,
+    chains: int = 1,
+) -> Runs:
+    """n new runs, far from `runs` and from each other. `runs.append(new)` is the whole design.
+
+    In each column the new runs take levels that `runs` leave empty, so the whole stays close to a
+    Latin hypercube. `runs` may come from anywhere. The options are those of `design`; the criterion
+    counts the pairs that have a new run in them.
+    """
+    key = checked_key(key)
+    if not isinstance(runs, Runs) or runs.matrix.ndim != 2:
+        raise InputError(f"runs must be one fgp.Runs, such as fgp.design gives, got {runs!r}")
+    space, made = runs.space, len(runs)
+    search = DesignSearch(n, criterion, effort, chains, least=1, existing=made)
+    bands = search.bands(space, norm_factors(space, norm, norm_parameters))
+    # With only n levels to choose from, a few new runs could hardly move at all.
+    pool = max(n, min(4 + made // 4, _LARGEST_POOL))
+    if space._axes.counts is not None and n > 1:  # a free choice would upset the balance
+        pool = n
+    columns, reserve = (1,) * space.width, pool > n
+    move = Swap(columns, reach=1.0) if reserve else swap_in(space, columns)
+    annealer = Annealer(search.criterion_on(space), move, reserve)
+
+    # Both tables are padded, so that a design that grows run by run keeps its compiled code.
+    rows, room = _LARGEST_POOL if reserve else n, roomy_size(made)
+    unit, constraints = Runs.from_matrix(space, runs.matrix).unit, constraints_of(space)
+    existing = array_module(unit).pad(unit, ((0, room - made), (0, 0)))
+    taken, stretch = constraints.box_coordinates(space._axes.wrapped(existing)), np.ones((1, 1))
+    if (periodic := space._axes.periodic) is not None:  # a circle has room for one level less
+        stretch = np.where(periodic, 1 + 1 / max(made + pool - 1, 1), 1.0)[None]
+    table = as_floats("levels", empty_levels(rows, taken * stretch, made, pool)) / stretch
+    table = least_used(space, table, unit, n)
+    row = np.arange(rows)
+    counts = np.concatenate([(row >= pool - n) & (row < pool), np.arange(room) < made])
+    counted = CountedRuns(existing, counts, pool - n, pool)
+    setting = search.setting(space, bands, constraints, counted)
+    box = as_floats("box", search.anneal(key, annealer, table, setting))
+    return checked_design(unit_runs(space, constraints.feasible(box[pool - n : pool])), runs)
+
+
+def unconstrained_design(
+    key: PRNGKeyArray, space: Space, n: int, *, effort: float = 1.0, chains: int = 1
+) -> Runs:
+    """Anneal Φ₅ over permutations of the scalars and any coefficients within their bounds.
+
+    The curves gather at their bounds, which is why `fgp.design` keeps to a hypercube.
+    """
+    key = checked_key(key)
+    check_space(space)
+    move = SwapOrShift((1,) * space.width, swapped=len(space.scalars))
+    search, constraints = DesignSearch(n, "phi_q", effort, chains), constraints_of(space)
+    annealer, start = Annealer(search.criterion_for(()), move), levels(n, space.width)
+    start[:, : len(space.scalars)] = scalar_levels(space, n)
+    setting = search.setting(space, factor_bands(space), constraints)
+    return unit_runs(space, feasible(space, search.anneal(key, annealer, start, setting)))
+
+
+def random_runs(key: PRNGKeyArray, space: Space, n: int) -> Runs:
+    """n independent runs, uniform over all that meet the bounds and the constraints.
+
+    A curve is uniform in its coefficients, and a scalar on a log scale in its logarithm.
+    """
+    key = checked_key(key)
+    check_space(space)
+    n = whole_number("n, the number of runs,", n, 1)
+    rows = roomy_size(n) if is_concrete(key) and _rows_ignore_the_count(key) else n
+    box = as_floats("box", jax.random.uniform(key, (rows, space.width)))
+    return unit_runs(space, uniform_runs(key, space, box)[:n])
+
+
 def unit_runs(space: Space, unit: Any) -> Runs:
     """Runs from the unit scale, with no value rounded to beyond its bounds."""
     matrix = Runs.from_unit(space, unit).matrix
@@ -238,107 +316,6 @@ def _check_candidates(given: Runs) -> None:
             raise InputError(f"the candidates of {name!r} are outside its bounds")
         if name in shapes and not (met := shapes[name].excess(unit) <= TOLERANCE).all():
             raise InputError(f"candidate {met.argmin()} of {name!r} breaks the curve's constraints")
-
-
-_LARGEST_POOL = 32
-
-
-def extend_design(
-    key: PRNGKeyArray,
-    runs: Runs,
-    n: int,
-    *,
-    criterion: CriterionChoice = "phi_q",
-    norm: Norms = None,
-    norm_parameters: NormParameters = None,
-    effort: float = 1.0,
-    chains: int = 1,
-) -> Runs:
-    """n new runs, far from `runs` and from each other. `runs.append(new)` is the whole design.
-
-    In each column the new runs take levels that `runs` leave empty, so the whole stays close to a
-    Latin hypercube. `runs` may come from anywhere. The options are those of `design`; the criterion
-    counts the pairs that have a new run in them.
-    """
-    key = checked_key(key)
-    if not isinstance(runs, Runs) or runs.matrix.ndim != 2:
-        raise InputError(f"runs must be one fgp.Runs, such as fgp.design gives, got {runs!r}")
-    space, made = runs.space, len(runs)
-    search = DesignSearch(n, criterion, effort, chains, least=1, existing=made)
-    bands = search.bands(space, norm_factors(space, norm, norm_parameters))
-    # With only n levels to choose from, a few new runs could hardly move at all.
-    pool = max(n, min(4 + made // 4, _LARGEST_POOL))
-    if space._axes.counts is not None and n > 1:  # a free choice would upset the balance
-        pool = n
-    columns, reserve = (1,) * space.width, pool > n
-    move = Swap(columns, reach=1.0) if reserve else swap_in(space, columns)
-    annealer = Annealer(search.criterion_on(space), move, reserve)
-
-    # Both tables are padded, so that a design that grows run by run keeps its compiled code.
-    rows, room = _LARGEST_POOL if reserve else n, roomy_size(made)
-    unit, constraints = Runs.from_matrix(space, runs.matrix).unit, constraints_of(space)
-    existing = array_module(unit).pad(unit, ((0, room - made), (0, 0)))
-    taken, stretch = constraints.box_coordinates(space._axes.wrapped(existing)), np.ones((1, 1))
-    if (periodic := space._axes.periodic) is not None:  # a circle has room for one level less
-        stretch = np.where(periodic, 1 + 1 / max(made + pool - 1, 1), 1.0)[None]
-    table = as_floats("levels", _empty_levels(taken * stretch, made, pool, rows)) / stretch
-    table = least_used(space, table, unit, n)
-    row = np.arange(rows)
-    counts = np.concatenate([(row >= pool - n) & (row < pool), np.arange(room) < made])
-    counted = CountedRuns(existing, counts, pool - n, pool)
-    setting = search.setting(space, bands, constraints, counted)
-    box = as_floats("box", search.anneal(key, annealer, table, setting))
-    return checked_design(unit_runs(space, constraints.feasible(box[pool - n : pool])), runs)
-
-
-@functools.partial(jax.jit, static_argnames="rows")
-def _empty_levels(
-    taken: Float[Array, "padded width"], made: Array, count: Array, rows: int
-) -> Float[Array, "rows width"]:
-    """Of `made + count` equally spaced levels, `count` that are nearest to no taken value."""
-    last, size = made + count - 1, len(taken) + rows
-
-    def one_column(values: Array) -> Array:
-        nearest = jnp.round(values * last)
-        counted = (nearest >= 0) & (nearest <= last) & (np.arange(len(taken)) < made)
-        uses = jnp.bincount(jnp.where(counted, nearest, size).astype(int), length=size + 1)
-        empties = jnp.cumsum((uses[:-1] == 0) & (np.arange(size) <= last))
-        evenly = (2 * jnp.minimum(np.arange(rows), count - 1) + 1) * empties[-1] // (2 * count)
-        return (empties[None] <= evenly[:, None]).sum(axis=1) * (1 / jnp.maximum(last, 1))
-
-    return jax.lax.map(one_column, taken.T).T
-
-
-def unconstrained_design(
-    key: PRNGKeyArray, space: Space, n: int, *, effort: float = 1.0, chains: int = 1
-) -> Runs:
-    """Anneal Φ₅ over permutations of the scalars and any coefficients within their bounds.
-
-    The curves gather at their bounds, which is why `fgp.design` keeps to a hypercube.
-    """
-    key = checked_key(key)
-    check_space(space)
-    move = SwapOrShift((1,) * space.width, swapped=len(space.scalars))
-    search, constraints = DesignSearch(n, "phi_q", effort, chains), constraints_of(space)
-    annealer, start = Annealer(search.criterion_for(()), move), levels(n, space.width)
-    start[:, : len(space.scalars)] = scalar_levels(space, n)
-    table = search.anneal(
-        key, annealer, start, search.setting(space, factor_bands(space), constraints)
-    )
-    return unit_runs(space, feasible(space, table))
-
-
-def random_runs(key: PRNGKeyArray, space: Space, n: int) -> Runs:
-    """n independent runs, uniform over all that meet the bounds and the constraints.
-
-    A curve is uniform in its coefficients, and a scalar on a log scale in its logarithm.
-    """
-    key = checked_key(key)
-    check_space(space)
-    n = whole_number("n, the number of runs,", n, 1)
-    rows = roomy_size(n) if is_concrete(key) and _rows_ignore_the_count(key) else n
-    box = as_floats("box", jax.random.uniform(key, (rows, space.width)))
-    return unit_runs(space, uniform_runs(key, space, box)[:n])
 
 
 def _rows_ignore_the_count(key: PRNGKeyArray) -> bool:

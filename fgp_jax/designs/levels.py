@@ -3,12 +3,15 @@
 import logging
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
+from fgp_jax.programs import program
 from fgp_jax.tracing import array_module, is_concrete
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -69,3 +72,21 @@ def checked_design(runs: Runs, earlier: Runs | None = None) -> Runs:
     if repeats := len(every) - len(np.unique(every, axis=0)):
         _log.warning("%d of the %d runs repeat another, as the space has few.", repeats, len(runs))
     return runs
+
+
+@program(static=1)
+def empty_levels(
+    rows: int, taken: Float[Array, "padded width"], made: Array, count: Array
+) -> Float[Array, "rows width"]:
+    """Of `made + count` equally spaced levels, `count` that are nearest to no taken value."""
+    last, size = made + count - 1, len(taken) + rows
+
+    def one_column(values: Array) -> Array:
+        nearest = jnp.round(values * last)
+        counted = (nearest >= 0) & (nearest <= last) & (np.arange(len(taken)) < made)
+        uses = jnp.bincount(jnp.where(counted, nearest, size).astype(int), length=size + 1)
+        empties = jnp.cumsum((uses[:-1] == 0) & (np.arange(size) <= last))
+        evenly = (2 * jnp.minimum(np.arange(rows), count - 1) + 1) * empties[-1] // (2 * count)
+        return (empties[None] <= evenly[:, None]).sum(axis=1) * (1 / jnp.maximum(last, 1))
+
+    return jax.lax.map(one_column, taken.T).T

@@ -36,6 +36,7 @@ from fgp_jax.errors import InputError, whole_number
 from fgp_jax.inputs.constraints import Constraints
 from fgp_jax.inputs.forms import Layout
 from fgp_jax.inputs.space import Space
+from fgp_jax.programs import program
 from fgp_jax.runtime import require_float64
 from fgp_jax.tracing import is_concrete, require_key, sequential_on_cpu
 
@@ -44,11 +45,12 @@ from fgp_jax.tracing import is_concrete, require_key, sequential_on_cpu
 SWEEPS = 30
 SPARE_RUNS = 20
 COOLING = Cooling(0.2, 0.005)
+MAX_ANNEALED_RUNS, MAX_EFFORT = 10_000, 1000
 
 
-@functools.partial(jax.jit, static_argnames="sizes")
+@program(static=1)
 def shuffled(
-    key: PRNGKeyArray, table: Array, sizes: tuple[int, ...], counted: CountedRuns | None
+    sizes: tuple[int, ...], key: PRNGKeyArray, table: Array, counted: CountedRuns | None
 ) -> Float[Array, "runs width"]:
     """`table` with each group of columns in its own random order. Padding stays last."""
     draws = jax.random.uniform(key, (len(table), len(sizes)))
@@ -66,11 +68,20 @@ class DesignSearch:
     criterion: CriterionChoice
     effort: float
     chains: int
-    least: int = 2
-    existing: int = 0
+    least: int = 2  # the fewest new runs that make sense
+    existing: int = 0  # how many runs there are already
 
     def __post_init__(self) -> None:
-        check_search(self.n, self.effort, self.chains, self.least)
+        whole_number("n, the number of runs,", self.n, self.least)
+        whole_number("chains", self.chains, 1)
+        real = isinstance(self.effort, numbers.Real) and not isinstance(self.effort, bool)
+        if not real or not 0 <= self.effort <= MAX_EFFORT:
+            raise InputError(f"effort must be a number from 0 to {MAX_EFFORT}, got {self.effort!r}")
+        if self.effort and self.n > MAX_ANNEALED_RUNS:
+            raise InputError(
+                f"{self.n} runs are too many to anneal, the limit is {MAX_ANNEALED_RUNS}; "
+                "an effort of 0 gives a random hypercube of any size"
+            )
         self.criterion_for(())
 
     @functools.cached_property
@@ -114,26 +125,17 @@ class DesignSearch:
         pairs = rows[np.stack(np.triu_indices(self.n, 1, len(rows)))]
         return ChainSetting(bands, constraints, counted, pairs, layout)
 
-    def proposals(self, rows: int, groups: int) -> int:
-        """The length of one chain, in whole blocks."""
-        wanted = self.effort**2 * SWEEPS * groups * (rows + SPARE_RUNS)
-        return math.ceil(wanted / block_length(rows)) * block_length(rows)
-
     def anneal(
-        self,
-        key: PRNGKeyArray,
-        annealer: Annealer,
-        table: Any,
-        setting: ChainSetting,
+        self, key: PRNGKeyArray, annealer: Annealer, table: Any, setting: ChainSetting
     ) -> Float[Array, "runs width"]:
         """The best table of all chains, each of which starts from a shuffle of `table`."""
         sizes, counted = annealer.move.sizes, setting.counted
         only_reorders = annealer.move == Swap(sizes[:1]) and not annealer.reserve
         if self.effort == 0 or only_reorders:
-            return shuffled(key, table, sizes, counted)
+            return shuffled(sizes, key, table, counted)
         rows = len(table) if counted is None else counted.rows
-        blocks = self.proposals(rows, len(sizes)) // block_length(rows)
-        shared = table, setting, COOLING, blocks
+        proposals = self.effort**2 * SWEEPS * len(sizes) * (rows + SPARE_RUNS)
+        shared = table, setting, COOLING, math.ceil(proposals / block_length(rows))
         keys = jax.random.split(key, self.chains)
         # Under the caller's transformation the devices are the caller's to use.
         devices = math.gcd(self.chains, jax.local_device_count())
@@ -152,6 +154,7 @@ class DesignSearch:
         return tables[scores.argmin()]
 
 
+# Not a `program`, which a command compiles with less effort: other rounding gives other designs.
 @functools.partial(jax.jit, static_argnums=0)
 def _chains(
     annealer: Annealer, keys: PRNGKeyArray, shared: tuple[Array, ChainSetting, Cooling, int]
@@ -159,7 +162,7 @@ def _chains(
     @sequential_on_cpu
     def chain(key: PRNGKeyArray, table: Array, setting: ChainSetting, *schedule: Any) -> Any:
         start, walk = jax.random.split(key)
-        table = shuffled(start, table, annealer.move.sizes, setting.counted)
+        table = shuffled(annealer.move.sizes, start, table, setting.counted)
         return annealer.run(walk, table, setting, *schedule)
 
     return jax.vmap(lambda key: chain(key, *shared))(keys)
@@ -170,10 +173,6 @@ def _spread(annealer: Annealer, mesh: Mesh, keys: PRNGKeyArray, shared: Any) -> 
     split, whole = PartitionSpec("chains"), PartitionSpec()
     chains = functools.partial(_chains, annealer)
     return jax.shard_map(chains, mesh=mesh, in_specs=(split, whole), out_specs=split)(keys, shared)
-
-
-MAX_ANNEALED_RUNS = 10_000
-MAX_EFFORT = 1000
 
 
 def checked_key(key: Any) -> PRNGKeyArray:
@@ -187,17 +186,3 @@ def check_space(space: object) -> None:
     """Refuse what is not a space."""
     if not isinstance(space, Space):
         raise InputError(f"space must be a fgp.Space, got {type(space).__name__}")
-
-
-def check_search(n: int, effort: float, chains: int, least: int = 2) -> None:
-    """Refuse a search that makes no sense or would not end."""
-    whole_number("n, the number of runs,", n, least)
-    whole_number("chains", chains, 1)
-    real = isinstance(effort, numbers.Real) and not isinstance(effort, bool)
-    if not real or not 0 <= effort <= MAX_EFFORT:
-        raise InputError(f"effort must be a number from 0 to {MAX_EFFORT:g}, got {effort!r}")
-    if effort and n > MAX_ANNEALED_RUNS:
-        raise InputError(
-            f"{n} runs are too many to anneal, the limit is {MAX_ANNEALED_RUNS}; "
-            "an effort of 0 gives a random hypercube of any size"
-        )

@@ -41,13 +41,13 @@ class Constraints(NamedTuple):
         return bool(self.curves) or self.linear is not None
 
     def feasible(self, box: Any) -> Float[Array, "runs width"]:
-        """See the function `feasible`."""
+        """The feasible runs that points of the unit box stand for; see the function `feasible`."""
         box = box if self.linear is None else self.linear.from_box(box)
         box = box if self.whole is None else self.whole.snapped(box)
         return self._each_curve(CoefficientLimits.from_box, box)
 
     def box_coordinates(self, unit: Any) -> Float[Array, "runs width"]:
-        """See the function `box_coordinates`."""
+        """The points that `feasible` maps to these runs. One that is not feasible may have none."""
         unit = unit if self.linear is None else self.linear.to_box(unit)
         return self._each_curve(CoefficientLimits.to_box, unit)
 
@@ -82,26 +82,15 @@ def feasible(space: Space, unit: Float[ArrayLike, "runs width"]) -> Float[Array,
     `grad`. It is not a projection: it also moves a feasible run, so apply it once. The column of a
     fixed start or end has no effect.
     """
-    return constraints_of(space).feasible(_rows(space, unit))
-
-
-def box_coordinates(
-    space: Space, unit: Float[ArrayLike, "runs width"]
-) -> Float[Array, "runs width"]:
-    """The points that `feasible` maps to these runs. A run that is not feasible may have none."""
-    return constraints_of(space).box_coordinates(_rows(space, unit))
+    rows = as_floats("unit", unit)
+    if rows.ndim != 2 or rows.shape[1] != space.width:
+        raise InputError(f"unit must have shape (n, {space.width}), got {rows.shape}")
+    return constraints_of(space).feasible(rows)
 
 
 def constrained(space: Space) -> dict[str, CoefficientLimits]:
     """The constraints of each curve that has any."""
     return {name: curve._shape.limits for name, curve in space.curves.items() if curve._shape}
-
-
-def _rows(space: Space, unit: ArrayLike) -> Array:
-    rows = as_floats("unit", unit)
-    if rows.ndim != 2 or rows.shape[1] != space.width:
-        raise InputError(f"unit must have shape (n, {space.width}), got {rows.shape}")
-    return rows
 
 
 _GRID = 4097

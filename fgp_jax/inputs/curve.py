@@ -26,7 +26,9 @@ from fgp_jax.inputs.kinds import (
 from fgp_jax.splines import Basis, PeriodicBasis
 from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, require_finite
 
+# How far a run may pass a constraint, on the unit scale, and still meet it.
 TOLERANCE = 1e-9
+DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 
 @jax.tree_util.register_dataclass
@@ -146,9 +148,6 @@ def _larger(first: Any, second: Any) -> Any:
     return array_module(first, second).where(first >= second, first, second)
 
 
-DIRECTIONS = {"increasing": 1, "decreasing": -1}
-
-
 @dataclasses.dataclass(frozen=True)
 class Curve:
     """A curve input: a B-spline over `domain` whose values lie within `bounds`.
@@ -194,14 +193,12 @@ class Curve:
         object.__setattr__(self, "bounds", checked_interval("bounds", self.bounds))
         object.__setattr__(self, "domain", checked_interval("domain", self.domain))
         if self.knots is not None:
-            object.__setattr__(
-                self, "knots", tuple(as_floats("knots", self.knots).ravel().tolist())
-            )
+            knots = as_floats("knots", self.knots).ravel().tolist()
+            object.__setattr__(self, "knots", tuple(knots))
         for name in ("scale", "start", "end", "max_slope"):
             if (value := getattr(self, name)) is not None:
-                object.__setattr__(
-                    self, name, checked_number(name, value, name in ("scale", "max_slope"))
-                )
+                positive = name in ("scale", "max_slope")
+                object.__setattr__(self, name, checked_number(name, value, positive))
         object.__setattr__(self, "size", self.basis.size)
         object.__setattr__(self, "order", self.basis.order)
         self._check_constraints()

@@ -260,11 +260,8 @@ def checked_interval(name: str, ends: Any) -> tuple[float, float]:
 def checked_number(name: str, value: Any, positive: bool) -> float:
     """One finite number."""
     number = as_floats(name, value)
-    if (
-        isinstance(value, bool)
-        or number.ndim
-        or not (0 if positive else -math.inf) < number < math.inf
-    ):
+    least = 0 if positive else -math.inf
+    if isinstance(value, bool) or number.ndim or not least < number < math.inf:
         kind = "positive" if positive else "finite"
         raise InputError(f"{name} must be a {kind} number, got {value!r}")
     return float(number)

@@ -99,14 +99,12 @@ def _padded(name: str, given: Any) -> np.ndarray:
 
 def _check(times: np.ndarray, values: np.ndarray, own: bool) -> None:
     known = ~np.isnan(times)
+    before = np.pad(times, ((0, 0), (1, 0)), constant_values=np.nan)
     faults = {
         "a value is infinite; mark a gap by NaN": np.isinf(values),
         "t is infinite": np.isinf(times),
         "t is missing" + ", or shorter than the values" * own: ~known & ~(np.isnan(values) & own),
-        "t does not increase": times
-        <= np.fmax.accumulate(
-            np.pad(times[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan), axis=1
-        )[:, : times.shape[1]],
+        "t does not increase": times <= np.fmax.accumulate(before, axis=1)[:, :-1],
     }
     for fault, where in faults.items():
         if where.any():

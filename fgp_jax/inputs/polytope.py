@@ -247,12 +247,12 @@ def parsed(text: str, names: Sequence[str]) -> Float[np.ndarray, "rows names+1"]
     if not isinstance(text, str):
         raise InputError(f'a constraint must be text such as "a + b <= 1.4", got {text!r}')
     try:
-        return _rows(text, names)
+        return _inequalities(text, names)
     except InputError as error:
         raise InputError(f"constraint {text!r}: {error}") from None
 
 
-def _rows(text: str, names: Sequence[str]) -> np.ndarray:
+def _inequalities(text: str, names: Sequence[str]) -> np.ndarray:
     # The longest name first, since one may begin another, or hold spaces and signs.
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     pattern = (

@@ -113,12 +113,12 @@ class Space:
     @functools.cached_property
     def lower(self) -> Float[np.ndarray, "width"]:
         """The lower bound of each column."""
-        return self._per_column([low for low, _ in self._bounds()])
+        return self._per_column([each.bounds[0] for each in self.inputs.values()])
 
     @functools.cached_property
     def upper(self) -> Float[np.ndarray, "width"]:
         """The upper bound of each column."""
-        return self._per_column([high for _, high in self._bounds()])
+        return self._per_column([each.bounds[1] for each in self.inputs.values()])
 
     @functools.cached_property
     def scale(self) -> Float[np.ndarray, "width"]:
@@ -131,17 +131,12 @@ class Space:
 
     @functools.cached_property
     def _axes(self) -> Axes:
-        def column(values: list[Any]) -> Any:
-            return self._per_column(values) if any(values) else None
-
-        log, periodic = (
-            column(
-                [isinstance(each, Scalar) and getattr(each, flag) for each in self.inputs.values()]
-            )
-            for flag in ("log", "periodic")
-        )
-        counts = column([_count(each) for each in self.inputs.values()])
-        return Axes(self.lower, self.upper, log, counts, periodic)
+        inputs = self.inputs.values()
+        log = [isinstance(each, Scalar) and each.log for each in inputs]
+        periodic = [isinstance(each, Scalar) and each.periodic for each in inputs]
+        flags: tuple[list, ...] = (log, [_count(each) for each in inputs], periodic)
+        columns = [self._per_column(each) if any(each) else None for each in flags]
+        return Axes(self.lower, self.upper, *columns)
 
     @functools.cached_property
     def _restricted(self) -> dict[str, Scalar | Category]:
@@ -187,9 +182,6 @@ class Space:
             raise unknown_name("curve", name, self._curves)
         return self._curves[name]
 
-    def _bounds(self) -> list[tuple[float, float]]:
-        return [each.bounds for each in self.inputs.values()]
-
     def _per_column(self, values: Sequence[float]) -> np.ndarray:
         repeated = np.repeat(values, [basis.size for basis in self.bases])
         repeated.flags.writeable = False
@@ -203,9 +195,7 @@ class Space:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A string's hash differs between processes, so the stored one must not travel.
-        make = (
-            functools.partial(Space, constraints=self._constraints) if self._constraints else Space
-        )
+        make = functools.partial(Space, constraints=self._constraints)
         return make, (self.scalars, self._curves), {"_origins": self._origins}
 
     def __repr__(self) -> str:

@@ -8,7 +8,6 @@ from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from fgp_jax.bayes.posterior import Posterior
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.kinds import Field
 from fgp_jax.inspection.importance import Method
@@ -23,7 +22,7 @@ from fgp_jax.plots.style import (
     drawing_grid,
     label_axes,
     map_grid,
-    name_ticks,
+    name_rows,
     require_result,
     styled_axes,
 )
@@ -31,6 +30,8 @@ from fgp_jax.sensitivity.derivative import MeanDerivative
 from fgp_jax.sensitivity.over_time import InfluenceMap
 from fgp_jax.sensitivity.sobol import SobolIndices, VarianceShares
 from fgp_jax.tracing import as_floats
+
+_BAND: dict[str, Any] = {"color": Colour.BLUE, "alpha": 0.15, "linewidth": 0}
 
 
 def importance(
@@ -56,18 +57,16 @@ def importance(
     ax = styled_axes(ax, (5.2, min(1.2 + 0.32 * len(names), 30)))
     whiskers: dict[str, Any] = {}
     label = "importance"
-    if isinstance(model, Posterior) and level is not None:
+    if level is not None and hasattr(model, "importance_intervals"):
         lower, upper = np.array(list(model.importance_intervals(level, method=method).values())).T
         # The mean of a very skewed posterior can lie outside its interval.
         reach = np.maximum([values - lower, upper - values], 0)
         whiskers = {"xerr": reach, "error_kw": {"elinewidth": 1, "capsize": 2.5}}
-        label += f", with {_credible(level)} interval"
+        label += f", with {100 * level:.4g}% credible interval"
     bars = ax.barh(range(len(names)), values, height=0.68, color=Colour.BLUE, **whiskers)
     ax.bar_label(bars, [f"{value:.2g}" for value in values], padding=3, fontsize="small")
-    name_ticks(ax.yaxis, range(len(names)), names)
-    ax.set_ylim(len(names) - 0.4, -0.6)
+    name_rows(ax, names)
     ax.margins(x=0.14)
-    ax.grid(False, axis="y")
     label_axes(ax, label, "input")
     return ax
 
@@ -91,25 +90,18 @@ def weight_curve(
     t = drawing_grid(model.space.curve(name))
     weights = np.asarray(weight_at(model, name, t))
     lower, upper, label = np.zeros_like(weights), weights, None
-    if isinstance(model, Posterior) and level is not None:
+    if level is not None and hasattr(model, "weight_band"):
         lower, upper = map(np.asarray, model.weight_band(name, t, level))
-        label = f"{_credible(level)} band"
+        label = f"{100 * level:.4g}% credible band"
     ax = styled_axes(ax, (5.2, 3.2))
     ax.plot(t, weights, color=Colour.BLUE, linewidth=1.8, label=label and "posterior mean")
-    shade = ax.fill_between(
-        t, lower, upper, color=Colour.BLUE, alpha=0.15, linewidth=0, label=label
-    )
-    shade.sticky_edges.y.append(0)
+    ax.fill_between(t, lower, upper, label=label, **_BAND).sticky_edges.y.append(0)
     if label:
         ax.set_ylim(bottom=0)
         ax.legend(frameon=False, fontsize="small")
     ax.set_xlim(t[0], t[-1])
     label_axes(ax, "t", f"weight of {name}")
     return ax
-
-
-def _credible(level: float) -> str:
-    return f"{100 * level:.4g}% credible"
 
 
 def sobol_indices(indices: SobolIndices, *, ax: Axes | None = None) -> Axes:
@@ -125,10 +117,8 @@ def sobol_indices(indices: SobolIndices, *, ax: Axes | None = None) -> Axes:
         ax.barh(places, [values[name] for name in names], height=0.36, color=colour, label=label)
         ends = np.array([intervals[name] for name in names])
         lines = ax.hlines(places, ends[:, 0], ends[:, 1], color="black", linewidth=1.2)
-    name_ticks(ax.yaxis, range(len(names)), names)
-    ax.set_ylim(len(names) - 0.4, -0.6)
+    name_rows(ax, names)
     ax.set_xlim(left=0)
-    ax.grid(False, axis="y")
     labels = ["first order", "total", f"{100 * indices.level:g}% interval"]
     ax.legend([*ax.containers[-2:], lines], labels, **LEGEND_ABOVE)
     label_axes(ax, "Sobol index", "input")
@@ -167,8 +157,7 @@ def mean_derivative(
     ax = styled_axes(ax, (5.2, 3.2))
     ax.axhline(0, color=Colour.GREY, linewidth=0.8)
     ax.plot(t, mean, color=Colour.BLUE, linewidth=1.8, label="mean")
-    band = f"{100 * level:g}% interval"
-    ax.fill_between(t, lower, upper, color=Colour.BLUE, alpha=0.15, linewidth=0, label=band)
+    ax.fill_between(t, lower, upper, label=f"{100 * level:g}% interval", **_BAND)
     ax.margins(x=0)
     ax.legend(**LEGEND_ABOVE)
     label_axes(ax, "t", f"∂ output / ∂ {derivative.name}(t)")

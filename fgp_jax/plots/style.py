@@ -104,3 +104,10 @@ def require_result(result: object, kind: type, source: str) -> None:
     """Refuse anything but what the function `source` returns."""
     if not isinstance(result, kind):
         raise InputError(f"expected the result of fgp.{source}, got {type(result).__name__}")
+
+
+def name_rows(ax: Axes, names: list[str]) -> None:
+    """Name the rows of horizontal bars, with the first at the top."""
+    name_ticks(ax.yaxis, range(len(names)), names)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.grid(False, axis="y")

@@ -16,11 +16,12 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.models.new_runs import warn_if_outside
 from fgp_jax.models.number import Model
+from fgp_jax.programs import program
 from fgp_jax.tracing import array_module, as_floats, require_key
 
-# Independent randomisations, whose spread measures the error of integration.
 # Of outputs on the model's scale. It gives a constant output shares of 0.
 LEAST_VARIANCE = 1e-20
+# Independent randomisations, whose spread measures the error of integration.
 REPLICATES = 8
 _BITS = 30
 _MOST_VALUES = 2**27
@@ -50,7 +51,7 @@ class Distribution:
             blocks = {name: matrix[:, space.columns(name)] for name in space.names}
             for name in self._sampled():
                 # Tied scalars come from one run of the sample, and so meet their constraints.
-                first = next((names[0] for names in self._tied() if name in names), name)
+                first = self._tied_with(name)[0]
                 values, leading = (
                     xp.asarray(self.sample[each]).reshape(len(self.sample), -1)
                     for each in (name, first)
@@ -58,9 +59,8 @@ class Distribution:
                 # In order of level, neighbouring quantiles are similar, which quasi-random
                 # points need if they are to beat random ones.
                 values = values[xp.argsort(leading.sum(axis=1))]
-                blocks[name] = values[
-                    (box[:, space.columns(first).start] * len(values)).astype(int)
-                ]
+                quantiles = box[:, space.columns(first).start]
+                blocks[name] = values[(quantiles * len(values)).astype(int)]
             matrix = xp.concatenate(list(blocks.values()), axis=1)
         return array_module(matrix).asarray(matrix).reshape(sets, REPLICATES, -1, space.width)
 
@@ -69,12 +69,15 @@ class Distribution:
         space = self.space
         masks = np.zeros((len(space.names), space.width), bool)
         for row, name in zip(masks, space.names, strict=True):
-            for each in next((names for names in self._tied() if name in names), (name,)):
+            for each in self._tied_with(name):
                 row[space.columns(each)] = True
         return masks
 
     def _tied(self) -> list[tuple[str, ...]]:
         return tied(self.space.constraints, list(self.space.scalars))
+
+    def _tied_with(self, name: str) -> tuple[str, ...]:
+        return next((names for names in self._tied() if name in names), (name,))
 
     def _sampled(self) -> list[str]:
         given = () if self.sample is None else self.sample.space.names
@@ -86,7 +89,7 @@ class Distribution:
         for name in self.space.names:
             if self.sample is not None and name in sampled:
                 kind = f"Drawn from the {len(self.sample)} runs given"
-            elif any(name in names for names in self._tied()):
+            elif len(self._tied_with(name)) > 1:
                 kind = "Uniform within the bounds and the constraints"
             elif isinstance(each := self.space.inputs[name], Category):
                 kind = "Every level equally likely"
@@ -144,7 +147,7 @@ def _sobol_points(dimensions: int, power: int) -> np.ndarray:
     return np.stack([(each.random_base2(power) * 2**_BITS).astype(np.uint32) for each in engines])
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _uniform_box(width: int, key: Array, digits: Array) -> Float[Array, "rows width"]:
     """Rows in the unit box."""
     shifts = jax.random.bits(key, (REPLICATES, 1, digits.shape[2]), jnp.uint32) >> (32 - _BITS)

@@ -88,13 +88,7 @@ def sobol_indices(
     level, distribution = checked_level(level), distribution_of(model, sample)
     pair = distribution.draw(key, points, sets=2)
     probabilities = np.array([0.5, 0.5 - level / 2, 0.5 + level / 2])
-    found = _quantiles(
-        key,
-        process.thinned(),
-        pair,
-        distribution.swaps(),
-        probabilities,
-    )
+    found = _quantiles(key, process.thinned(), pair, distribution.swaps(), probabilities)
     first, total = array_module(found).asarray(found)
     parts = (first[:, 0], total[:, 0], first[:, 1:], total[:, 1:])
     first, total, *intervals = (dict(zip(model.space.names, p, strict=True)) for p in parts)
@@ -246,9 +240,8 @@ def _moment(
     structure, x = process.structure, jax.vmap(process.scaling.inputs)(runs)
     centre = x.mean(axis=(0, 1))[None]
     # Nothing lies between two levels, so each run keeps its own.
-    choices = np.array([form.levels > 0 for form in structure.layout.forms])[
-        structure.column_inputs
-    ]
+    has_levels = np.array([form.levels > 0 for form in structure.layout.forms])
+    choices = has_levels[structure.column_inputs]
     mean = process.median
     y = jax.lax.map(mean, x)
     nodes, weights = quadrature(Basis(1, 1), nodes=_NODES)

@@ -29,7 +29,7 @@ def example1(runs: Runs) -> Float[AnyArray, "runs"]:
 
     x3 and f3 have no effect. The curves may have any basis; t runs from 0 to 1 over their domain.
     """
-    require_inputs("example1", runs, scalars=("x1", "x2"), curves=("f1", "f2"))
+    require_inputs("example1", runs, scalar=("x1", "x2"), curve=("f1", "f2"))
     (_, late_f1), (whole_f2, _) = _moments(runs, "f1"), _moments(runs, "f2")
     return runs["x1"] + 2 * runs["x2"] + 4 * late_f1 + whole_f2
 
@@ -54,7 +54,7 @@ def example2(
     """
     if variant not in ("paper", "fungp"):
         raise unknown_name("variant", variant, ("paper", "fungp"))
-    require_inputs("example2", runs, scalars=("x1", "x2"), curves=("f1", "f2"))
+    require_inputs("example2", runs, scalar=("x1", "x2"), curve=("f1", "f2"))
     x1, x2, pi = runs["x1"], runs["x2"], math.pi
     valley = x2 - 5 / (4 * pi**2) * x1**2 + 5 / pi * x1 - 6
     branin = valley**2 + 10 * (1 - 1 / (8 * pi)) * array_module(x1).cos(x1) + 10
@@ -116,7 +116,7 @@ def plate(runs: Runs) -> Float[AnyArray, "runs"]:
     Args:
         runs: the field `thickness`, in any basis. Its domain is the plate. Both are in mm.
     """
-    require_inputs("plate", runs, fields=("thickness",))
+    require_inputs("plate", runs, field=("thickness",))
     domain = runs.space.field("thickness").domain
     if len(domain) != 2:
         raise InputError("plate needs a field over two variables")
@@ -153,20 +153,12 @@ def _modes(length: float, width: float) -> tuple[np.ndarray, np.ndarray, np.ndar
     )
 
 
-def require_inputs(
-    simulator: str,
-    runs: Runs,
-    *,
-    scalars: Sequence[str] = (),
-    curves: Sequence[str] = (),
-    fields: Sequence[str] = (),
-) -> None:
-    """Refuse runs that lack one of the simulator's inputs, or have it as the wrong kind."""
+def require_inputs(simulator: str, runs: Runs, **names: Sequence[str]) -> None:
+    """Refuse runs that lack an input, or have it as the wrong kind. `names` are by kind."""
     if not isinstance(runs, Runs):
         raise InputError(f"{simulator} takes fgp.Runs, got {type(runs).__name__}")
-    missing = [f"a scalar {name!r}" for name in scalars if name not in runs.space.scalars]
-    missing += [f"a curve {name!r}" for name in curves if name not in runs.space.curves]
-    missing += [f"a field {name!r}" for name in fields if name not in runs.space.curves]
+    given = {"scalar": runs.space.scalars, "curve": runs.space.curves, "field": runs.space.curves}
+    missing = [f"a {k} {name!r}" for k in names for name in names[k] if name not in given[k]]
     if missing:
         raise InputError(
             f"{simulator} needs {' and '.join(missing)}; "

@@ -161,7 +161,7 @@ def springback(runs: Runs, *, fibres: int = 24, steps: int = 24) -> Float[AnyArr
         steps: the load steps along the stroke. Those of bending, and the sections along the
             strip, grow in proportion.
     """
-    require_inputs("springback", runs, curves=("friction", "force"))
+    require_inputs("springback", runs, curve=("friction", "force"))
     fibres, steps = whole_number("fibres", fibres, 2), whole_number("steps", steps, 8)
     if runs.space.curve("friction").domain != runs.space.curve("force").domain:
         raise InputError("'friction' and 'force' must have the same domain, the punch travel in mm")
@@ -184,7 +184,7 @@ def springback(runs: Runs, *, fibres: int = 24, steps: int = 24) -> Float[AnyArr
 
 def tearing_margin(runs: Runs, t: ArrayLike) -> Float[Array, "runs times"]:
     """The share of its tearing tension that `springback`'s wall has left at each travel `t`."""
-    require_inputs("springback", runs, curves=("friction", "force"))
+    require_inputs("springback", runs, curve=("friction", "force"))
     strip, wall = Strip(24), Sections(None, None, WRAP, 1.0, 0.0, None)  # type: ignore[arg-type]
     tensions = section_tensions(strip, wall, runs.curve("friction", t), runs.curve("force", t))
     return 1 - tensions / strip.tearing_tension

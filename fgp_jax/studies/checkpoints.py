@@ -30,9 +30,9 @@ class Checkpoint:
     """The chunks of one study on disk."""
 
     def __init__(
-        self, folder: str | os.PathLike[str], program: CompiledReplicate, data: np.ndarray
+        self, folder: str | os.PathLike[str], compiled: CompiledReplicate, data: np.ndarray
     ) -> None:
-        self._folder, self._shapes = Path(folder), program.shapes
+        self._folder, self._shapes = Path(folder), compiled.shapes
         if self._folder.exists() and not self._folder.is_dir():
             raise InputError(f"checkpoint must be a folder, but {str(folder)!r} is a file")
         self._folder.mkdir(parents=True, exist_ok=True)
@@ -40,8 +40,8 @@ class Checkpoint:
         self._identity = {
             "format": FORMAT,
             "keys": keys,
-            "results": program.layout(),
-            "program": program.fingerprint(),
+            "results": compiled.layout(),
+            "program": compiled.fingerprint(),
             "versions": _versions(),
         }
 

@@ -202,19 +202,19 @@ Finished = Generator[tuple[np.ndarray, Chunk], None, None]
 
 
 def run_here(
-    program: CompiledReplicate, data: np.ndarray, rows: np.ndarray, size: int | None
+    compiled: CompiledReplicate, data: np.ndarray, rows: np.ndarray, size: int | None
 ) -> Finished:
     """Yield chunks of `rows` with their results. Without a `size`, each takes a few seconds."""
-    paced = size is None and program.in_sequence
-    size = program.devices if paced else size or program.capacity
+    paced = size is None and compiled.in_sequence
+    size = compiled.devices if paced else size or compiled.capacity
     while len(rows):
         chosen, rows = rows[:size], rows[size:]
         started = time.perf_counter()
-        chunk = program.run(data[chosen])
+        chunk = compiled.run(data[chosen])
         if paced:
             growth = min(8.0, _CHUNK_SECONDS / (time.perf_counter() - started + 1e-9))
-            share = max(1, int(growth * size / program.devices))
-            size = min(share * program.devices, program.capacity)
+            share = max(1, int(growth * size / compiled.devices))
+            size = min(share * compiled.devices, compiled.capacity)
         yield chosen, chunk
 
 
@@ -247,9 +247,9 @@ def run_on_executor(
             future.cancel()
 
 
-def task_size(program: CompiledReplicate, replicates: int) -> int:
+def task_size(compiled: CompiledReplicate, replicates: int) -> int:
     """The default chunk for an executor, whose number of workers cannot be asked."""
-    return min(math.ceil(replicates / _TASKS), program.capacity // program.devices)
+    return min(math.ceil(replicates / _TASKS), compiled.capacity // compiled.devices)
 
 
 def check_executor(executor: object) -> None:
@@ -268,7 +268,7 @@ def run_chunk(study: tuple[bytes, int], settings: dict[str, Any], data: np.ndarr
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         setup(devices=1)
     with _applied(settings):
-        return _worker_program(study).run(data)
+        return _worker_replicate(study).run(data)
 
 
 @contextlib.contextmanager
@@ -284,7 +284,7 @@ def _applied(settings: dict[str, Any]) -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=4)
-def _worker_program(study: tuple[bytes, int]) -> CompiledReplicate:
+def _worker_replicate(study: tuple[bytes, int]) -> CompiledReplicate:
     # Unpickled only now that float64 is on, or the arrays in it would be rounded.
     replicate, key_style, example, size = pickle.loads(study[0])
     return CompiledReplicate(replicate, key_style, example, jax.local_devices()[:1], size)

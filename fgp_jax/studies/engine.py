@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
 from fgp_jax.errors import InputError, whole_number
-from fgp_jax.models.number import Model, Status
+from fgp_jax.gp.core.status import Status
+from fgp_jax.models.surrogate import Surrogate
 from fgp_jax.progress import progress_bar
 from fgp_jax.runtime import require_float64
 from fgp_jax.studies.checkpoints import Checkpoint
@@ -28,6 +29,11 @@ from fgp_jax.studies.chunks import (
     task_size,
 )
 from fgp_jax.tracing import is_concrete
+
+if TYPE_CHECKING:
+    import pandas
+
+_COLUMNS = ("metric", "mean", "standard_error", "replicates", "failed")
 
 
 class ReplicateWarning(UserWarning):
@@ -92,90 +98,6 @@ def study(
     return outcome.results
 
 
-def run_study(
-    replicate: Replicate,
-    keys: PRNGKeyArray,
-    chunk_size: int | None,
-    checkpoint: str | os.PathLike[str] | None,
-    label: str | None,
-    executor: concurrent.futures.Executor | None,
-) -> StudyResults:
-    """`study` without its warning. `label` names the progress bar, or is None for no bar."""
-    require_float64()
-    if not callable(replicate):
-        raise InputError(f"replicate must be a function of a key, got {type(replicate).__name__}")
-    data, key_style = _key_data(keys)
-    if chunk_size is not None:
-        chunk_size = min(whole_number("chunk_size", chunk_size, 1), len(data))
-    if executor is not None:
-        check_executor(executor)
-    with progress_bar(label, len(data)) as advance:
-        program = CompiledReplicate(replicate, key_style, data[0], jax.local_devices(), chunk_size)
-        store = None if checkpoint is None else Checkpoint(checkpoint, program, data)
-        results, done = program.blanks(len(data)), np.zeros(len(data), bool)
-        errors: dict[int, str] = {}
-
-        def record(rows: np.ndarray, leaves: list[np.ndarray]) -> None:
-            for column, leaf in zip(results, leaves, strict=True):
-                column[rows] = leaf
-            advance(int(np.sum(~done[rows])))
-            done[rows] = True
-
-        for rows, leaves in store.load() if store else ():
-            record(rows, leaves)
-        left = np.flatnonzero(~done)
-        if executor is None:
-            chunks = run_here(program, data, left, chunk_size)
-        else:
-            size = chunk_size or task_size(program, len(data))
-            chunks = run_on_executor(executor, replicate, key_style, data, left, size)
-        with contextlib.closing(chunks):
-            for rows, chunk in chunks:
-                # An error may pass, so a replicate that raised one is tried again on resuming.
-                sound = np.delete(np.arange(len(rows)), list(chunk.errors))
-                if store and len(sound):
-                    store.save(rows[sound], [leaf[sound] for leaf in chunk.leaves])
-                errors |= {int(rows[i]): error for i, error in chunk.errors.items()}
-                record(rows, chunk.leaves)
-    tree = jax.tree.unflatten(program.structure, results)
-    failed = _unusable(tree, len(data))
-    failed[list(errors)] = True
-    return StudyResults(tree, failed, errors)
-
-
-def _key_data(keys: Any) -> tuple[np.ndarray, Any]:
-    """One row of integers for each key, and the generator's name if the keys are typed."""
-    if not is_concrete(keys):
-        raise InputError("study cannot run under jit or vmap; there, use jax.vmap(replicate)(keys)")
-    typed = isinstance(keys, jax.Array) and jax.dtypes.issubdtype(keys.dtype, jax.dtypes.prng_key)
-    shape: tuple[int, ...] = getattr(keys, "shape", ())
-    plain = not typed and getattr(keys, "dtype", None) == np.uint32
-    if not (typed and len(shape) == 1 or plain and len(shape) == 2) or not shape[0]:
-        found = f"shape {shape}" if hasattr(keys, "shape") else type(keys).__name__
-        raise InputError(
-            "keys must be one or more random keys, such as "
-            f"jax.random.split(jax.random.key(0), 100), got {found}"
-        )
-    if typed:
-        return np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
-    return np.asarray(keys), None
-
-
-def _unusable(results: Any, count: int) -> Bool[np.ndarray, "replicates"]:
-    failed = np.zeros(count, bool)
-    for part in jax.tree.leaves(results, is_leaf=lambda node: isinstance(node, Model | Status)):
-        status = part.status if isinstance(part, Model) else part
-        sound = status.ok if isinstance(status, Status) else np.isfinite(part)
-        failed |= ~np.all(sound, axis=tuple(range(1, sound.ndim)))
-    return failed
-
-
-if TYPE_CHECKING:
-    import pandas
-
-_COLUMNS = ("metric", "mean", "standard_error", "replicates", "failed")
-
-
 def study_grid(
     replicate: Callable[..., Any],
     keys: PRNGKeyArray,
@@ -213,6 +135,89 @@ def study_grid(
         outcome.warn_of_failures(f" with {label}" if label else "")
         rows += [(*setting.values(), *summary) for summary in _summaries(outcome)]
     return pandas.DataFrame(rows, columns=[*choices, *_COLUMNS])
+
+
+def run_study(
+    replicate: Replicate,
+    keys: PRNGKeyArray,
+    chunk_size: int | None,
+    checkpoint: str | os.PathLike[str] | None,
+    label: str | None,
+    executor: concurrent.futures.Executor | None,
+) -> StudyResults:
+    """`study` without its warning. `label` names the progress bar, or is None for no bar."""
+    require_float64()
+    if not callable(replicate):
+        raise InputError(f"replicate must be a function of a key, got {type(replicate).__name__}")
+    data, key_style = _key_data(keys)
+    if chunk_size is not None:
+        chunk_size = min(whole_number("chunk_size", chunk_size, 1), len(data))
+    if executor is not None:
+        check_executor(executor)
+    with progress_bar(label, len(data)) as advance:
+        compiled = CompiledReplicate(replicate, key_style, data[0], jax.local_devices(), chunk_size)
+        store = None if checkpoint is None else Checkpoint(checkpoint, compiled, data)
+        results, done = compiled.blanks(len(data)), np.zeros(len(data), bool)
+        errors: dict[int, str] = {}
+
+        def record(rows: np.ndarray, leaves: list[np.ndarray]) -> None:
+            for column, leaf in zip(results, leaves, strict=True):
+                column[rows] = leaf
+            advance(int(np.sum(~done[rows])))
+            done[rows] = True
+
+        for rows, leaves in store.load() if store else ():
+            record(rows, leaves)
+        left = np.flatnonzero(~done)
+        if executor is None:
+            chunks = run_here(compiled, data, left, chunk_size)
+        else:
+            size = chunk_size or task_size(compiled, len(data))
+            chunks = run_on_executor(executor, replicate, key_style, data, left, size)
+        with contextlib.closing(chunks):
+            for rows, chunk in chunks:
+                # An error may pass, so a replicate that raised one is tried again on resuming.
+                sound = np.delete(np.arange(len(rows)), list(chunk.errors))
+                if store and len(sound):
+                    store.save(rows[sound], [leaf[sound] for leaf in chunk.leaves])
+                errors |= {int(rows[i]): error for i, error in chunk.errors.items()}
+                record(rows, chunk.leaves)
+    tree = jax.tree.unflatten(compiled.structure, results)
+    failed = _unusable(tree, len(data))
+    failed[list(errors)] = True
+    return StudyResults(tree, failed, errors)
+
+
+def _key_data(keys: Any) -> tuple[np.ndarray, Any]:
+    """One row of integers for each key, and the generator's name if the keys are typed."""
+    if not is_concrete(keys):
+        raise InputError("study cannot run under jit or vmap; there, use jax.vmap(replicate)(keys)")
+    typed = isinstance(keys, jax.Array) and jax.dtypes.issubdtype(keys.dtype, jax.dtypes.prng_key)
+    shape: tuple[int, ...] = getattr(keys, "shape", ())
+    plain = not typed and getattr(keys, "dtype", None) == np.uint32
+    if not (typed and len(shape) == 1 or plain and len(shape) == 2) or not shape[0]:
+        found = f"shape {shape}" if hasattr(keys, "shape") else type(keys).__name__
+        raise InputError(
+            "keys must be one or more random keys, such as "
+            f"jax.random.split(jax.random.key(0), 100), got {found}"
+        )
+    if typed:
+        return np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
+    return np.asarray(keys), None
+
+
+def _unusable(results: Any, count: int) -> Bool[np.ndarray, "replicates"]:
+    failed = np.zeros(count, bool)
+    for part in jax.tree.leaves(results, is_leaf=lambda node: _status_of(node) is not None):
+        sound = np.isfinite(part) if (status := _status_of(part)) is None else status.ok
+        failed |= ~np.all(sound, axis=tuple(range(1, sound.ndim)))
+    return failed
+
+
+def _status_of(node: Any) -> Status | None:
+    """A fit is judged by its status, since a sound one may hold values that are not finite."""
+    status = getattr(node, "status", None) if isinstance(node, Surrogate) else node
+    return status if isinstance(status, Status) else None
 
 
 def _checked_settings(settings: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:

@@ -22,10 +22,10 @@ def test_the_sampler_and_the_public_model_have_one_density(problem):
     }
     noise = np.full(len(y), 0.01)
     target = checked_target(runs, y, noise, spec, options["priors"], options["fixed"])
-    priors = target.priors
+    priors, structure = target.priors, target.training.structure
 
     def sites(position):
-        values = structure.unpack(priors.constrain(target.box, position)[0])
+        values = structure.unpack(priors.constrain(target.declared, position)[0])
         named = {"ranges[f]": values["ranges"][1], "omega[f]": values["omega"][0]}
         return named | {name: values[name] for name in ("nugget", "variance")}
 

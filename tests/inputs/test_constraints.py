@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 from scipy.optimize import linprog
 
 import fgp_jax as fgp
-from fgp_jax.inputs.constraints import box_coordinates, feasible
+from fgp_jax.inputs.constraints import constraints_of, feasible
 
 BOUNDS, DOMAIN = (-50.0, 250.0), (10.0, 80.0)
 BASES = [
@@ -73,7 +73,9 @@ def test_box_coordinates_undo_the_map():
     for constraints in CONSTRAINTS:
         space = space_of(**constraints)
         unit = feasible(space, box)
-        np.testing.assert_allclose(feasible(space, box_coordinates(space, unit)), unit, atol=1e-9)
+        np.testing.assert_allclose(
+            feasible(space, constraints_of(space).box_coordinates(unit)), unit, atol=1e-9
+        )
 
 
 def test_the_map_works_under_jit_and_grad():

@@ -184,6 +184,23 @@ def test_a_checkpoint_of_release_1_resumes_after_an_upgrade(tmp_path):
         fgp.study(replicate, KEYS, checkpoint=tmp_path)
 
 
+def test_fitted_models_in_a_checkpoint_of_release_1_1_predict_what_they_did(tmp_path):
+    shutil.copytree(Path(__file__).with_name("version_1_1"), tmp_path, dirs_exist_ok=True)
+    space = fgp.Space({"a": (0, 1)}, {"f": fgp.Curve(4)})
+    runs = fgp.Runs.from_unit(space, np.arange(1, 66).reshape(13, 5) ** 2 * 0.618 % 1)
+    spec = fgp.paper_model(weighted=True, nugget="estimate", starts=1)
+
+    # The folder's models were fitted to other outputs, so they can only have come from it.
+    def fitted(key):
+        return fgp.fit(key, runs[:10], jax.random.normal(key, (10,)), spec)
+
+    with pytest.warns(UserWarning, match="resuming a checkpoint that fgp_jax 1.1.0"):
+        models = fgp.study(fitted, KEYS[:3], checkpoint=tmp_path)
+    for row, expected in enumerate(np.loadtxt(tmp_path / "predictions.txt")):
+        found = fgp.predict(jax.tree.map(lambda leaf, row=row: leaf[row], models), runs[10:])
+        np.testing.assert_allclose([*found.mean, *found.std], expected, rtol=1e-9)
+
+
 def test_damaged_chunks_are_run_again(tmp_path):
     expected = fgp.study(replicate, KEYS, chunk_size=5, checkpoint=tmp_path)
     for path, length in zip(sorted(tmp_path.iterdir()), (0, 3, 300), strict=False):
