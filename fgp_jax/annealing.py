@@ -35,7 +35,7 @@ _LARGEST_FALL = 1e4
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class State:
-    """Where a chain stands. It is a pytree, and holds all that `step` needs."""
+    """Where a chain stands, as `init` and `step` return it: a pytree of all that `step` needs."""
 
     _space: Space = dataclasses.field(metadata={"static": True})
     _annealer: Annealer = dataclasses.field(metadata={"static": True})
@@ -102,6 +102,9 @@ def init(
         norm_parameters: as for `fgp.design`.
         whole_curves: whether two runs exchange a whole curve, as in the paper's second stage, and
             not one coefficient.
+
+    Returns:
+        The state to give to `step`.
     """
     if not isinstance(runs, Runs) or runs.matrix.ndim != 2:
         raise InputError(
@@ -133,6 +136,9 @@ def step(key: PRNGKeyArray, state: State, temperature: ArrayLike) -> tuple[State
         state: from `init` or an earlier step.
         temperature: a rise of the criterion by this share of its size is accepted with probability
             1/e. At 0 no rise is.
+
+    Returns:
+        The next state, and what became of the proposal.
     """
     key, temperature = checked_key(key), as_floats("temperature", temperature)
     if not isinstance(state, State) or np.ndim(state.value):

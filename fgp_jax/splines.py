@@ -19,11 +19,15 @@ MAX_ORDER = 20
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Basis:
-    """The paper's K (`size`) B-splines of order m (`order`, the degree plus one) on [0, 1].
+    """B-splines on [0, 1], of which a curve is a weighted sum. `Curve.basis` is one.
 
-    `knots` are the `size - order` inner knots, uniform by default. Knot spans are half-open and
-    the last is closed, so the functions sum to 1 at every t. A basis is hashable, and static
-    under `jit`.
+    Knot spans are half-open and the last is closed, so the functions sum to 1 at every t. A basis
+    is hashable, and static under `jit`.
+
+    Attributes:
+        size: the number of functions, the paper's K.
+        order: the degree plus one, the paper's m: 1 is piecewise constant, 2 linear, 4 cubic.
+        knots: the `size - order` inner knots. Uniform by default.
     """
 
     size: int
@@ -76,9 +80,9 @@ class Basis:
         return (low + high) / 2
 
     def evaluate(self, t: ArrayLike, derivative: int = 0) -> Float[AnyArray, "*points size"]:
-        """Every basis function, or a derivative of it, at `t`, by the Cox-de Boor recursion.
+        """Every basis function at `t`, or that `derivative` of it, along a new last axis.
 
-        Outside [0, 1] the end polynomials continue.
+        It uses the Cox-de Boor recursion. Outside [0, 1] the end polynomials continue.
         """
         derivative = whole_number("derivative", derivative, 0)
         xp, knots = array_module(t), self.knot_vector

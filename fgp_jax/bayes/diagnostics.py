@@ -33,7 +33,7 @@ class Mixing(NamedTuple):
 
 
 class Diagnostics(NamedTuple):
-    """How well the sampler did. The dicts are by labels such as `ranges[force]`.
+    """How well the sampler did: `Posterior.diagnostics`. Keys are like `ranges[force]`.
 
     Attributes:
         r_hat: the rank-normalised split R-hat, which should be below 1.01.

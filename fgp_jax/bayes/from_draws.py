@@ -40,7 +40,7 @@ def model_from_draws(
     noise_variance: ArrayLike | None = None,
     keep: int = 256,
 ) -> Model:
-    """A model that averages over your own draws of the parameters.
+    """Turn draws of the parameters, from any sampler, into a `Model` that averages over them.
 
     Its `parameters` are those of the most central draw.
 

@@ -30,7 +30,9 @@ def numpyro_model(
     fixed: Mapping[str, Any] | None = None,
     noise_variance: ArrayLike | None = None,
 ) -> dict[str, Any]:
-    """The NumPyro model whose posterior `sample_posterior` draws from, with the same arguments.
+    """The model as a NumPyro function, for another inference method or as part of a larger model.
+
+    `sample_posterior` draws from its posterior, and describes its arguments.
 
     Its sample sites have names such as `ranges[force]`, `omega[force]` and `nugget`. The factor
     `marginal_likelihood` is the log density of `y` with the mean and σ² integrated out, up to a
@@ -78,10 +80,18 @@ def numpyro_process(
     variance: ArrayLike = 1.0,
     noise_variance: ArrayLike | None = None,
 ) -> Any:
-    """The distribution of the outputs at `runs`, noise included, for `numpyro.sample`.
+    """The Gaussian process as a NumPyro distribution of the outputs at `runs`, noise included.
 
-    A model can observe it, and `Predictive` can draw from it. Its `log_prob` is `log_likelihood`,
-    whose arguments these are; all but the spec may depend on other sites.
+    Give the result to `numpyro.sample`: a model can observe it, and `Predictive` can draw from it.
+    Its `log_prob` is `log_likelihood`. All arguments but the spec may depend on other sites.
+
+    Args:
+        spec: the model, without an output scale.
+        parameters: all of them, in the form of `Model.parameters`.
+        runs: the inputs.
+        mean: the mean μ, or all coefficients of the mean as in `Model.mean_coefficients`.
+        variance: the process variance σ², in the output's units squared.
+        noise_variance: known noise, as in `fit`.
     """
     if mean is None or variance is None:
         raise InputError(

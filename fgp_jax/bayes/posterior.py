@@ -68,10 +68,11 @@ class SamplingStatus(Status):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Model):
-    """What `sample_posterior` returns. It is accepted wherever a `Model` is.
+    """A model that averages over draws of its parameters, as `sample_posterior` returns it.
 
-    Its parameters, mean and σ² are posterior medians. Predictions, importances and weight curves
-    average over the draws that were kept, and `log_likelihood` is that of the most probable one.
+    It is accepted wherever a `Model` is. Its parameters, mean and σ² are posterior medians.
+    Predictions, importances and weight curves average over the draws that were kept, and
+    `log_likelihood` is that of the most probable one.
     """
 
     _chains: Chains
@@ -92,21 +93,30 @@ class Posterior(Model):
     def importance_intervals(
         self, level: float = 0.9, *, method: Method | None = None
     ) -> dict[str, tuple[Float[AnyArray, ""], Float[AnyArray, ""]]]:
-        """The central credible interval of each input's `fgp.importance`."""
+        """For each input, the lower and upper end of a credible interval of its importance.
+
+        The interval is central, and has the probability `level`. `method` is `fgp.importance`'s.
+        """
         lower, upper = central_interval(component_importance(self, method), level)
         return dict(zip(self.space.names, zip(lower, upper, strict=True), strict=True))
 
     def rank_probabilities(
         self, *, method: Method | None = None
     ) -> dict[str, Float[AnyArray, "ranks"]]:
-        """For each input, the probability that it is the most important, the second, and so on."""
+        """For each input, the probability that it is the most important, the second, and so on.
+
+        `method` is that of `fgp.importance`.
+        """
         probabilities = rank_probabilities(component_importance(self, method))
         return dict(zip(self.space.names, probabilities, strict=True))
 
     def weight_band(
         self, name: str, t: ArrayLike, level: float = 0.9
     ) -> tuple[Float[AnyArray, "*points"], Float[AnyArray, "*points"]]:
-        """The central credible interval of `fgp.weight_curve` at each `t`."""
+        """The lower and upper end of a credible band for `fgp.weight_curve` of the curve `name`.
+
+        At each `t` in the curve's domain, the band is central and has the probability `level`.
+        """
         return central_interval(component_weight_curves(self, name, t), level)
 
     def to_arviz(self) -> Any:
@@ -182,10 +192,11 @@ def sample_posterior(
     progress: bool = True,
     like: Model | None = None,
 ) -> Posterior:
-    """Draw a model's parameters by NUTS, with its mean and σ² integrated out.
+    """Fit a fully Bayesian model, whose intervals include the uncertainty of its parameters.
 
-    It needs the extra `bayes`, and warns `SamplingWarning` if the chains fail a check. It works
-    under `jit` and `vmap`, where the chains share one device and `status` is the only warning.
+    The parameters are drawn by the No-U-Turn sampler, with the mean and σ² integrated out. It needs
+    the extra `bayes`, and warns `SamplingWarning` if the chains fail a check. It works under `jit`
+    and `vmap`, where the chains share one device and `status` is the only warning.
 
     Args:
         key: places the starts and drives the chains.
@@ -205,6 +216,9 @@ def sample_posterior(
         progress: whether to show a bar on a terminal or in a notebook.
         like: a fitted model of the same inputs, in place of `spec`. Its leading variant is sampled,
             from close to its optimum, so the diagnostics tell of that mode alone.
+
+    Returns:
+        A model for `predict` and the rest, which also has the `draws` and their `diagnostics`.
     """
     require_key(key)
     if like is not None:

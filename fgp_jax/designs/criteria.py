@@ -196,7 +196,9 @@ def named_criterion(name: str, sizes: tuple[int, ...]) -> Criterion:
 
 
 def phi_q(runs: Runs, *, q: float = 5, name: str | None = None) -> Float[Array, ""]:
-    """Morris and Mitchell's Φ_q = (Σ D^-q)^(1/q) over all pairs of runs. Smaller is better.
+    """How well a design fills its space, as one number. Smaller is better.
+
+    It is Morris and Mitchell's Φ_q = (Σ D^-q)^(1/q), over the `distances` D of all pairs of runs.
 
     Args:
         runs: at least two runs. Two equal ones give infinity.

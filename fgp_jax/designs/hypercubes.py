@@ -57,7 +57,9 @@ def design(
     shared_candidates: bool = True,
     chains: int = 1,
 ) -> Runs:
-    """A space-filling design: `candidate_set` for the curves, then `generalized_hypercube`.
+    """Choose n runs that fill a space evenly, to give to a simulator before any model exists.
+
+    It is the paper's design: `candidate_set` for the curves, then `generalized_hypercube`.
 
     Every scalar and every coefficient takes each of n equally spaced levels once, from its lower
     bound to its upper; a constrained coefficient's levels are shares of the room that it has. Whole
@@ -81,6 +83,9 @@ def design(
             candidate set, as in the paper, or each gets its own.
         chains: independent searches, of which the best is kept. They run side by side when there
             are several devices.
+
+    Returns:
+        The runs, in the units of the space.
     """
     key = checked_key(key)
     check_space(space)
@@ -120,9 +125,15 @@ def candidate_set(
     effort: float = 1.0,
     chains: int = 1,
 ) -> Float[AnyArray, "runs size"]:
-    """The first stage: n curves far apart in their norm, as a Latin hypercube of coefficients.
+    """The first stage of `design`: n curves far apart, as a Latin hypercube of coefficients.
 
-    The result is in the curve's units. The options are those of `design`.
+    Args:
+        key: a JAX random key.
+        curve: the declaration of a curve or a field, such as `space.curve(name)`.
+        n: the number of curves, at least 2. The other options are those of `design`.
+
+    Returns:
+        One row of coefficients for each curve, in its units, as `generalized_hypercube` takes them.
     """
     key = checked_key(key)
     if not isinstance(curve, Curve | Field):
@@ -144,11 +155,17 @@ def generalized_hypercube(
     effort: float = 1.0,
     chains: int = 1,
 ) -> Runs:
-    """The second stage: combine the scalars' levels and the candidate curves, each used once.
+    """The second stage of `design`: combine given curves and the scalars' levels into runs.
 
-    `candidates` holds `(n, size)` coefficients in the user's units: one array for all curves, or
-    a dict by name. The dict may also give a scalar n values in place of its equally spaced
-    levels. The options are those of `design`.
+    Args:
+        key: a JAX random key.
+        space: the inputs, with no constraints between scalars.
+        n: the number of runs. The keyword options are those of `design`.
+        candidates: `(n, size)` coefficients in the user's units: one array for all curves, or a
+            dict by name. The dict may also give a scalar n values in place of its even levels.
+
+    Returns:
+        Runs that are far apart, and use each candidate and each level once.
     """
     key = checked_key(key)
     check_space(space)
@@ -193,11 +210,18 @@ def extend_design(
     effort: float = 1.0,
     chains: int = 1,
 ) -> Runs:
-    """n new runs, far from `runs` and from each other. `runs.append(new)` is the whole design.
+    """Choose more runs for a design, far from those that exist and from each other.
 
     In each column the new runs take levels that `runs` leave empty, so the whole stays close to a
-    Latin hypercube. `runs` may come from anywhere. The options are those of `design`; the criterion
-    counts the pairs that have a new run in them.
+    Latin hypercube. The criterion counts the pairs that have a new run in them.
+
+    Args:
+        key: a JAX random key.
+        runs: the runs so far, which may come from anywhere.
+        n: how many to add. The other options are those of `design`.
+
+    Returns:
+        The new runs alone. `runs.append(new)` is the whole design.
     """
     key = checked_key(key)
     if not isinstance(runs, Runs) or runs.matrix.ndim != 2:
@@ -233,9 +257,10 @@ def extend_design(
 def unconstrained_design(
     key: PRNGKeyArray, space: Space, n: int, *, effort: float = 1.0, chains: int = 1
 ) -> Runs:
-    """Anneal Φ₅ over permutations of the scalars and any coefficients within their bounds.
+    """n runs of `space` that minimise Φ₅ with any coefficients within their bounds.
 
-    The curves gather at their bounds, which is why `fgp.design` keeps to a hypercube.
+    Only the scalars keep to a Latin hypercube. The curves then gather at their bounds, which is why
+    `design` is the one to use; this shows the difference. The arguments are those of `design`.
     """
     key = checked_key(key)
     check_space(space)
@@ -248,9 +273,10 @@ def unconstrained_design(
 
 
 def random_runs(key: PRNGKeyArray, space: Space, n: int) -> Runs:
-    """n independent runs, uniform over all that meet the bounds and the constraints.
+    """n independent runs of `space`, drawn with the JAX random `key`: a test set for a model.
 
-    A curve is uniform in its coefficients, and a scalar on a log scale in its logarithm.
+    They are uniform over all runs that meet the bounds and the constraints. A curve is uniform in
+    its coefficients, and a scalar on a log scale in its logarithm.
     """
     key = checked_key(key)
     check_space(space)

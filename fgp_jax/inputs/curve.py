@@ -231,7 +231,10 @@ class Curve:
         return CurveShape(self.basis, DIRECTIONS.get(self.monotone or "", 0), start, end, slope)
 
     def unit_time(self, t: ArrayLike, name: str = "the curve") -> Float[AnyArray, "*points"]:
-        """`t` mapped from the domain to [0, 1]. Only a periodic curve takes points outside it."""
+        """`t` mapped from the domain to [0, 1].
+
+        Only a periodic curve takes points outside its domain. The error calls the curve `name`.
+        """
         if not self.periodic:
             return on_unit_interval(t, self.domain, "t", name)
         require_finite("t", at := as_floats("t", t))

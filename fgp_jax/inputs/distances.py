@@ -54,7 +54,7 @@ def distances(
     name: str | None = None,
     weights: Mapping[str, ArrayLike] | None = None,
 ) -> Float[Array, "runs other"]:
-    """The paper's combined distance D between all pairs of runs, on the unit scale.
+    """The matrix of distances between runs on the unit scale: the paper's combined distance D.
 
     D² sums (x − x')² over the scalars and the squared L2 distance δ'Jδ over the curves. A curve
     may have different bases in `runs` and `other`; the distance is still exact. Two levels of a

@@ -23,7 +23,7 @@ VARIABLES = ("u", "v", "w")
 
 @dataclasses.dataclass(frozen=True)
 class Scalar:
-    """A number from `lower` to `upper`. A plain one may be written `(lower, upper)`.
+    """An input that is a number, for a `Space`. A plain one may be written `(lower, upper)`.
 
     Attributes:
         lower: the least value.
@@ -75,7 +75,10 @@ class Scalar:
 
 @dataclasses.dataclass(frozen=True)
 class Category:
-    """A choice among named `levels`, which have no order. Runs hold each level's index."""
+    """An input that is a choice, such as a material. It stands among the scalars of a `Space`.
+
+    `levels` are the names of the choices, which have no order. Runs hold each level's index.
+    """
 
     levels: Sequence[str]
 
@@ -194,7 +197,7 @@ class Field:
         return Form(self.basis)
 
     def unit_axes(self, axes: Sequence[ArrayLike], name: str = "the field") -> list[AnyArray]:
-        """Values of each variable, mapped from the domain to [0, 1]."""
+        """Each of `axes`, one for each variable, mapped to [0, 1]. Errors call the field `name`."""
         if not isinstance(axes, tuple | list) or len(axes) != len(self.size):
             wanted = ", ".join(VARIABLES[: len(self.size)])
             raise InputError(f"{name} needs points along each of its variables: ({wanted})")
@@ -204,7 +207,7 @@ class Field:
     def on_grid(
         self, coefficients: ArrayLike, axes: Sequence[ArrayLike], name: str = "the field"
     ) -> Float[AnyArray, "*runs_and_points"]:
-        """The field with these flat coefficients, at every combination of the `axes`' values."""
+        """Values for flat `coefficients` on the grid of `axes`. Errors call the field `name`."""
         flat = as_floats("coefficients", coefficients)
         values, lead = flat.reshape(*flat.shape[:-1], *self.size), flat.ndim - 1
         for factor, at in zip(self.basis.factors, self.unit_axes(axes, name), strict=True):

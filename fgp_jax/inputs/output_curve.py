@@ -13,10 +13,9 @@ from fgp_jax.tracing import as_floats, is_concrete, unmasked
 
 @jax.tree_util.register_pytree_node_class
 class OutputCurve:
-    """The history of an output in each run. NaN marks a gap, and a row of NaN a missing run.
+    """The history of an output in each run: `fit`'s `y` for an output that is a curve.
 
-    What a NumPy masked array hides is a gap too.
-    `curve[rows]` gives a selection of runs.
+    NaN or a NumPy mask marks a gap, and a row of NaN a missing run. `curve[rows]` selects runs.
 
     Args:
         t: increasing times, or places on any other axis: one grid for all runs, or a list with
@@ -55,7 +54,7 @@ class OutputCurve:
         return ~np.isnan(self.values).all(axis=1)
 
     def of_run(self, index: int | np.integer) -> tuple[np.ndarray, np.ndarray]:
-        """One run's times and values, without its gaps."""
+        """The times and values of the run at `index`, without its gaps."""
         known = ~np.isnan(self.values[index])
         return (self.t if self.t.ndim == 1 else self.t[index])[known], self.values[index][known]
 

@@ -18,13 +18,18 @@ from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, requ
 
 @jax.tree_util.register_pytree_node_class
 class Runs:
-    """The inputs of n runs: `(n,)` values for each scalar, `(n, size)` coefficients for each curve.
+    """A table of a simulator's inputs, a row for each run: what designs return and models take.
 
     `runs["name"]` gives one input, and `runs[rows]` a selection of runs. It is a pytree whose one
     leaf is `matrix`, so it passes through `jit`, `vmap` and `grad`.
 
     A category is given by its levels' names, and held as their indices. A field's coefficients may
     be given as `(n, *size)`, and are held flat, with the last variable's index running fastest.
+
+    Args:
+        space: the inputs.
+        values: by name, `(n,)` values for each scalar and `(n, size)` coefficients for each curve,
+            in the user's units. For curves that are sampled, use `from_samples`.
 
     Attributes:
         space: the inputs.
@@ -54,7 +59,7 @@ class Runs:
 
     @classmethod
     def from_matrix(cls, space: Space, matrix: ArrayLike) -> "Runs":
-        """Runs from `(n, space.width)` values in the user's units."""
+        """Runs of `space` from a `matrix` of shape `(n, space.width)`, in the user's units."""
         rows = _rows(space, matrix)
         for name in space.names:
             require_finite(f"input {name!r}", rows[:, space.columns(name)])
@@ -64,7 +69,7 @@ class Runs:
 
     @classmethod
     def from_unit(cls, space: Space, unit: ArrayLike) -> "Runs":
-        """Runs from `(n, space.width)` values for which 0 and 1 are each column's bounds.
+        """Runs of `space` from `unit`, of shape `(n, space.width)`, with the bounds at 0 and 1.
 
         Equal steps are equal ratios on a log scale, and whole numbers and levels have equal shares.
         """
@@ -74,9 +79,13 @@ class Runs:
     def from_samples(
         cls, space: Space, values: Mapping[str, ArrayLike], grids: Mapping[str, Any]
     ) -> "Runs":
-        """Runs in which each curve named in `grids` is given by its samples on that grid.
+        """Runs from sampled curves, each of which becomes the nearest spline by least squares.
 
-        A field's grid is a tuple `(u, v)`, and its samples have the shape `(n, len(u), len(v))`.
+        Args:
+            space: the inputs.
+            values: as for `Runs`, but `(n, len(t))` samples for each curve that `grids` names.
+            grids: by curve, the times `t` of its samples. A field's grid is a tuple `(u, v)`, and
+                its samples have the shape `(n, len(u), len(v))`.
         """
         projected = dict(values)
         for name, t in grids.items():
@@ -97,18 +106,18 @@ class Runs:
     def curve(
         self, name: str, t: ArrayLike, derivative: int = 0
     ) -> Float[AnyArray, "runs *points"]:
-        """One curve of every run, or its derivative, at `t` in the curve's domain."""
+        """The curve `name` or that `derivative` of it, at `t` in its domain: `(runs, len(t))`."""
         curve = self.space.curve(name)
         basis = curve.basis.evaluate(curve.unit_time(t, repr(name)), derivative)
         values = array_module(self, basis).tensordot(self[name], basis, axes=(-1, -1))
         return values / (curve.domain[1] - curve.domain[0]) ** derivative
 
     def field(self, name: str, *axes: ArrayLike) -> Float[AnyArray, "runs *points"]:
-        """One field of every run on a grid: `field(name, u, v)` is `(runs, len(u), len(v))`."""
+        """The field `name` on a grid of `axes`: `field(name, u, v)` is `(runs, len(u), len(v))`."""
         return self.space.field(name).on_grid(self[name], axes, repr(name))
 
     def levels(self, name: str) -> np.ndarray:
-        """The name of each run's level of a category. `runs[name]` gives their indices."""
+        """Each run's level of the category `name`, as text. `runs[name]` gives the indices."""
         names = np.array(self.space.category(name).levels)
         if not is_concrete(self):
             raise InputError(f"names cannot be traced; under jit, use the indices runs[{name!r}]")
@@ -120,7 +129,7 @@ class Runs:
         return self.tree_unflatten(self.space, (array_module(blocks).concatenate(blocks),))
 
     def in_space(self, space: Space) -> "Runs":
-        """The same runs in a space that differs only in bounds, order or unused inputs."""
+        """The same runs in a `space` that differs only in bounds, order or unused inputs."""
         if space == self.space:
             return self
         for name, curve in space.curves.items():

@@ -26,7 +26,7 @@ SCALAR_BASIS = Basis(size=1, order=1)
 
 @jax.tree_util.register_static
 class Space:
-    """Named scalars and named curves.
+    """The inputs of a simulator, by name: what a design fills, and what `Runs` are values of.
 
     A run is one row of `width` columns: the scalars, then each curve's coefficients. A space is
     hashable, and static under `jit`.
@@ -36,7 +36,7 @@ class Space:
         curves: for each, a `Curve` or a `Field`.
         constraints: linear ones between scalars, such as "a + b <= 1.4" or "a + b + c == 1". They
             hold in the runs that fgp proposes. Runs that you give may break them.
-        origins: see the attribute.
+        origins: each input's units in the table that it came from. `read_table` sets them.
     """
 
     def __init__(
@@ -144,7 +144,7 @@ class Space:
         return {name: each for name, each in self._scalars.items() if not _is_plain(each)}
 
     def columns(self, name: str) -> slice:
-        """The columns of one input."""
+        """The slice of a run's columns that holds the input `name`."""
         if name not in self.names:
             raise unknown_name("input", name, self.names)
         index = self.names.index(name)
@@ -152,19 +152,19 @@ class Space:
         return slice(start, start + self.bases[index].size)
 
     def curve(self, name: str) -> Curve:
-        """The declaration of one curve."""
+        """The declaration of the curve `name`."""
         if isinstance(found := self._spline(name), Field):
             raise InputError(f"{name!r} is a field, and this needs a curve")
         return found
 
     def field(self, name: str) -> Field:
-        """The declaration of one field."""
+        """The declaration of the field `name`."""
         if not isinstance(found := self._spline(name), Field):
             raise InputError(f"{name!r} is a curve, and this needs a field")
         return found
 
     def category(self, name: str) -> Category:
-        """The declaration of one category."""
+        """The declaration of the category `name`."""
         self.columns(name)
         if not isinstance(found := self._scalars.get(name), Category):
             raise InputError(f"{name!r} is not a category")

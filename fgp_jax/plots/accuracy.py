@@ -35,7 +35,7 @@ def predicted(
         prediction: what `fgp.predict` gives for some test runs.
         y: the simulator's outputs for those runs.
         level: the probability of the interval around each point, or None for no intervals.
-        ax: the axes to draw on.
+        ax: the axes to draw on, which are returned. By default, those of a new figure.
     """
     if not isinstance(prediction, Prediction):
         found = type(prediction).__name__
@@ -67,9 +67,10 @@ def predicted(
 
 
 def leave_one_out(model: Model, *, level: float | None = 0.9, ax: Axes | None = None) -> Axes:
-    """Draw each training run's prediction from the other runs against its output.
+    """Draw each training run of `model`, as predicted from the others, against its output.
 
-    The arguments and scores are those of `predicted`.
+    `level` and the scores are those of `predicted`. It draws on `ax`, or on a new figure, and
+    returns the axes.
     """
     ax = predicted(number_model(model).leave_one_out(), model.y, level=level, ax=ax)
     label_axes(ax, f"true {model.labels.output or 'output'}", "leave-one-out prediction")
@@ -97,7 +98,7 @@ def histories(
         y: the simulator's curves for the same runs.
         runs: the rows to draw; by default, the first four.
         level: the probability of the bands.
-        ax: the axes to draw on.
+        ax: the axes to draw on, which are returned. By default, those of a new figure.
     """
     t, mean = _checked(prediction, y)
     (lower, upper), ax = prediction.interval(level), styled_axes(ax)
@@ -122,7 +123,11 @@ def histories(
 
 
 def error_over_time(prediction: CurvePrediction, y: OutputCurve, *, ax: Axes | None = None) -> Axes:
-    """Draw the RMSE at each time, beside the one that was predicted and the spread between runs."""
+    """Draw the RMSE at each time, beside the one that was predicted and the spread between runs.
+
+    `prediction` is what `fgp.predict` gives for a model of curves, and `y` the simulator's curves
+    for the same runs. It draws on `ax`, or on a new figure, and returns the axes.
+    """
     t, mean = _checked(prediction, y)
     values, ax = on_grid(y, t), styled_axes(ax)
     lines = {

@@ -28,7 +28,10 @@ _CURVE_WIDTH = 3.0
 
 
 def basis(curve: Curve | Basis, *, ax: Axes | None = None) -> Axes:
-    """Draw the B-splines of a curve or a basis, with a triangle under each knot."""
+    """Draw the B-splines of `curve`, a `Curve` or a `Basis`, with a triangle under each knot.
+
+    It draws on `ax`, or on a new figure, and returns the axes.
+    """
     if isinstance(curve, PeriodicBasis):
         curve = Curve(curve.size, curve.order, periodic=True)
     if isinstance(curve, Basis):
@@ -59,7 +62,7 @@ def design(
         name: a curve, for its shape in every run, or a scalar, for its values. A field is
             drawn as a map of its standard deviation over the runs, or of its values in one run.
         against: a second scalar, for the horizontal axis. By default, the run's index.
-        ax: the axes to draw on.
+        ax: the axes to draw on, which are returned. By default, those of a new figure.
     """
     if not isinstance(runs, Runs):
         raise InputError(f"plots.design takes fgp.Runs, got {type(runs).__name__}")

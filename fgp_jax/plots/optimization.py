@@ -25,7 +25,10 @@ _HOLLOW: dict[str, Any] = {"color": Colour.GREY, "markersize": 4, "markerfacecol
 
 
 def convergence(history: History, *, ax: Axes | None = None) -> Axes:
-    """Draw the result of `fgp.minimize`: each run's output, and the best so far."""
+    """Draw the `history` that `fgp.minimize` returns: each run's output, and the best so far.
+
+    It draws on `ax`, or on a new figure, and returns the axes.
+    """
     require_result(history, History, "minimize")
     count, y, first = np.arange(1, len(history.y) + 1), history.y, history.initial
     best, ax = history.best_so_far, styled_axes(ax)
@@ -45,10 +48,15 @@ def convergence(history: History, *, ax: Axes | None = None) -> Axes:
 
 
 def pareto(history: History, curve: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw the runs by their first two objectives, or with `curve` that input of the front's runs.
+    """Draw a Pareto front: the runs by their first two objectives, or the front's input curves.
 
     A run of the front has the same colour in both: by a third objective, or else along the front.
-    Without `ax`, a new figure has the front and each input curve side by side.
+
+    Args:
+        history: what `fgp.minimize` returns for two or three objectives.
+        curve: the name of an input curve, to draw its shape in each run of the front.
+        ax: the axes to draw on, which are returned. With neither `ax` nor `curve`, a new figure has
+            the front and up to three input curves side by side.
     """
     require_result(history, History, "minimize")
     if len(history.objectives) < 2:
@@ -84,7 +92,10 @@ def pareto(history: History, curve: str | None = None, *, ax: Axes | None = None
 
 
 def matching(match: Match, curve: str, *, ax: Axes | None = None) -> Axes:
-    """Draw one input curve of the result of `fgp.match`: the best, and all about as good."""
+    """Draw the input `curve` of a `match` from `fgp.match`: the best, and all about as good.
+
+    It draws on `ax`, or on a new figure, and returns the axes.
+    """
     require_result(match, Match, "match")
     t, ax = drawing_grid(match.best.space.curve(curve)), styled_axes(ax)
     alike = np.asarray(match.alike.curve(curve, t))

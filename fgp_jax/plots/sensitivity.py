@@ -47,7 +47,7 @@ def importance(
         model: a model, or values by input name such as `fgp.importance` returns.
         method: passed to `fgp.importance`.
         level: the probability of a posterior's credible intervals, or None for none.
-        ax: the axes to draw on.
+        ax: the axes to draw on, which are returned. By default, those of a new figure.
     """
     by_name = model if isinstance(model, Mapping) else importance_of(model, method=method)
     names = list(by_name)
@@ -80,7 +80,7 @@ def weight_curve(
         model: a fitted model, or a posterior, whose mean is drawn.
         name: the curve; or a field, which is drawn as a map with no band.
         level: the probability of a posterior's credible band at each t, or None for no band.
-        ax: the axes to draw on.
+        ax: the axes to draw on, which are returned. By default, those of a new figure.
     """
     process_of(model)  # refuses what is not one model
     if isinstance(field := model.space._spline(name), Field):
@@ -105,7 +105,10 @@ def weight_curve(
 
 
 def sobol_indices(indices: SobolIndices, *, ax: Axes | None = None) -> Axes:
-    """Draw the result of `fgp.sobol_indices`: two bars for each input, with their intervals."""
+    """Draw the `indices` from `fgp.sobol_indices`: two bars for each input, with intervals.
+
+    It draws on `ax`, or on a new figure, and returns the axes.
+    """
     require_result(indices, SobolIndices, "sobol_indices")
     names = list(indices.first)
     ax = styled_axes(ax, (5.2, min(1.4 + 0.45 * len(names), 30)))
@@ -126,7 +129,10 @@ def sobol_indices(indices: SobolIndices, *, ax: Axes | None = None) -> Axes:
 
 
 def variance_shares(shares: VarianceShares, *, ax: Axes | None = None) -> Axes:
-    """Draw the result of `fgp.variance_shares`: one bar over each stretch of the curve."""
+    """Draw the `shares` from `fgp.variance_shares`: one bar over each stretch of the curve.
+
+    It draws on `ax`, or on a new figure, and returns the axes.
+    """
     require_result(shares, VarianceShares, "variance_shares")
     edges, heights = np.asarray(shares.edges), np.asarray(shares.shares)
     ax = styled_axes(ax, (5.2, 3.2))
@@ -143,7 +149,11 @@ def variance_shares(shares: VarianceShares, *, ax: Axes | None = None) -> Axes:
 def mean_derivative(
     derivative: MeanDerivative, *, level: float = 0.9, ax: Axes | None = None
 ) -> Axes:
-    """Draw the result of `fgp.mean_derivative`: in a band of probability `level`, or as a map."""
+    """Draw the `derivative` from `fgp.mean_derivative`: how the output responds at each time.
+
+    A curve's has a band of probability `level`, and a field's is a map. It draws on `ax`, or on a
+    new figure, and returns the axes.
+    """
     require_result(derivative, MeanDerivative, "mean_derivative")
     if isinstance(derivative.t, tuple):
         values, label = np.asarray(derivative.mean), f"∂ output / ∂ {derivative.name}"
@@ -165,7 +175,10 @@ def mean_derivative(
 
 
 def influence_map(result: InfluenceMap, *, ax: Axes | None = None) -> Axes:
-    """Draw what `fgp.influence_map` returns: the input's time up, and the output's across."""
+    """Draw the `result` of `fgp.influence_map`: the input's time up, and the output's across.
+
+    It draws on `ax`, or on a new figure, and returns the axes.
+    """
     require_result(result, InfluenceMap, "influence_map")
     t, ax = result.t, styled_axes(ax)
     edges = np.concatenate([t[:1], (t[1:] + t[:-1]) / 2, t[-1:]])

@@ -46,7 +46,7 @@ LEGEND_ABOVE: dict[str, Any] = {
 
 
 def styled_axes(ax: Axes | None = None, size: tuple[float, float] = (5.2, 3.6)) -> Axes:
-    """`ax` in the style of these plots, or the axes of a new figure of `size` inches."""
+    """Give `ax` the style of these plots and return it; without one, new axes of `size` inches."""
     if ax is None:
         from matplotlib import pyplot  # it picks a backend, which those who bring axes do not need
 
@@ -73,7 +73,7 @@ def name_ticks(axis: Axis, places: Iterable[float], names: Iterable[str], **text
 
 
 def drawing_grid(curve: Curve) -> Float[np.ndarray, "points"]:
-    """Points in the curve's domain, with both sides of each knot so that jumps are upright."""
+    """Times at which to draw `curve`, with both sides of each knot so that jumps are upright."""
     knots = np.array(curve.basis.knots)
     even = np.linspace(0, 1, max(201, 8 * curve.size))
     unit = np.unique(np.concatenate([even, knots * (1 - 1e-6), knots + (1 - knots) * 1e-6]))

@@ -28,7 +28,7 @@ _PATH_POINTS = 128
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class SobolIndices:
-    """Shares of the output's variance, by input name. Printing gives a table.
+    """What `sobol_indices` returns: shares of the variance by input. Printing gives a table.
 
     Attributes:
         first: the share that each input causes alone.
@@ -70,10 +70,10 @@ def sobol_indices(
     level: float = 0.9,
     points: int = 8192,
 ) -> SobolIndices:
-    """First-order and total Sobol indices. It works under `jit` and `vmap`.
+    """How much of the output's variance each input causes, with a whole curve as one input.
 
-    Each is a median over sample paths of the model, so its interval includes the surrogate's
-    uncertainty, and also the error of integration.
+    Each index is a median over sample paths of the model, so its interval includes the surrogate's
+    uncertainty, and also the error of integration. It works under `jit` and `vmap`.
 
     Args:
         key: a JAX random key.
@@ -83,6 +83,9 @@ def sobol_indices(
             and coefficient is uniform within its bounds and constraints.
         level: the probability of the intervals.
         points: the least number of quasi-random points to integrate with.
+
+    Returns:
+        The first-order and total indices with their intervals, for `plots.sobol_indices`.
     """
     process = process_of(model)
     level, distribution = checked_level(level), distribution_of(model, sample)
@@ -152,7 +155,7 @@ _MOST_STRETCHES = 500
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class VarianceShares:
-    """The variance of the predicted output, shared among the stretches of one curve.
+    """What `variance_shares` returns: the output's variance, by stretch of one curve.
 
     Attributes:
         edges: where the stretches start and end, in the curve's domain.
@@ -193,6 +196,9 @@ def variance_shares(
         stretches: how many equal stretches, or their edges in the curve's domain.
         sample: runs to draw inputs from, as for `sobol_indices`.
         points: the least number of quasi-random points to integrate with.
+
+    Returns:
+        The edges of the stretches and their shares, for `plots.variance_shares`.
     """
     process = process_of(model)
     space, curve = model.space, model.space.curve(name)

@@ -20,12 +20,15 @@ from fgp_jax.tracing import AnyArray, array_module, is_concrete
 
 
 def example1_space(*, size: int = 7, order: int = 4) -> Space:
-    """The inputs of `example1`: scalars x1, x2, x3 and curves f1, f2, f3, all within [0, 1]."""
+    """The inputs of `example1`: scalars x1, x2, x3 and curves f1, f2, f3, all within [0, 1].
+
+    Each curve has `size` basis functions of this `order`, as in `Curve`.
+    """
     return _space((0.0, 1.0), (0.0, 1.0), Curve(size, order))
 
 
 def example1(runs: Runs) -> Float[AnyArray, "runs"]:
-    """The paper's first example: x1 + 2 x2 + 4 ∫t f1(t) dt + ∫f2(t) dt.
+    """The paper's first example, for each of `runs`: x1 + 2 x2 + 4 ∫t f1(t) dt + ∫f2(t) dt.
 
     x3 and f3 have no effect. The curves may have any basis; t runs from 0 to 1 over their domain.
     """
@@ -35,7 +38,10 @@ def example1(runs: Runs) -> Float[AnyArray, "runs"]:
 
 
 def example2_space(*, size: int = 7, order: int = 4) -> Space:
-    """The inputs of `example2`: x1 in [−5, 10], x2 in [0, 15], and x3, f1, f2, f3 in [0, 1]."""
+    """The inputs of `example2`: x1 in [−5, 10], x2 in [0, 15], and x3, f1, f2, f3 in [0, 1].
+
+    Each curve has `size` basis functions of this `order`, as in `Curve`.
+    """
     return _space((-5.0, 10.0), (0.0, 15.0), Curve(size, order))
 
 
@@ -51,6 +57,9 @@ def example2(
         runs: runs with the scalars x1 and x2 and the curves f1 and f2.
         variant: "paper" has A = ∫(1 − t) f1(t) dt and B = ∫t f2(t) dt. "fungp" is the version in
             the R package funGp, with 15 A − 5 and 15 B in their place.
+
+    Returns:
+        One output for each run.
     """
     if variant not in ("paper", "fungp"):
         raise unknown_name("variant", variant, ("paper", "fungp"))
@@ -79,13 +88,17 @@ _TIMES, _SUBSTEPS = 41, 25
 
 
 def spring_space() -> Space:
-    """A stiffness in N/m, a damping in N s/m, and a load in N over two seconds."""
+    """The inputs of `spring`: `stiffness` in N/m, `damping` in N s/m, and `load` in N over 2 s."""
     scalars = {"stiffness": (20.0, 60.0), "damping": (0.5, 3.0)}
     return Space(scalars, {"load": Curve(7, bounds=(0.0, 40.0), domain=(0.0, 2.0))})
 
 
 def spring(runs: Runs) -> OutputCurve:
-    """The displacement y in m of a mass of 1 kg from rest: y″ + c y′ + k (y + y³/2) = load."""
+    """A simulator whose output is a curve: a mass of 1 kg on a hardening spring, from rest.
+
+    For `runs` of `spring_space` it returns the displacement y in m at 41 times over two seconds,
+    from y″ + c y′ + k (y + y³/2) = load, with the damping c and the stiffness k.
+    """
     runs = runs.in_space(spring_space())
     stiffness, damping = np.asarray(runs["stiffness"]), np.asarray(runs["damping"])
     t, step = np.linspace(0, 2, (_TIMES - 1) * _SUBSTEPS + 1, retstep=True)
@@ -106,12 +119,17 @@ _MODES, _PLATE_NODES = 9, 32
 
 
 def plate_space(*, size: tuple[int, int] = (5, 5)) -> Space:
-    """The input of `plate`: the field `thickness`, from 3 to 6 mm, over 600 mm by 400 mm."""
+    """The input of `plate`: the field `thickness`, from 3 to 6 mm, over 600 mm by 400 mm.
+
+    `size` is the number of basis functions along each side.
+    """
     return Space(curves={"thickness": Field(size, bounds=(3, 6), domain=((0, 600), (0, 400)))})
 
 
 def plate(runs: Runs) -> Float[AnyArray, "runs"]:
-    """The deflection in mm at the middle of a steel plate on four hinged edges, under 1 kPa.
+    """Each run's deflection in mm at the middle of a steel plate on hinged edges, under 1 kPa.
+
+    It is a Kirchhoff plate of varying thickness, solved by Ritz's method with a sine series.
 
     Args:
         runs: the field `thickness`, in any basis. Its domain is the plate. Both are in mm.

@@ -142,14 +142,14 @@ def springback_space(*, size: int = 6, order: int = 4) -> Space:
     """The inputs of `springback`: two curves over a punch travel of 70 mm.
 
     `friction` is the friction coefficient, from 0.05 to 0.2, and `force` is the blankholder force
-    on one flange, from 2.5 to 25 kN.
+    on one flange, from 2.5 to 25 kN. Each has `size` basis functions of this `order`.
     """
     bounds = {"friction": (0.05, 0.2), "force": (2.5, 25.0)}
     return Space(curves={name: Curve(size, order, b, (0.0, STROKE)) for name, b in bounds.items()})
 
 
 def springback(runs: Runs, *, fibres: int = 24, steps: int = 24) -> Float[AnyArray, "runs"]:
-    """The angle, in degrees, by which a drawn U-channel's flange turns when the tools open.
+    """Each run's angle, in degrees, by which a U-channel's flange turns when the tools open.
 
     A strip of DP600 steel is bent and unbent over the die radius, under the tension that friction
     and the blankholder give it. This is our own mechanical model, not the paper's LS-DYNA one.
@@ -183,7 +183,11 @@ def springback(runs: Runs, *, fibres: int = 24, steps: int = 24) -> Float[AnyArr
 
 
 def tearing_margin(runs: Runs, t: ArrayLike) -> Float[Array, "runs times"]:
-    """The share of its tearing tension that `springback`'s wall has left at each travel `t`."""
+    """How far `springback`'s strip is from tearing, to use as a limit in a search.
+
+    For each of `runs` and each punch travel `t` in mm, it is the share of the tearing tension that
+    the wall has left. Below 0 the strip tears.
+    """
     require_inputs("springback", runs, curve=("friction", "force"))
     strip, wall = Strip(24), Sections(None, None, WRAP, 1.0, 0.0, None)  # type: ignore[arg-type]
     tensions = section_tensions(strip, wall, runs.curve("friction", t), runs.curve("force", t))

@@ -74,7 +74,9 @@ def study(
     progress: bool = True,
     executor: concurrent.futures.Executor | None = None,
 ) -> Any:
-    """Like `jax.vmap(replicate)(keys)`, but on all devices and in bounded memory.
+    """Repeat a random experiment for many keys, on all devices and in bounded memory.
+
+    It gives what `jax.vmap(replicate)(keys)` would, and can be interrupted and resumed.
 
     A replicate fails if a result is not finite, a returned fit's status is not ok, or a callback
     in it raises, which leaves NaN (0 in integers). A `ReplicateWarning` lists those that failed.

@@ -57,7 +57,9 @@ def initial_parameters(
     variant: str | None = None,
     noise_variance: ArrayLike | None = None,
 ) -> dict[str, Any]:
-    """Where `fit` starts its first search, in the form of `Model.parameters`.
+    """A full set of parameters to start from, as a dict in the form of `Model.parameters`.
+
+    They are where `fit` starts its first search, and suit `log_likelihood` or your own optimiser.
 
     Args:
         spec: the model.
@@ -75,9 +77,14 @@ def initial_parameters(
 def kernel_matrix(
     spec: ModelSpec, parameters: Parameters, runs: Runs, other: Runs | None = None
 ) -> Float[Array, "runs other"]:
-    """The kernel between every run of `runs` and of `other`, without σ² and the nugget.
+    """The kernel between all pairs of runs, without the process variance σ² and the nugget.
 
-    `runs` count as the training runs: a spec that centres or standardises does so by them.
+    Args:
+        spec: the model.
+        parameters: the kernel's, in the form of `Model.parameters`.
+        runs: one for each row of the result. They count as the training runs: a spec that centres
+            or standardises does so by them.
+        other: one for each column; `runs` by default.
     """
     checked_noise(runs, None)
     other = runs if other is None else other
@@ -98,15 +105,18 @@ def log_likelihood(
     variance: ArrayLike | None = None,
     noise_variance: ArrayLike | None = None,
 ) -> Float[Array, ""]:
-    """log N(y; Fβ, σ²K) in the output's units, as in `Model.log_likelihood`.
+    """The log density of the outputs at given parameters, for your own optimiser or sampler.
+
+    It is the number log N(y; Fβ, σ²K) in the output's units, with Fβ the mean and K the kernel
+    matrix, as in `Model.log_likelihood`. It works under `jit`, `vmap` and `grad`.
 
     Args:
         spec: the model.
         parameters: all of them, in the form of `Model.parameters`.
         runs: the inputs.
         y: one output for each run.
-        mean: μ, or all of β as in `Model.mean_coefficients`. By default it is profiled out.
-        variance: σ², in the output's units squared. By default it is profiled out.
+        mean: μ, or all of β as in `Model.mean_coefficients`. By default, its best value.
+        variance: σ², in the output's units squared. By default, its best value.
         noise_variance: as in `fit`.
     """
     data = checked_data(runs, y, noise_variance)
@@ -124,7 +134,7 @@ def objective(
     noise_variance: ArrayLike | None = None,
     variant: str | None = None,
 ) -> Float[Array, ""]:
-    """What `fit` minimises: minus the log of the spec's objective, and of its priors if it has any.
+    """The number that `fit` minimises: minus the log of the spec's objective and of any priors.
 
     For the paper's model this is minus `log_likelihood`, but for a jitter of 1e-12 that keeps it
     smooth. The other arguments are those of `log_likelihood`.
@@ -162,6 +172,9 @@ def sample_prior(
         mean: μ, or all of β as in `Model.mean_coefficients`.
         variance: σ²; 1 by default.
         observation: whether to add the nugget's noise.
+
+    Returns:
+        One row for each draw, and one column for each run.
     """
     require_key(key)
     checked_noise(runs, None)
@@ -178,8 +191,9 @@ def sample_prior(
 
 
 def to_unconstrained(spec: ModelSpec, parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """The same pytree with each positive parameter as its logarithm: the scale that `fit` searches.
+    """`parameters` of `spec` on the scale that `fit` searches, for an optimiser without bounds.
 
+    The dict keeps the form of `Model.parameters`, with each positive parameter as its logarithm.
     The 0 of an absent part becomes −1000, where it has no gradient and so stays absent.
     """
 
@@ -190,7 +204,10 @@ def to_unconstrained(spec: ModelSpec, parameters: Mapping[str, Any]) -> dict[str
 
 
 def from_unconstrained(spec: ModelSpec, unconstrained: Mapping[str, Any]) -> dict[str, Any]:
-    """The inverse of `to_unconstrained`. It does not keep to the bounds of `fit`'s search."""
+    """The parameters of `spec` from `unconstrained`, a dict such as `to_unconstrained` returns.
+
+    They are in the form of `Model.parameters`, and may lie outside the bounds of `fit`'s search.
+    """
 
     def bound(label: str, value: Any, declared: Parameter) -> Any:
         return jnp.asarray(declared._value(as_floats(label, value)))

@@ -23,7 +23,10 @@ def gram(
     *,
     derivative: int = 0,
 ) -> Float[Array, "size size"]:
-    """The paper's J = ∫ B(t) B(t)' dt over [0, 1]; with a weighting, its WJW.
+    """The Gram matrix J = ∫ B(t) B(t)' dt of the basis functions B, over [0, 1].
+
+    Two curves whose coefficients differ by δ have the squared L2 distance δ'Jδ. With a weighting,
+    the result is the paper's WJW.
 
     Args:
         basis: such as `space.curve(name).basis`, or a field's.

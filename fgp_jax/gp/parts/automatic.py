@@ -160,7 +160,9 @@ _BY_INTEGRAL = {
 
 
 def auto_model(*, quick: bool = False) -> ModelSpec:
-    """The automatic model: variants of one large model, averaged by how well each predicts.
+    """The `ModelSpec` that `fit` uses by default. Change a part of it with `dataclasses.replace`.
+
+    It holds variants of one large model, which are averaged by how well each predicts.
 
     Args:
         quick: leave out the memories, the integral and the output's scale, and weigh the variants

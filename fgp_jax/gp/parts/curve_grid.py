@@ -32,7 +32,7 @@ def log_weight_integral(basis: Basis, weighting: Weighting, values: Values) -> A
 
 @dataclasses.dataclass(frozen=True)
 class CurveGrid:
-    """One curve's basis with its weighting applied, on quadrature points in [0, 1].
+    """What `Norm.matrix` is given: one curve's weighted basis, on quadrature points in [0, 1].
 
     Attributes:
         basis: the curve's basis.
@@ -65,7 +65,7 @@ class CurveGrid:
         return np.sin(np.pi * gaps) / np.pi if isinstance(self.basis, PeriodicBasis) else gaps
 
     def functions(self, derivative: int = 0) -> Float[AnyArray, "points size"]:
-        """The weighted basis functions, or a derivative of them, at the points."""
+        """The weighted basis functions at the points, or that `derivative` of them."""
         plain = self.basis.evaluate(self.t, derivative)
         if self.weighting is None:
             return plain
@@ -75,7 +75,7 @@ class CurveGrid:
         return plain * (jax.nn.softmax(log_weight + np.log(self.widths)) / self.widths)[:, None]
 
     def gram(self, derivative: int = 0) -> Float[AnyArray, "size size"]:
-        """∫ B(t) B(t)' dt for the weighted functions; with a coupling, ∬ B(s) Ψ(s, t) B(t)'."""
+        """∫ B(t) B(t)' dt for B = `functions(derivative)`; or coupled, ∬ B(s) Ψ(s, t) B(t)'."""
         functions = self.functions(derivative)
         return inner_products(functions, functions, self.widths, self.coupling)
 

@@ -15,7 +15,12 @@ from fgp_jax.gp.parts.profiles import Matern52, Profile
 
 @dataclasses.dataclass(frozen=True)
 class Kernel(Part):
-    """A covariance between runs. A subclass defines the call."""
+    """The base class of kernels, which say how alike the outputs of two runs are.
+
+    Give one to `ModelSpec(kernel=...)`. Kernels combine with `+` and `*`, with numbers too. For
+    your own, write a frozen dataclass with `__call__(pairs, values)`, which returns covariances of
+    `pairs.shape`. What it declares in `parameters` is estimated, and comes by name in `values`.
+    """
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
         """The covariance of each pair."""
@@ -39,7 +44,7 @@ class Kernel(Part):
 
 @dataclasses.dataclass(frozen=True)
 class Constant(Kernel):
-    """The same covariance for every pair: the number in `2.0 * kernel`. `Scaled` learns one."""
+    """The covariance `value` for every pair: the number in `2.0 * kernel`. `Scaled` learns one."""
 
     value: float = 1.0
 
@@ -61,7 +66,10 @@ def _as_kernel(term: "Kernel | float") -> Kernel:
 
 @dataclasses.dataclass(frozen=True)
 class Product(Kernel):
-    """The paper's kernel: one factor g(h; θ) for each input."""
+    """The paper's kernel: a product of one correlation for each input.
+
+    Each is `profile` at that input's distance over its learned range.
+    """
 
     profile: Profile = Matern52()
 
@@ -73,7 +81,10 @@ class Product(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class Radial(Kernel):
-    """One g of the combined distance, in which each input has its own θ."""
+    """A kernel of one combined distance between two runs.
+
+    It is `profile` at the sum, over the inputs, of the squared distance over the squared range.
+    """
 
     profile: Profile = Matern52()
 
@@ -83,7 +94,9 @@ class Radial(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class Linear(Kernel):
-    """1 + Σ a ⟨f, f̃⟩ over the curves, in each curve's norm, with a learned `linear_variance` a.
+    """A kernel for an output that is linear in the curves, such as a weighted integral of them.
+
+    It is 1 + Σ a ⟨f, f̃⟩ over the curves, in each curve's norm, with a learned `linear_variance` a.
 
     Attributes:
         scalars: whether the scalars enter in the same way.
@@ -103,7 +116,7 @@ class Linear(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class Scaled(Kernel):
-    """Another kernel times a learned `amplitude`, for a term of a sum."""
+    """`kernel` times a learned `amplitude`, which says how much a term of a sum counts."""
 
     kernel: Kernel
 
@@ -121,7 +134,7 @@ class Separable(Kernel):
     """The paper's product kernel times a learned `separable_amplitude`, as an optional term.
 
     Attributes:
-        profile: of each factor.
+        profile: the correlation in each input, as in `Product`.
         most_inputs: with more inputs it is left out, since each factor is compiled on its own.
     """
 
@@ -140,7 +153,7 @@ class Separable(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class WithMoments(Kernel):
-    """Another kernel, in which each curve's distance also counts three moments of its values.
+    """`kernel`, with each curve's distance also counting three moments of its values.
 
     They let it follow an output such as an energy or a yield, ∫φ(f(t))dt, from few runs. The
     learned `moment_weight` says how much they count.
@@ -159,7 +172,7 @@ class WithMoments(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class OnInputs(Kernel):
-    """Another kernel that sees only the inputs with these `names`, for an additive model."""
+    """`kernel` on only the inputs with these `names`. A sum of such terms is an additive model."""
 
     kernel: Kernel
     names: tuple[str, ...]
@@ -183,7 +196,7 @@ class OnInputs(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class OwnRanges(Kernel):
-    """Another kernel with its own θ, `term_ranges`, in place of the model's `ranges`.
+    """A term with ranges of its own, `term_ranges`, for a sum of a coarse and a fine scale.
 
     Attributes:
         kernel: the term.
@@ -241,7 +254,7 @@ class _Combined(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class Added(_Combined):
-    """`first + second`."""
+    """The sum of two kernels, as `first + second` makes it: an output with a part from each."""
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
         return jnp.add(*self._terms(pairs, values))
@@ -249,7 +262,7 @@ class Added(_Combined):
 
 @dataclasses.dataclass(frozen=True)
 class Multiplied(_Combined):
-    """`first * second`."""
+    """The product of two kernels, as `first * second` makes it: runs must be alike in both."""
 
     def __call__(self, pairs: Pairs, values: Values) -> Array:
         return jnp.multiply(*self._terms(pairs, values))

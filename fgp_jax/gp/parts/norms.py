@@ -14,16 +14,22 @@ from fgp_jax.tracing import AnyArray
 
 @dataclasses.dataclass(frozen=True)
 class Norm(Part):
-    """A way to measure the difference of two curves. A subclass defines `matrix`."""
+    """The base class of ways to measure how far apart two curves are, in a model or a design.
+
+    For your own, write a frozen dataclass with `matrix`, and list what it learns in `parameters`.
+    """
 
     def matrix(self, grid: CurveGrid, values: Values) -> Float[AnyArray, "size size"]:
-        """The symmetric, positive semi-definite M for one curve."""
+        """The symmetric, positive semi-definite M that makes δ'Mδ one curve's squared distance.
+
+        δ is a difference of coefficients. `grid` is the curve's basis, and `values` its parameters.
+        """
         raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True)
 class L2(Norm):
-    """The paper's norm, ∫ f(t)² dt."""
+    """The paper's norm, ∫ f(t)² dt: only the values of a difference f count, and not its shape."""
 
     def matrix(self, grid: CurveGrid, values: Values) -> AnyArray:
         return grid.gram()
@@ -31,7 +37,7 @@ class L2(Norm):
 
 @dataclasses.dataclass(frozen=True)
 class Sobolev(Norm):
-    """∫ f² + a₁ f'² + a₂ f''² dt, for outputs that follow a curve's shape more than its level.
+    """A norm with slopes, ∫ f² + a₁ f'² + a₂ f''² dt, for outputs that follow a curve's shape.
 
     The learned `derivative_mix` is how much each derivative adds to the distances between the
     training curves, as a multiple of what the values add.
@@ -95,11 +101,11 @@ class ByCurve(Norm):
         return tuple(name for name, _ in self.norms)
 
     def of(self, name: str) -> Norm:
-        """One curve's norm."""
+        """The norm of the curve `name`."""
         return dict(self.norms)[name]
 
     def require_curves(self, space: Space) -> None:
-        """Refuse a space whose curves are not those named."""
+        """Refuse a `space` whose curves are not those named."""
         for name in self.names:
             space._spline(name)
         if missing := [name for name in space.curves if name not in self.names]:

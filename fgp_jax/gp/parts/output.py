@@ -11,7 +11,7 @@ from fgp_jax.gp.parts.parameters import Parameter, Part
 
 @dataclasses.dataclass(frozen=True)
 class OutputScale(Part):
-    """A power transformation of the output, and a floor and a ceiling that censor it.
+    """For `ModelSpec(output=...)`: a power transformation, and limits that outputs can sit on.
 
     Outputs of one sign, or with a limit, get Box and Cox's transformation of their distance from
     0 or from the limit. Others get Yeo and Johnson's.

@@ -59,7 +59,11 @@ class Background(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Pairs:
-    """Every run of `left` paired with every run of `right`; or with itself, if `right` is None.
+    """What a kernel is given: every run of `left` paired with every run of `right`.
+
+    If `right` is None, each run is paired with itself. Most kernels need only `squared`,
+    `total_squared` or `inner`. An input's squared distance is δ'Mδ, for a difference δ of its
+    coefficients and the matrix M of its norm, and θ is its range.
 
     Attributes:
         groups: the layout of the columns.
@@ -97,7 +101,7 @@ class Pairs:
         return (len(self.left),) if self.right is None else (len(self.left), len(self.right))
 
     def only(self, names: tuple[str, ...]) -> "Pairs":
-        """The same pairs, which differ in no inputs but those named."""
+        """The same pairs, as if they differed in no inputs but those with these `names`."""
         seen = 1.0 * np.isin(range(len(self.ranges)), [dict(self.positions)[n] for n in names])
         seen = seen if self.seen is None else seen * self.seen
         pairs = zip(self.groups, self.metrics, strict=True)
@@ -116,7 +120,7 @@ class Pairs:
         return any(isinstance(group.basis, Basis) for group in self.groups)
 
     def squared(self) -> list[Float[Array, "left right"]]:
-        """δ'Mδ / θ² for each input."""
+        """A list with each input's squared distances over its squared range, δ'Mδ / θ²."""
         if self.right is None:
             return [jnp.zeros(len(self.left))] * len(self.ranges)
         squares = []
@@ -156,7 +160,7 @@ class Pairs:
         return total if self.residual is None else total + self._lost().sum(axis=1)[:, None]
 
     def inner(self, factors: Float[Array, "inputs"]) -> Float[Array, "left right"]:
-        """The sum over the inputs of factor × x'Mx̃."""
+        """Each pair's inner product x'Mx̃, summed over the inputs with one of `factors` each."""
         mapped = self._mapped(self.left, factors)
         return jnp.sum(mapped * self.left, axis=1) if self.right is None else mapped @ self.right.T
 

@@ -20,7 +20,7 @@ ABSENT = -1000.0
 
 @dataclasses.dataclass(frozen=True)
 class Parameter:
-    """One estimated quantity: its prior, its search bounds and where searches start.
+    """A quantity to estimate, as a part declares it in `parameters`: its prior, bounds and start.
 
     Attributes:
         center: the prior's median.

@@ -15,24 +15,28 @@ from fgp_jax.inputs.distances import safe_sqrt
 
 @dataclasses.dataclass(frozen=True)
 class Profile:
-    """g as a function of s = (h / θ)², the squared scaled distance. A subclass defines the call."""
+    """The base class of correlation functions, for `Product` and `Radial`: the paper's g.
+
+    For your own, write a frozen dataclass with `__call__(squared)`. It returns the correlation at
+    each s = (h / θ)², for a distance h and a range θ, and is 1 at 0.
+    """
 
     def __call__(self, squared: Array) -> Array:
         """The correlation. `squared` may be below 0 by a rounding error."""
         raise NotImplementedError
 
     def product(self, squares: Sequence[Array]) -> Array:
-        """The product of one correlation for each input."""
+        """The product of one correlation for each input, from each input's s in `squares`."""
         return functools.reduce(operator.mul, map(self, squares))
 
     def scaled_product(self, distances: Array, scales: Array) -> Array:
-        """The same from distances stacked by input, each times its scale 1 / θ."""
+        """The same from `distances` stacked by input, and their `scales` 1 / θ."""
         return self.product(list((distances * scales[:, None, None]) ** 2))
 
 
 @dataclasses.dataclass(frozen=True)
 class Gaussian(Profile):
-    """exp(−s / 2)."""
+    """The correlation exp(−s / 2) at s = (distance / range)², for very smooth outputs."""
 
     def __call__(self, squared: Array) -> Array:
         return jnp.exp(-0.5 * squared)
@@ -58,9 +62,11 @@ class _Matern(Profile):
         return _scaled_matern_product(self, distances, scales)
 
     def radius(self, distance: Array) -> Array:
+        """r, for a `distance` that is already divided by its range."""
         raise NotImplementedError
 
     def polynomial(self, r: Array) -> Array:
+        """The factor before exp(−r)."""
         raise NotImplementedError
 
     def log_slope(self, r: Array) -> Array:
@@ -68,6 +74,7 @@ class _Matern(Profile):
         raise NotImplementedError
 
     def from_radii(self, radii: Sequence[Array]) -> Array:
+        """The product of the correlations at these `radii`, one for each input."""
         decay = functools.reduce(operator.add, radii)
         polynomial = functools.reduce(operator.mul, map(self.polynomial, radii))
         # Over many distant inputs the polynomial overflows, where the exponential is already 0.
@@ -76,7 +83,10 @@ class _Matern(Profile):
 
 @dataclasses.dataclass(frozen=True)
 class Matern52(_Matern):
-    """(1 + r + r² / 3) exp(−r), with r = √(5s)."""
+    """The default correlation, for outputs that are smooth enough to have two derivatives.
+
+    It is (1 + r + r² / 3) exp(−r), with r = √5 × distance / range.
+    """
 
     def radius(self, distance: Array) -> Array:
         return math.sqrt(5) * distance
@@ -90,7 +100,10 @@ class Matern52(_Matern):
 
 @dataclasses.dataclass(frozen=True)
 class Matern32(_Matern):
-    """(1 + r) exp(−r), with r = √(3s)."""
+    """A correlation for rougher outputs, which have only one derivative.
+
+    It is (1 + r) exp(−r), with r = √3 × distance / range.
+    """
 
     def radius(self, distance: Array) -> Array:
         return math.sqrt(3) * distance

@@ -30,7 +30,10 @@ VARIANCE = Parameter(1.0, 3.0, 1e-8, 1e8)
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class ModelSpec:
-    """A model before it has seen data. The defaults are the paper's unweighted model.
+    """A model before it has seen data: what to give `fit` as `spec`, built from `fgp.parts`.
+
+    The defaults are the paper's unweighted model. σ² is the variance of the process, and θ an
+    input's range: the distance, on the unit scale, over which its correlation fades.
 
     Attributes:
         kernel: the covariance, up to σ².
@@ -165,13 +168,15 @@ def paper_model(
     max_range: float | None = None,
     nugget: float | Literal["estimate"] | None = None,
 ) -> ModelSpec:
-    """The paper's model: a constant mean, a product kernel in the L2 norm, maximum likelihood.
+    """The `ModelSpec` of Muehlenstaedt, Fruth and Roustant's paper, which is quick to fit.
+
+    It has a constant mean and a product kernel in the L2 norm, fitted by maximum likelihood.
 
     Args:
         kernel: "matern52", "matern32" or "gaussian".
         weighted: whether each curve gets the paper's Beta weights.
         starts: how many searches are made.
-        max_range: a cap on every θ. DiceKriging, which the paper follows, uses 2.
+        max_range: a cap on every input's range θ. DiceKriging, which the paper follows, uses 2.
         nugget: the noise variance as a share of σ², or "estimate". The paper has none.
     """
     if not isinstance(kernel, str) or kernel not in PROFILES:

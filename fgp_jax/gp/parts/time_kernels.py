@@ -22,10 +22,11 @@ READINGS = ("peak", "last", "mean", "drive_last", "drive_first")
 
 @dataclasses.dataclass(frozen=True)
 class WithPeaks(Kernel):
-    """Another kernel, whose distance also counts what can be read off memories of the curves.
+    """`kernel`, with a distance that also counts what can be read off a `memory` of the curves.
 
-    The readings are each memory's peak, last value and mean, and its drive's last and first value.
-    Each has a learned weight, such as `peak_weight`, with one value for each memory.
+    It suits an output such as a peak temperature. The readings are each memory's peak, last value
+    and mean, and its drive's last and first value. Each has a learned weight, such as
+    `peak_weight`, with one value for each memory.
     """
 
     kernel: Kernel

@@ -11,7 +11,7 @@ from fgp_jax.errors import InputError, whole_number
 
 @dataclasses.dataclass(frozen=True)
 class Prior:
-    """A change to the declaration of one parameter. What is None stays as it was declared.
+    """A `Variant`'s change to one parameter's prior. What is None stays as its part declared it.
 
     Attributes:
         parameter: its name, as in `Model.parameters`.
@@ -46,7 +46,10 @@ class Prior:
 
 @dataclasses.dataclass(frozen=True)
 class Variant:
-    """One hypothesis on the simulator, as priors. Of two on one parameter, the later counts.
+    """One hypothesis on the simulator, as a set of priors, for `ModelSpec(variants=...)`.
+
+    Each variant is fitted, and their predictions are averaged. Of two priors on one parameter, the
+    later counts.
 
     Attributes:
         name: what summaries call it.

@@ -14,7 +14,10 @@ from fgp_jax.splines import Basis, PeriodicBasis
 
 @dataclasses.dataclass(frozen=True)
 class Weighting(Part):
-    """A family of weight functions on [0, 1]. A subclass defines `log_weight`.
+    """The base class of weights w(t) over a curve's domain, which learn when the curve matters.
+
+    Give one to `ModelSpec(weighting=...)`; two combine with `*`. For your own, write a frozen
+    dataclass with `log_weight`, and declare what it learns in `parameters`.
 
     Attributes:
         continuous: False gives each basis function one weight, the paper's W. True multiplies the
@@ -24,14 +27,14 @@ class Weighting(Part):
     continuous: bool = False
 
     def log_weight(self, t: Float[Array, "points"], values: Values) -> Float[Array, "points"]:
-        """log w(t), up to a constant."""
+        """log w up to a constant, at each `t` in [0, 1], for one curve's parameters `values`."""
         raise NotImplementedError
 
     def __mul__(self, other: "Weighting") -> "Weighting":
         return MultipliedWeights(self.continuous or other.continuous, first=self, second=other)
 
     def basis_weights(self, basis: Basis, values: Values) -> Float[Array, "size"]:
-        """The diagonal of W, which sums to 1."""
+        """One weight for each function of `basis`, at the parameters `values`. They sum to 1."""
         return jax.nn.softmax(self.log_weight(jnp.asarray(weight_sites(basis)), values))
 
 
@@ -49,7 +52,10 @@ def weight_sites(basis: Basis) -> Float[np.ndarray, "size"]:
 
 @dataclasses.dataclass(frozen=True)
 class BetaWeights(Weighting):
-    """The paper's weights: a Beta density with parameters ω. At ω = (1, 1) they are flat."""
+    """The paper's weights: a Beta density over the domain, for one window that matters.
+
+    Its two parameters `omega` are learned; at (1, 1) it is flat. For `continuous`, see `Weighting`.
+    """
 
     def parameters(self) -> dict[str, Parameter]:
         # Below 1/2 the square of the density has no integral.
@@ -67,6 +73,7 @@ class FreeWeights(Weighting):
     """Smooth weights of any shape, with several windows if need be: log w = Σ c_j cos(jπt).
 
     Attributes:
+        continuous: as in `Weighting`.
         terms: the number of cosines. The prior on c_j narrows as j grows.
     """
 
@@ -88,7 +95,7 @@ class FreeWeights(Weighting):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class MultipliedWeights(Weighting):
-    """`first * second`, for two weightings whose parameters have different names."""
+    """The product `first * second` of two weightings whose parameters have different names."""
 
     first: Weighting
     second: Weighting
