@@ -65,26 +65,43 @@ def program(static: int = 0, effort: int = 0) -> Callable[[Callable[..., Any]], 
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
+        def signature(arguments: tuple) -> tuple["_Signature", list[Any], bool]:
             fixed, (leaves, tree) = arguments[:static], jax.tree.flatten(arguments[static:])
             is_outermost = get_opaque_trace_state() == _UNTRANSFORMED
-            is_brief = is_outermost and _is_brief.get()
-            # Shapes are quick to compare. `jit` tells the rest apart, but a stored program cannot.
-            types = [jax.typeof(x) if is_brief else getattr(x, "shape", ()) for x in leaves]
-            key = (function, is_brief, fixed, *map(type, fixed), tree, *types)
-            if (found := _kept.get(key)) is None or _has_compiled.is_set():
+            is_brief = is_outermost and _is_brief.get() and _can_be_stored(leaves)
+            # `jit` tells the types of arrays apart by itself, but a stored program cannot.
+            types = [getattr(x, "dtype", type(x)) for x in leaves] if is_brief else []
+            shapes = [getattr(x, "shape", ()) for x in leaves]
+            key = (function, is_brief, fixed, *map(type, fixed), tree, *shapes, *types)
+            if (found := _kept.get(key)) is None:
                 with _keeping:
                     _make_room()
-                    found = _kept.setdefault(key, found or _Signature(function, fixed, tree))
+                    made = _Signature(function, fixed, tree, effort if is_brief else None)
+                    found = _kept.setdefault(key, made)
             found.last_used = next(_clock)
-            if is_outermost and not found.is_compiled:
-                return found.first_call(leaves, effort if is_brief else None)
-            return found.run(*leaves)
+            return found, leaves, is_outermost and not found.is_compiled
 
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            found, leaves, is_first = signature(arguments)
+            return found.first_call(leaves) if is_first else found.run(*leaves)
+
+        call.signature = signature  # type: ignore[attr-defined]
         return call
 
     return decorate
+
+
+def prepare(function: Any, *arguments: Any) -> None:
+    """Start to compile a brief program in another thread, for arguments of these shapes."""
+    found, leaves, is_first = function.signature(arguments)
+
+    def compile_quietly() -> None:
+        with contextlib.suppress(Exception):  # the call itself will raise it again
+            found.compile(leaves)
+
+    if is_first and found.effort is not None:
+        threading.Thread(target=contextvars.copy_context().run, args=(compile_quietly,)).start()
 
 
 def in_threads(function: Callable[..., Any], *columns: Any) -> list[Any]:
@@ -101,29 +118,47 @@ def in_threads(function: Callable[..., Any], *columns: Any) -> list[Any]:
 class _Signature:
     """A program for one set of static arguments and shapes, as a function of its arrays alone."""
 
-    def __init__(self, function: Callable[..., Any], fixed: tuple, tree: Any) -> None:
+    def __init__(self, function: Callable[..., Any], fixed: tuple, tree: Any, effort: Any) -> None:
         # JAX keeps what it traces and compiles only as long as this function lives.
         def of_leaves(*leaves: Any) -> Any:
             return function(*fixed, *tree.unflatten(leaves))
 
         of_leaves.__name__ = of_leaves.__qualname__ = function.__name__
         self.is_compiled, self.last_used = False, next(_clock)
+        self.effort = effort  # None unless the work is brief
         self.run: Callable[..., Any] = jax.jit(of_leaves)
         self._of_leaves, self._compiling = of_leaves, threading.RLock()
         self._identity = (function.__module__, function.__qualname__, fixed, _nodes(tree))
 
-    def first_call(self, leaves: list[Any], effort: int | None) -> Any:
-        """Compile while other threads wait, and run. Brief work has an `effort`."""
-        with self._compiling, progress_bar("Compiling"):
-            if not self.is_compiled:
-                if effort is None:
+    def first_call(self, leaves: list[Any]) -> Any:
+        """Compile while other threads wait, and run."""
+        with progress_bar("Compiling"):
+            if self.effort is not None:
+                self.compile(leaves)
+            with self._compiling:
+                if not self.is_compiled:
                     result, self.is_compiled = self.run(*leaves), True
                     return result
-                level = {"xla_backend_optimization_level": effort}
+        return self.run(*leaves)
+
+    def compile(self, leaves: list[Any]) -> None:
+        """Find a brief program on disk, or else compile it and store it there."""
+        with self._compiling:
+            if not self.is_compiled:
+                level = {"xla_backend_optimization_level": self.effort}
                 options = quick_options() | (level if _most_rows(leaves) <= _FEW_RUNS else {})
                 self.run = stored_or_compiled(self._of_leaves, leaves, options, self._identity)
                 self.is_compiled = True
-        return self.run(*leaves)
+
+
+def _can_be_stored(leaves: list[Any]) -> bool:
+    """A stored program runs on the first device, and does not heed JAX's switches for debugging."""
+    is_plain = not (jax.config.jax_disable_jit or jax.config.jax_debug_nans)  # type: ignore[attr-defined]
+    return is_plain and all(
+        x.sharding.device_set == {jax.devices()[0]}
+        for x in leaves
+        if getattr(x, "committed", False)
+    )
 
 
 def _nodes(tree: Any) -> tuple:

@@ -9,6 +9,7 @@ import pickle
 import platform
 import secrets
 import sys
+import threading
 import zlib
 from collections.abc import Callable
 from importlib.metadata import version
@@ -22,6 +23,8 @@ from fgp_jax.atomic import atomic_path
 from fgp_jax.runtime import program_folder
 from fgp_jax.settings import settings_of
 from fgp_jax.source import source_digest
+
+_tracing = threading.RLock()
 
 
 def stored_or_compiled(
@@ -38,7 +41,7 @@ def stored_or_compiled(
             _find_lapack()
             return deserialize_and_load(code, given, gives, execution_devices=jax.devices()[:1])
     if not (path and os.access(path.parent, os.W_OK)):
-        return jax.jit(function).lower(*leaves).compile(options)
+        return _lowered(function, leaves).compile(options)
 
     def unknown_to_jax(*leaves: Any) -> Any:
         return function(*leaves)
@@ -46,7 +49,7 @@ def stored_or_compiled(
     # Code that JAX read from its own cache is broken when stored again. A new name is never there.
     unknown_to_jax.__name__ = f"{function.__name__}_{secrets.token_hex(8)}"
     with _without_writing_to_jaxs_cache():
-        compiled = jax.jit(unknown_to_jax).lower(*leaves).compile(options)
+        compiled = _lowered(unknown_to_jax, leaves).compile(options)
     with contextlib.suppress(Exception):
         # Tracing imports modules, which an upgrade may have replaced meanwhile.
         if _path((identity, *options.items()), leaves) == path:
@@ -54,6 +57,12 @@ def stored_or_compiled(
             with atomic_path(path) as temporary:
                 temporary.write_bytes(content)
     return compiled
+
+
+def _lowered(function: Callable[..., Any], leaves: list[Any]) -> Any:
+    # Python traces in one thread at a time anyway. In turn, the first can start to compile sooner.
+    with _tracing:
+        return jax.jit(function).lower(*leaves)
 
 
 def _pickled(value: Any, held: list[Any]) -> bytes:

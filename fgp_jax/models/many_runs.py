@@ -40,6 +40,9 @@ _POOL = 20_000
 _WORK, _FEWEST, _MOST = 7e11, 2000, 4000
 # So many of the least and of the greatest outputs are inducing runs, since a search must know them.
 _EXTREMES = 10
+# A model's squared error is taken to fall as this power of the number of runs. Most fall faster, so
+# where noise cannot be told from detail, intervals err on the wide side.
+_SLOWEST_LEARNING = 0.3
 # Up to this many runs × inducing runs², a pass takes seconds, so a file does without its result.
 _QUICK_PASS = 1.3e11
 
@@ -79,11 +82,13 @@ class ManyRunsModel(Model):
             f"checks and its notices come from a sample of {len(self._pilot_rows):,}, which "
             "includes the least and the greatest output."
         ]
-        if process.unresolved is not None and 0.05 < (share := float(process.unresolved)) < 0.95:
+        is_guessed = self.noise_variance is None and self.spec.nugget == "estimate"
+        if is_guessed and process.unresolved is not None:
             found.append(
                 "Noise cannot be told for certain from detail that the model misses. Judged by how "
-                f"the error falls as runs are added, {share:.0%} of that variance is taken for "
-                "detail, and so widens the intervals. If you know the noise, give noise_variance."
+                f"the error falls as runs are added, {float(process.unresolved):.0%} of the nugget "
+                "is taken for detail, and widens the intervals. If you know the noise, even that "
+                "it is 0, give noise_variance."
             )
         return found + self._exact.notices
 
@@ -91,8 +96,8 @@ class ManyRunsModel(Model):
         process = self._as_number()._process
         chunks = _chunks(process, self.runs, self.y, self.noise_variance)
         found = left_out(process, self._pilot._process.leading(), chunks)
-        _, means, doubts, noise = (each[None, : len(self.y)] for each in found)
-        variances = array_module(doubts).asarray(process.inflation) * (doubts + noise)
+        _, means, doubts, nugget, known = (each[None, : len(self.y)] for each in found)
+        variances = array_module(doubts).asarray(process.inflation) * (doubts + nugget) + known
         return _prediction(process, means, variances, checked_probabilities(quantiles))
 
     def stored(self) -> Stored:
@@ -186,8 +191,7 @@ def fit_many(
     drifts = [None, _network(rng, pilot, *data(pool)[:2])] if settings.network else [None]
     candidates = _through(pilot, rows, runs, y, noise, drifts)
     # Neither the inducing runs nor the network's hold these, so they are a fair test.
-    tested = ~np.isin(sample, rows)
-    process = _best(pilot, candidates, *data(sample[tested]))
+    process = _best(pilot, candidates, ~np.isin(sample, rows), n)
     return ManyRunsModel.of(pilot, sample, runs, y, noise, process)
 
 
@@ -213,16 +217,34 @@ def _through(
     return through_inducing_runs(jax.device_put(leading), table, chunks, drifts)
 
 
-def _best(pilot: Model, candidates: list[Process], runs: Runs, y: Any, noise: Any) -> Process:
-    """The candidate that predicts these runs best, with intervals that hold them."""
-    leading = pilot._process.leading()
-    tests = [left_out(each, leading, _chunks(each, runs, y, noise)) for each in candidates]
-    latent, means, doubts, noises = np.array(tests)[..., : len(y)].swapaxes(0, 1)
+def _best(pilot: Model, candidates: list[Process], tested: np.ndarray, runs: int) -> Process:
+    """The candidate that best predicts the `tested` runs of the pilot, with intervals to match."""
+    leading, counts = pilot._process.leading(), 1.0 * tested
+    data = (pilot.runs, pilot.y, pilot.noise_variance)
+    tests = [left_out(each, leading, _chunks(each, *data)) for each in candidates]
+    latent, means, doubts, nuggets, known = np.array(tests)[..., : len(counts)].swapaxes(0, 1)
     # Each would cost a factor of its own in every prediction, so only the heavier is kept.
-    best = int(stack(HeldOut(latent[0], means, doubts + noises, np.ones(len(y)))).argmax())
-    errors, variances = means[best] - latent[best], doubts[best] + noises[best]
-    (inflation,) = calibrate(errors, variances[None], np.ones(len(y)))
-    found = {"inflation": np.float64(inflation), "unresolved": np.float64(0)}
+    best = int(stack(HeldOut(latent[0], means, doubts + nuggets, counts)).argmax())
+    errors, doubt, nugget = means[best] - latent[0], doubts[best], nuggets[best]
+    (inflation,) = calibrate(errors, (doubt + nugget)[None], counts, known=known[0])
+    inflation, unresolved = np.maximum(inflation, 1e-6), np.float64(0)
+    if pilot.spec.nugget == "estimate" and pilot.noise_variance is not None:
+        unresolved = np.float64(1)
+    elif pilot.spec.nugget == "estimate":
+        # Noise stays as runs are added, and the model's own error falls. So what the further runs
+        # have gained over the pilot shows how much of that error is left.
+        own = leading.component(0).solution
+        before = (own.alpha / own.precision_diagonal(np.asarray(leading.table.mask)))[
+            np.asarray(leading.table.rows)
+        ]
+        first, last = (
+            calibrate(np.asarray(each)[: len(counts)], np.ones((1, len(counts))), counts)[0]
+            for each in (before, errors)
+        )
+        kept = (len(counts) / runs) ** _SLOWEST_LEARNING
+        left = min(1.0, (first / last - 1) * kept / (1 - kept)) * (doubt + nugget).mean()
+        unresolved = np.clip((left - doubt.mean()) / nugget.mean(), 0.0, 1.0)
+    found = {"inflation": inflation, "unresolved": unresolved}
     return candidates[best].replace(**jax.device_put(found))
 
 

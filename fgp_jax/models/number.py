@@ -130,7 +130,7 @@ class Model(Surrogate):
         whole = jax.tree.map(np.asarray, (runs.matrix, residual))
         for start in range(0, max(n, 1), size):
             chunk = jax.tree.map(lambda rows, i=start: pad_rows(rows[i : i + size], size), whole)
-            with briefly(False) if n > _FEW_ROWS else contextlib.nullcontext():
+            with contextlib.nullcontext() if _FEW_ROWS >= n > 256 else briefly(n <= 256):
                 pieces.append(jax.device_get(run(*chunk)))
         joined = jax.tree.map(lambda *rows: np.concatenate(rows, -1)[..., :n], *pieces)
         return jax.device_put(joined)

@@ -19,6 +19,7 @@ from fgp_jax.gp.core.linalg import LEAST_JITTER, add_diagonal, whitener
 from fgp_jax.gp.core.structure import Matrices
 from fgp_jax.gp.parts.pairs import Background
 from fgp_jax.gp.parts.parameters import Values
+from fgp_jax.tracing import array_module
 
 # Keeps a constant output's likelihood finite.
 LEAST_RESIDUAL = 1e-30
@@ -50,13 +51,15 @@ class Solution(NamedTuple):
 
     def precision_diagonal(self, mask: Array) -> Float[Array, "padded"]:
         """One over each run's leave-one-out variance in units of σ², with the mean re-estimated."""
-        diagonal = jnp.sum(self.whitener**2, axis=0) - jnp.sum(self.term_weights**2, axis=1)
-        return jnp.where(mask > 0, diagonal, 1.0)
+        diagonal = (self.whitener**2).sum(axis=0) - (self.term_weights**2).sum(axis=1)
+        return array_module(diagonal, mask).where(mask > 0, diagonal, 1.0)
 
     def left_out(self, mask: Array) -> tuple[Float[Array, "padded"], Float[Array, "padded"]]:
         """Each run's latent mean and variance given the others, with the mean re-estimated."""
         precision = self.precision_diagonal(mask)
-        share = jnp.maximum(1 / precision - self.stand_in_noise, 1e-9 / precision)
+        share = array_module(precision).maximum(
+            1 / precision - self.stand_in_noise, 1e-9 / precision
+        )
         return self.outputs - self.alpha / precision, self.variance * share
 
 

@@ -147,7 +147,10 @@ def _unwhitened(whitener: Array, white: Array) -> Array:
 
 
 def left_out(process: Process, pilot: Process, chunks: Iterator[Table]) -> list[Any]:
-    """Each run's latent output, and given all other runs its mean, its doubt and its noise."""
+    """Each run's latent output, its mean given all other runs, and three parts of its variance.
+
+    Those are the doubt of the mean, the nugget, and the known noise.
+    """
     runs = inducing_runs(pilot, process.table.x)
     pieces = [jax.block_until_ready(_left_out(process, runs, chunk)) for chunk in chunks]
     return [array_module(each).concatenate(each) for each in zip(*pieces, strict=True)]
@@ -165,4 +168,5 @@ def _left_out(process: Process, runs: InducingRuns, chunk: Table) -> tuple[Array
     kept = jnp.maximum(1 - doubt / (noise + runs.missed), 1e-6)
     errors = (latent.y - seen.mean) / kept
     doubt = doubt / kept + missed + _LEAST_SHARE
-    return latent.y, latent.y - errors, own.variance * doubt, own.variance * noise
+    nugget = process.structure.nugget(own.values) * jnp.ones_like(noise)
+    return latent.y, latent.y - errors, *(own.variance * v for v in (doubt, nugget, noise - nugget))

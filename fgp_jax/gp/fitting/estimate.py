@@ -27,7 +27,7 @@ from fgp_jax.gp.fitting.descent import descend_in_box
 from fgp_jax.gp.fitting.held_out import Record, record_of
 from fgp_jax.gp.fitting.implicit import differentiable_optimum
 from fgp_jax.gp.fitting.lbfgs import Minimum, minimize_in_box
-from fgp_jax.programs import in_threads, program
+from fgp_jax.programs import briefly, in_threads, prepare, program
 from fgp_jax.settings import BySettings
 from fgp_jax.tracing import (
     array_module,
@@ -59,7 +59,9 @@ def estimate(
     is_long = training.structure.spec.averaging == "held_out"
     # Under the caller's jit, a key that is put on the device is a tracer even if it is a constant.
     if is_long and is_concrete(jax.device_put(key), training, fixed):
-        return jax.device_put(_steps(*arguments))
+        with briefly():
+            _prepare(optimizer, training)
+            return jax.device_put(_steps(*arguments))
     return _in_one_program(*arguments)
 
 
@@ -101,12 +103,27 @@ def _steps(
 _in_one_program = program(static=1, effort=1)(_steps)
 
 
+def _prepare(optimizer: BySettings | None, training: Training) -> None:
+    """Start to compile the long steps, side by side."""
+    spec, vector = training.structure.spec, np.zeros(training.structure.size)
+    prior: Any = BoundedPrior(*[vector] * 5)  # type: ignore[list-item]
+    starts, sample = np.zeros((spec.starts * spec.presamples, len(vector))), training
+    if is_large(training.size):
+        sample = training.replace(table=row_of(training.table, slice(SUBSET_RUNS)))
+    prepare(_search, optimizer, 1.0, sample, prior, starts)
+    if is_large(training.size):
+        prepare(_search, optimizer, training.size / SUBSET_RUNS, training, prior, starts[:1])
+    prepare(_judge, training, prior, vector, vector[0])
+
+
 def _each(step: Callable[[Any], Any], rows: Any) -> Any:
     """A step for each row of stacked arrays: in threads if they are concrete, or else in a loop."""
     if not is_concrete(rows):
         return map_stacked(step, rows)
     count = len(jax.tree.leaves(rows)[0])
-    return stacked(in_threads(lambda index: _fetched(step(row_of(rows, index))), range(count)))
+    # The costliest variants are the last, and must not be left to one thread at the end.
+    found = in_threads(lambda index: _fetched(step(row_of(rows, index))), range(count)[::-1])
+    return stacked(found[::-1])
 
 
 def _fetched(arrays: Any) -> Any:
@@ -137,7 +154,7 @@ def _plan(
     return priors, jnp.clip(starts, own.lower, own.upper), training
 
 
-@program(static=2, effort=1)
+@program(static=2)
 def _search(
     optimizer: BySettings | None,
     looser: float,
