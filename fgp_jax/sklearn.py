@@ -4,7 +4,6 @@ import functools
 import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, Self
 
 import jax
@@ -12,17 +11,7 @@ import numpy as np
 import pandas as pd
 
 import fgp_jax as fgp
-from fgp_jax.errors import unknown_name
-from fgp_jax.inputs.kinds import MAX_LEVELS
-from fgp_jax.tables.cells.ids import shown
-from fgp_jax.tables.cells.levels import levels_in
-from fgp_jax.tables.cells.names import natural_order
-from fgp_jax.tables.cells.sources import open_table
-from fgp_jax.tables.curves.inference import infer_space
-from fgp_jax.tables.layouts.families import families_of, looks_like_a_curve
-from fgp_jax.tables.layouts.field_tables import field_columns
-from fgp_jax.tables.layouts.run_files import file_columns, named_files
-from fgp_jax.tables.notices import quoted
+from fgp_jax.tables.features import features_space
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -99,6 +88,11 @@ class FunctionalGPRegressor(RegressorMixin, BaseEstimator):
         """Fit to the outputs `y`, with the known `noise_variance` of each if there is one.
 
         Each column of `y` gets a model of its own. A masked value is an output that its run lacks.
+
+        Args:
+            X: the inputs, with a row for each run.
+            y: `(n,)` outputs, or `(n, k)` for several.
+            noise_variance: one number, one for each run, or one for each value of `y`.
         """
         _ensure_setup()
         self.__dict__.pop("model_", None)  # or a failure would leave it with another X's columns
@@ -172,7 +166,7 @@ class FunctionalGPRegressor(RegressorMixin, BaseEstimator):
             return data.runs, data.notices
         frame = _plain(pd.DataFrame(cells, columns=self.feature_names_in_), category, space)
         if space is None:
-            space, notices = _features_space(frame, sizes, category, log)
+            space, notices = features_space(frame, sizes, category, log)
             with warnings.catch_warnings(action="ignore", category=fgp.TableWarning):  # as just now
                 data = fgp.read_table(frame, space=space)
         else:
@@ -182,60 +176,6 @@ class FunctionalGPRegressor(RegressorMixin, BaseEstimator):
         if len(data.runs) != len(frame):
             raise fgp.InputError("X needs one row for each run, with columns such as force@0.5")
         return data.runs, notices
-
-
-def _features_space(
-    frame: pd.DataFrame,
-    sizes: Mapping[str, int] | None,
-    category: Sequence[str],
-    log: Sequence[str],
-) -> tuple[fgp.Space, tuple[str, ...]]:
-    """The space and the notices on it. Unlike `read_table`, it takes no number for a run's id."""
-    table = open_table(frame)
-    declared = {c: kind.categories for c, kind in enumerate(frame.dtypes) if kind == "category"}
-    choices, logs = {*declared, *map(table.find, category)}, set(map(table.find, log))
-    if clash := choices & logs:
-        raise table.fault("a category has no log scale", column=min(clash))
-    of_curves = {c for own in field_columns(table, choices | logs).values() for c in own}
-    for each in families_of(table, choices | logs | of_curves):
-        is_curve = each.form == "coefficient" or len(each.columns) > 1
-        if looks_like_a_curve(table, each) if each.form == "numbered" else is_curve:
-            of_curves.update(each.columns)
-    if not of_curves and (files := named_files(table, [Path()], file_columns(table, choices))):
-        of_curves.update(files.columns)
-    values = {}
-    for column, name in enumerate(table.names):
-        if column in of_curves:
-            continue
-        numbers, text = table.parse(column)
-        if column in declared and len(declared[column]) <= MAX_LEVELS:
-            levels = [shown(v if isinstance(v, float) else str(v)) for v in declared[column]]
-            values[name] = np.array(levels)
-        elif column in choices:
-            values[name] = levels_in(table, column, None)
-        elif text.sum() <= 3 * np.isfinite(numbers).sum() > 0 or column in logs:
-            values[name] = table.numbers(table.find(name))
-        elif 1 < len(set(map(shown, table.columns[column]))) < len(table):
-            values[name] = levels_in(table, column, None)
-        else:
-            cause = "it has no numbers, and no levels that some rows share and others do not"
-            table.notices.caution(f"Column {quoted(name)} is not an input: {cause}.")
-    scalars: Mapping[str, Any] = {}
-    curves: Mapping[str, Any] = {}
-    said: tuple[str, ...] = ()
-    if of_curves:
-        data = fgp.read_table(frame.iloc[:, sorted(of_curves)], sizes=sizes)
-        scalars, curves, said = data.runs.space.scalars, data.runs.space.curves, data.notices
-    elif sizes:
-        raise unknown_name("sampled curve", next(iter(sizes)), [])
-    if values:
-        named = [table.names[column] for column in logs]
-        scalars = {**scalars, **infer_space(values, {}, named, table.notices).scalars}
-    if not (scalars or curves):
-        raise fgp.InputError("there is no input with numbers")
-    table.notices.warn()
-    ordered = {name: scalars[name] for name in sorted(scalars, key=natural_order)}
-    return fgp.Space(ordered, curves), (*table.notices.sentences, *said)
 
 
 def _plain(frame: pd.DataFrame, category: list[str], space: fgp.Space | None) -> pd.DataFrame:

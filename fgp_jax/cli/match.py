@@ -102,7 +102,7 @@ def _curves(
     """The target in a table over time, and the coefficients of the input curves beside it."""
     import numpy as np
 
-    from fgp_jax.runner.named_outputs import table_outputs
+    from fgp_jax.runner.outputs import table_outputs
     from fgp_jax.tables.cells.names import spelling
     from fgp_jax.tables.notices import Notices
 

@@ -42,8 +42,7 @@ def predict(
     """
     import numpy as np
 
-    from fgp_jax.tables.layouts.written_outputs import predicted_outputs
-    from fgp_jax.tables.writer import columns_of, with_outputs, write_columns
+    from fgp_jax.tables.writer import columns_of, predicted_outputs, with_outputs, write_columns
 
     check_destination(out, model_file, table, reading["curves"])
     model = open_model(model_file)

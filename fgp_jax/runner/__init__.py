@@ -1,5 +1,5 @@
 """Outside simulators, run on this machine or on an executor's workers.
 
-A run passes from `campaign` through `jobs` to a `supervisor` process, which alone starts the
-solver and records its result. Those last two and what they import never load JAX.
+A run passes from `campaign` to a `supervisor` process, which alone starts the solver, reads its
+`outputs` and writes its `records`. Those three modules never load JAX.
 """

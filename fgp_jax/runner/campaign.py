@@ -7,7 +7,7 @@ import dataclasses
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,28 +15,31 @@ import numpy as np
 from jaxtyping import Float
 
 from fgp_jax.errors import InputError, require_executor, whole_number
+from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.runner.inputs import Design
-from fgp_jax.runner.jobs import perform
 from fgp_jax.runner.records import INTERRUPTED, Outcome
-from fgp_jax.runner.result_table import OutputColumns, gathered
 from fgp_jax.runner.simulator import Simulator
 from fgp_jax.runner.store import Store
-from fgp_jax.tables.cells.names import folded
-from fgp_jax.tables.curves.outputs import Output, present
-from fgp_jax.tables.layouts.marked_outputs import MARK
+from fgp_jax.runner.supervisor import perform
+from fgp_jax.tables.cells.names import bare_name, curve_column, folded
+from fgp_jax.tables.curves.outputs import Output, curve_of_runs, present
+from fgp_jax.tables.layouts.outputs import MARK, file_column, marking
 from fgp_jax.tables.notices import counted, listed, quoted
-from fgp_jax.tables.writer import write_columns
+from fgp_jax.tables.writer import output_columns, write_columns
 
 _PENDING = Outcome("pending")
 _TABLE_SECONDS = 1.0
 # A batch system may end a worker in the middle of a run, which another worker then takes over.
 _MOST_INTERRUPTIONS = 3
 
+# A sheet has 16,384 columns, some of which the design needs.
+_MOST_COLUMNS = 10_000
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Results:
-    """What `run` returns, with one entry for each row of the design.
+    """What `run` returns, with one entry for each row of the design. Print it for a count.
 
     Attributes:
         runs: the inputs.
@@ -124,7 +127,7 @@ class Campaign:
         self._interruptions: collections.Counter[int] = collections.Counter()
         self._stop, self._table_due = threading.Event(), math.inf
         self._here = concurrent.futures.ThreadPoolExecutor(setting.jobs or 1)
-        self._columns, self._table_seconds = OutputColumns(store.root), _TABLE_SECONDS
+        self._columns, self._table_seconds = _OutputColumns(store.root), _TABLE_SECONDS
         self._told: set[str] = set()
 
     @contextlib.contextmanager
@@ -210,7 +213,7 @@ class Campaign:
         outcomes = [known.get(index, _PENDING) for index in range(len(self.design.runs))]
         return Results(
             self.design.runs,
-            gathered(outcomes, self._setting.output, self.design.columns, self._tell_once),
+            _gathered(outcomes, self._setting.output, self.design.columns, self._tell_once),
             tuple(each.status for each in outcomes),
             tuple(each.reason for each in outcomes),
             tuple(self._store.root / each.folder if each.folder else None for each in outcomes),
@@ -257,12 +260,11 @@ class Campaign:
 def _shown(y: Any) -> str:
     if not isinstance(y, dict):
         return f"{y:.6g}"
-    return listed(
-        [
-            f"{name} ({len(v['t']):,} points)" if isinstance(v, dict) else f"{name} = {v:.6g}"
-            for name, v in y.items()
-        ]
-    )
+    parts = [
+        f"{name} ({len(v['t']):,} points)" if isinstance(v, dict) else f"{name} = {v:.6g}"
+        for name, v in y.items()
+    ]
+    return listed(parts)
 
 
 def _lost(error: Exception) -> Outcome:
@@ -271,3 +273,73 @@ def _lost(error: Exception) -> Outcome:
         return Outcome("pending", reason="the executor dropped it, or its scheduler was lost")
     words = f"{type(error).__name__}: {error}".splitlines()[0].removesuffix(": ")
     return Outcome("pending", reason=words[:300])
+
+
+def _gathered(
+    outcomes: Sequence[Outcome], plain: str, columns: Collection[str], tell: Callable[[str], None]
+) -> np.ndarray | dict[str, Output]:
+    """An array if the solver gives one number, or else the outputs by name.
+
+    Args:
+        outcomes: those of all runs.
+        plain: the name of a number that came with none.
+        columns: the design's. An output does not take the name of one of them or of their curves.
+        tell: hears of each output that got another name.
+    """
+    if not any(isinstance(each.y, dict) for each in outcomes):
+        return np.array([each.y for each in outcomes], float)
+    by_kind: dict[tuple[str, bool], dict[int, Any]] = {}
+    for run, each in enumerate(outcomes):
+        for name, value in (each.y if isinstance(each.y, dict) else {plain: each.y}).items():
+            if value is not None:
+                by_kind.setdefault((name, isinstance(value, dict)), {})[run] = value
+    curves = {part.curve for part in map(curve_column, columns) if part}
+    used = {bare_name(name) for name in (*columns, *curves, "status", "reason", MARK)}
+    outputs: dict[str, Output] = {}
+    for (own, is_curve), values in by_kind.items():
+        name = own
+        while bare_name(name) in used or (is_curve and bare_name(file_column(name)) in used):
+            name = f"output {name}"
+        if name != own:
+            tell(f"The output {quoted(own)} is called {quoted(name)}, since its name is in use.")
+        used.add(bare_name(name))
+        found = [values.get(run) for run in range(len(outcomes))]
+        outputs[name] = _curve(found) if is_curve else np.array(found, float)
+    return outputs
+
+
+class _OutputColumns:
+    """The columns of named outputs. Curves on grids of their own go to a file for each run."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self._written: dict[Path, tuple[str, bytes]] = {}
+
+    def of(self, outputs: Mapping[str, Output]) -> dict[str, Any]:
+        """The columns, once the files that they name are there."""
+        columns: dict[str, Any] = {}
+        for place, (name, output) in enumerate(outputs.items(), start=1):
+            if isinstance(output, OutputCurve) and (
+                output.t.ndim > 1 or len(columns) + len(output.t) > _MOST_COLUMNS
+            ):
+                runs = range(len(output))
+                columns[file_column(name)] = [self._file(name, place, output, run) for run in runs]
+            else:
+                columns |= output_columns({name: output})
+        return columns | marking(outputs, len(output))
+
+    def _file(self, name: str, place: int, curve: OutputCurve, run: int) -> str:
+        t, values = curve.of_run(run)
+        if not len(t):
+            return ""
+        path = self._root / "curves" / f"{run + 1:04d}_{place}.csv"
+        if self._written.get(path) != (content := (name, values.tobytes())):
+            path.parent.mkdir(exist_ok=True)
+            write_columns({"time" if name == "t" else "t": t, name: values}, path)
+            self._written[path] = content
+        return path.relative_to(self._root.parent).as_posix()
+
+
+def _curve(runs: Sequence[dict[str, list[float]] | None]) -> OutputCurve:
+    found = [run or {"t": [], "values": []} for run in runs]
+    return curve_of_runs([(np.array(run["t"]), np.array(run["values"])) for run in found])

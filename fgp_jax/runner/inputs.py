@@ -7,23 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from fgp_jax.errors import InputError, unknown_name, whole_number
+from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.kinds import VARIABLES, Category, Field
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables.cells.names import curve_column, folded
-from fgp_jax.tables.cells.numbers import readings
+from fgp_jax.tables.cells.sheet import Sheet
 from fgp_jax.tables.cells.sources import Source, open_table
-from fgp_jax.tables.cells.table import Table
-from fgp_jax.tables.layouts.families import families_of
-from fgp_jax.tables.layouts.field_tables import field_column
+from fgp_jax.tables.cells.values import readings
+from fgp_jax.tables.layouts.wide_table import families_of, field_column
 from fgp_jax.tables.reader import read_table
 from fgp_jax.tables.writer import columns_of, scalar_column
 
-_MOST_SAMPLES = 100_000
+MOST_SAMPLES = 100_000
 
 
-class Sampled(NamedTuple):
+class _Sampled(NamedTuple):
     """One curve of every run, on a grid."""
 
     t: Float[np.ndarray, "points"]
@@ -43,7 +42,7 @@ class Design:
 
     runs: Runs
     columns: dict[str, Any]
-    given: dict[str, Sampled] = dataclasses.field(default_factory=dict)
+    given: dict[str, _Sampled] = dataclasses.field(default_factory=dict)
     notices: tuple[str, ...] = ()
 
     @classmethod
@@ -86,9 +85,7 @@ class Design:
             spline = self._basis(name) | {"coefficients": np.asarray(run[name])[0].tolist()}
             if isinstance(each, Field):
                 axes, values = self.mapped(index, name, samples)
-                grid = {
-                    variable: at.tolist() for variable, at in zip(VARIABLES, axes, strict=False)
-                }
+                grid = {axis: at.tolist() for axis, at in zip(VARIABLES, axes, strict=False)}
                 fields[name] = grid | {"values": values.tolist()} | spline
             else:
                 t, values = self.sampled(index, name, samples)
@@ -100,7 +97,7 @@ class Design:
     def mapped(self, index: int, name: str, samples: int) -> tuple[list[np.ndarray], np.ndarray]:
         """One field of one run on an even grid, of no more points than a curve may have."""
         domain = self.runs.space.field(name).domain
-        count = min(samples, int(_MOST_SAMPLES ** (1 / len(domain))))
+        count = min(samples, int(MOST_SAMPLES ** (1 / len(domain))))
         axes = [np.linspace(start, end, count) for start, end in domain]
         return axes, np.asarray(self.runs[index].field(name, *axes))[0]
 
@@ -117,9 +114,8 @@ class Design:
         if name in run.space.scalars:
             return scalar_column(run, name)[0].item()
         if isinstance(run.space.curves.get(name), Field):
-            raise InputError(
-                f"{name!r} is a field; name one number, as in {name}@0@0 or {name}[0][0]"
-            )
+            examples = f"{name}@0@0 or {name}[0][0]"
+            raise InputError(f"{name!r} is a field; name one number, as in {examples}")
         if at := field_column(name):
             size = run.space.field(at.field).size
             if at.is_sample:
@@ -154,11 +150,8 @@ class Design:
         if isinstance(curve := self.runs.space._spline(name), Field):
             each = zip(curve.basis.factors, curve.domain, strict=True)
             vectors = [np.interp(own.knot_vector, (0, 1), ends).tolist() for own, ends in each]
-            return {
-                "domain": list(map(list, curve.domain)),
-                "order": list(curve.order),
-                "knots": vectors,
-            }
+            domain = list(map(list, curve.domain))
+            return {"domain": domain, "order": list(curve.order), "knots": vectors}
         start, end = curve.domain
         if curve.periodic:
             return {"domain": [start, end], "order": curve.order, "periodic": True}
@@ -167,14 +160,7 @@ class Design:
         return {"domain": [start, end], "order": curve.order, "knots": knots}
 
 
-def check_samples(samples: int) -> int:
-    """The number of points at which a curve is written."""
-    if whole_number("samples", samples, 2) > _MOST_SAMPLES:
-        raise InputError(f"samples must be at most {_MOST_SAMPLES:,}, got {samples:,}")
-    return int(samples)
-
-
-def _columns(table: Table) -> dict[str, Any]:
+def _columns(table: Sheet) -> dict[str, Any]:
     """The table's cells, with a point for its decimal mark. 007 and 2 mm stay as typed."""
     columns: dict[str, Any] = {}
     for column, name in enumerate(table.names):
@@ -187,7 +173,7 @@ def _columns(table: Table) -> dict[str, Any]:
     return columns
 
 
-def _given_samples(table: Table, space: Space) -> dict[str, Sampled]:
+def _given_samples(table: Sheet, space: Space) -> dict[str, _Sampled]:
     found = {}
     for name, curve in space.curves.items():
         own = {f.form: f for f in families_of(table) if folded(f.name) == folded(name)}
@@ -195,5 +181,5 @@ def _given_samples(table: Table, space: Space) -> dict[str, Sampled]:
             t = np.array(own["sample"].places, float)
             values = np.column_stack([table.parse(column)[0] for column in own["sample"].columns])
             if np.isfinite(values).all() and t[0] <= curve.domain[0] and t[-1] >= curve.domain[1]:
-                found[name] = Sampled(t, values)
+                found[name] = _Sampled(t, values)
     return found

@@ -8,7 +8,7 @@ from typing import IO, Any
 
 from fgp_jax.atomic import atomic_path, flush_folder
 from fgp_jax.errors import InputError
-from fgp_jax.runner.named_outputs import checked
+from fgp_jax.runner.outputs import checked
 
 # Raise it only for a change that an older release would misread, and keep reading the older ones.
 # Version 2 added outputs by name. A file that has none is still written as version 1.

@@ -60,6 +60,9 @@ def run(
         executor: makes the runs in place of this machine, such as a Dask client's
             `get_executor()`. Its workers need fgp_jax and the program.
         progress: whether to print a line on standard error as each run ends.
+
+    Returns:
+        `Results`: the runs, their outputs `y`, and the status of each.
     """
     if not isinstance(out, str | os.PathLike):
         raise InputError(f"out must be the path of the result table, got {type(out).__name__}")

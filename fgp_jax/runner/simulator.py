@@ -14,12 +14,18 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from fgp_jax.errors import InputError, whole_number
-from fgp_jax.runner.fields import FIELD, Written, field_notices
-from fgp_jax.runner.inputs import Design, check_samples
-from fgp_jax.runner.jobs import FOLDER, Job
+from fgp_jax.runner.inputs import MOST_SAMPLES, Design
 from fgp_jax.runner.outputs import STDERR, STDOUT
-from fgp_jax.runner.placeholders import fill_template, fill_word, has_placeholders
+from fgp_jax.runner.placeholders import (
+    FIELD,
+    Written,
+    field_notices,
+    fill_template,
+    fill_word,
+    has_placeholders,
+)
 from fgp_jax.runner.records import Slot
+from fgp_jax.runner.supervisor import FOLDER, Job
 from fgp_jax.tables.notices import counted, listed
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -44,7 +50,9 @@ class Simulator:
         self._typed = _words(command)
         self._templates = _read_templates(templates)
         self._result_file = None if result_file is None else _inside_folder(result_file)
-        self._samples = check_samples(samples)
+        self._samples = whole_number("samples", samples, 2)
+        if self._samples > MOST_SAMPLES:
+            raise InputError(f"samples must be at most {MOST_SAMPLES:,}, got {samples:,}")
         self._retries = whole_number("retries", retries, 0)
         if timeout is not None and not (isinstance(timeout, numbers.Real) and timeout > 0):
             raise InputError(f"timeout must be a positive number of seconds, got {timeout!r}")
@@ -141,9 +149,7 @@ class Simulator:
 
 def _words(command: str | Sequence[PathLike]) -> list[str]:
     try:
-        words = (
-            shlex.split(command) if isinstance(command, str) else [os.fsdecode(w) for w in command]
-        )
+        words = shlex.split(command) if isinstance(command, str) else [*map(os.fsdecode, command)]
     except ValueError as error:
         raise InputError(f"the command cannot be split into words: {str(error).lower()}") from None
     except TypeError:

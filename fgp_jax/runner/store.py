@@ -1,16 +1,18 @@
 """The folder beside a result table: what was planned, and how each run ended."""
 
 import contextlib
+import decimal
 import os
 import secrets
 import socket
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from fgp_jax.errors import InputError
 from fgp_jax.runner.records import Outcome, Slot, read_document, try_lock, unlock, write_document
-from fgp_jax.runner.rounding import changes
 from fgp_jax.tables.notices import counted
 
 _FORMAT = "fgp_jax campaign"
@@ -21,10 +23,14 @@ _SETTINGS = {
     "inputs": "the inputs, or a curve's basis, domain or samples,",
 }
 
+# The most by which a number moves, as a share of itself, when it is rounded to 10 and to 6 digits.
+# A spreadsheet's cells show about ten, and six of a very small number.
+_TEN_DIGITS, _SIX_DIGITS = 5.1e-10, 5.1e-6
+# Six digits are too few for an input that varies only in its last ones.
+_OF_SPREAD = 1e-3
+_NOISE = 1e-13
 
-def folder_for(table: Path) -> Path:
-    """`results.runs` for `results.csv`."""
-    return Path(os.path.abspath(table.with_suffix(".runs")))
+Inputs = Mapping[str, Any]
 
 
 @contextlib.contextmanager
@@ -36,7 +42,7 @@ def open_store(table: Path, tell: Callable[[str], None]) -> Iterator["Store"]:
         raise InputError(f"{table} cannot be the result table; name a file, such as results.csv")
     if not table.parent.is_dir():
         raise InputError(f"{table}: its folder does not exist")
-    root = folder_for(table)
+    root = Path(os.path.abspath(table.with_suffix(".runs")))
     if table.exists() and table.stat().st_size and not (root / "campaign.json").exists():
         raise InputError(
             f"{table} exists, but its records in {root.name} do not, so its results would be lost; "
@@ -105,7 +111,7 @@ class Store:
 
     def plan(self, rows: Sequence[dict[str, Any]], retry_failed: bool = False) -> None:
         """Make these the planned runs. Rows may be added, and changed where they have no result."""
-        found = changes([slot.inputs for slot in self.slots], rows)
+        found = _changes([slot.inputs for slot in self.slots], rows)
         other = {index: each.words for index, each in found.items() if not each.is_rounding}
         kept = {i: slot for i, slot in enumerate(self.slots[: len(rows)]) if i not in other}
         for index in self.succeeded:
@@ -148,3 +154,53 @@ class Store:
             f"{cause} since the results in {self.root} were made; undo that, or write to another "
             "table"
         )
+
+
+class _Change(NamedTuple):
+    """How a row differs from the one that was planned: in words, and whether by rounding alone."""
+
+    words: str
+    is_rounding: bool
+
+
+def _changes(planned: Sequence[Inputs], given: Sequence[Inputs]) -> dict[int, _Change]:
+    """The rows that differ, by index. A design may only have been saved with fewer digits."""
+    names = given[0] if given else ()
+    numeric = [name for name in names if not isinstance(given[0][name], str)]
+    spreads = {name: float(np.ptp([row[name] for row in given])) for name in numeric}
+    found = (_change(old, new, spreads) for old, new in zip(planned, given, strict=False))
+    return {index: change for index, change in enumerate(found) if change}
+
+
+def _change(planned: Inputs, given: Inputs, spreads: Mapping[str, float]) -> _Change | None:
+    rounding = None
+    if planned.keys() != given.keys():
+        return _Change("they have other names", False)
+    for name, value in given.items():
+        if isinstance(value, str) or isinstance(planned[name], str):
+            if value != planned[name]:
+                return _Change(f"{name!r} has {value!r} for {planned[name]!r}", False)
+            continue
+        try:
+            old, new = np.asarray(planned[name], float), np.asarray(value, float)
+            old = old.reshape(new.shape)
+        except (TypeError, ValueError):
+            return _Change(f"{name!r} has another size", False)
+        # Coefficients that are projected from rounded samples are not round themselves.
+        slack = 10 * _TEN_DIGITS * np.abs(new).max() if new.ndim else 0.0
+        for place in np.flatnonzero(~np.isclose(old, new, rtol=_NOISE, atol=0)):
+            was, now = float(old.flat[place]), float(new.flat[place])
+            words = f"{name!r} has {now!r} for {was!r}"
+            if not (abs(was - now) <= slack or _is_rounding(was, now, spreads[name])):
+                return _Change(words, False)
+            rounding = rounding or _Change(words, True)
+    return rounding
+
+
+def _is_rounding(one: float, other: float, spread: float) -> bool:
+    """Whether either number is the other with its last digits dropped, and few enough of them."""
+    gap, size = abs(one - other), abs(other)
+    if not gap <= max(_TEN_DIGITS * size, min(_SIX_DIGITS * size, _OF_SPREAD * spread)):
+        return False
+    last = max(int(decimal.Decimal(repr(x)).normalize().as_tuple().exponent) for x in (one, other))
+    return gap <= 0.51 * 10.0**last

@@ -1,7 +1,7 @@
-"""The process that makes one run: it starts the solver, limits its time and records the result.
+"""One run as a `Job` that any worker can `perform`, and the supervisor process that makes it.
 
-It stands apart from whoever asked for the run, so that their death leaves no solver running and
-loses no result that already exists.
+The supervisor starts the solver, limits its time and records the result. It stands apart from
+whoever asked for the run, so that their death leaves no solver running and loses no result.
 """
 
 import contextlib
@@ -9,24 +9,114 @@ import dataclasses
 import itertools
 import json
 import os
+import secrets
 import select
+import selectors
 import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from fgp_jax.errors import InputError
-from fgp_jax.runner.jobs import FOLDER, Job, signal_group
+from fgp_jax.runner.cluster import solver_environment
 from fgp_jax.runner.outputs import STDERR, STDOUT, NoResult, lacked_a_program, result_of
 from fgp_jax.runner.records import INTERRUPTED, Outcome, Slot, try_lock
 from fgp_jax.tables.notices import Notices
 
+# Stands for the attempt's folder in a command's words. No real argument can hold it.
+FOLDER = "\0"
+
+_SUPERVISOR = (
+    "import sys; sys.path.append(sys.argv[1]); from fgp_jax.runner.supervisor import main; main()"
+)
+
 # Between SIGTERM and SIGKILL, for a solver to give back its licence.
 _GRACE_SECONDS = 3.0
 _POLL_SECONDS = 0.02
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """All that a worker needs for a run, as plain data.
+
+    Attributes:
+        slot: where the run is recorded.
+        words: the program and its arguments.
+        files: the text of each file to write in the run's folder, by name.
+        result_file: the file that holds the result, or None for the standard output.
+        timeout: the limit on one attempt, in seconds.
+        retries: how often to try again after a failure.
+        needs: the words that name a file on the caller's machine, which a worker may lack.
+        submission: differs each time, since Dask answers a task that it has seen from memory.
+    """
+
+    slot: Slot
+    words: list[str]
+    files: dict[str, str]
+    result_file: str | None
+    timeout: float | None
+    retries: int
+    needs: list[str]
+    submission: str = dataclasses.field(default_factory=lambda: secrets.token_hex(8))
+
+
+def perform(job: Job, stop: threading.Event | None = None) -> Outcome:
+    """Have a supervisor process make the run, and wait for it.
+
+    The supervisor ends the solver when its input pipe closes: because `stop` was set, or because
+    this process died, even by `kill -9`.
+    """
+    supervisor = subprocess.Popen(
+        [sys.executable, "-P", "-c", _SUPERVISOR, str(Path(__file__).parents[2])],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=solver_environment(),
+        start_new_session=True,  # out of the reach of signals to our own process group
+    )
+    assert supervisor.stdin and supervisor.stdout
+    with contextlib.suppress(BrokenPipeError), supervisor:
+        supervisor.stdin.write(json.dumps(dataclasses.asdict(job)).encode() + b"\n")
+        supervisor.stdin.flush()
+        solver = None
+        for message in _messages(supervisor, stop or threading.Event()):
+            if "outcome" in message:
+                return Outcome(**message["outcome"])
+            solver = message["solver"]
+        if solver is not None:
+            _signal_group(solver, signal.SIGKILL)
+    return Outcome("pending", reason=f"its supervisor died (exit code {supervisor.returncode})")
+
+
+def _messages(supervisor: "subprocess.Popen[bytes]", stop: threading.Event) -> Iterator[Any]:
+    """Each line of JSON that the supervisor writes, until it ends."""
+    assert supervisor.stdin and supervisor.stdout
+    unread = b""
+    with selectors.DefaultSelector() as selector:
+        selector.register(supervisor.stdout, selectors.EVENT_READ)
+        while True:
+            if stop.is_set():
+                supervisor.stdin.close()
+            if not selector.select(0.1):
+                continue
+            if not (more := os.read(supervisor.stdout.fileno(), 2**16)):
+                return
+            *lines, unread = (unread + more).split(b"\n")
+            # Python's start-up files may print something of their own.
+            yield from (json.loads(line) for line in lines if line.startswith(b"{"))
+
+
+def _signal_group(group: int, number: int) -> bool:
+    """Send a signal to a process group, and say whether anything was left in it."""
+    try:
+        os.killpg(group, number)
+    except (ProcessLookupError, PermissionError):
+        return False
+    return True
 
 
 class _Caller:
@@ -148,11 +238,11 @@ def _fresh_folder(slot: Slot) -> Path:
 def _end_group(solver: "subprocess.Popen[bytes]") -> None:
     """End the solver, and whatever it started and left in its process group."""
     if solver.returncode is None:
-        signal_group(solver.pid, signal.SIGTERM)
+        _signal_group(solver.pid, signal.SIGTERM)
         deadline = time.monotonic() + _GRACE_SECONDS
         while time.monotonic() < deadline and (
-            solver.poll() is None or signal_group(solver.pid, 0)
+            solver.poll() is None or _signal_group(solver.pid, 0)
         ):
             time.sleep(_POLL_SECONDS)
-    signal_group(solver.pid, signal.SIGKILL)
+    _signal_group(solver.pid, signal.SIGKILL)
     solver.wait()

@@ -11,12 +11,11 @@ from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.space import Space
 from fgp_jax.splines import grid_of
-from fgp_jax.tables.cells.numbers import readings
-from fgp_jax.tables.curves.fields import FieldSamples
+from fgp_jax.tables.cells.values import readings
 from fgp_jax.tables.curves.inference import Measured
 from fgp_jax.tables.curves.lengths import Lengths
 from fgp_jax.tables.curves.outputs import Output, present
-from fgp_jax.tables.curves.samples import Samples
+from fgp_jax.tables.curves.samples import FieldSamples, Samples
 from fgp_jax.tables.dataset import Dataset, assemble, check_space_and_sizes, unnamed
 from fgp_jax.tables.notices import Notices, counted, listed
 from fgp_jax.tracing import as_floats, require_finite
@@ -46,6 +45,9 @@ def read_arrays(
         space: the inputs. By default it is inferred from the values.
         sizes: without a space, the basis size of any sampled curves.
         lengths: what to do if the runs differ in length, as in `read_table`.
+
+    Returns:
+        A `Dataset`, whose `runs` and `y` are what `fit` takes.
     """
     check_space_and_sizes(space, sizes)
     grids, notices = {} if grids is None else grids, Notices()
@@ -122,9 +124,7 @@ def _samples(name: str, grid: Any, given: Any, notices: Notices) -> Samples:
         if count != len(row):
             raise InputError(f"run {run} of {name!r} has {len(row)} samples at {count} values of t")
         runs.append((t, row[order]))
-    if gaps := sum(
-        len(row) - np.isfinite(own).sum() for row, (_, own) in zip(rows, runs, strict=True)
-    ):
+    if gaps := sum(map(len, rows)) - sum(np.isfinite(own).sum() for _, own in runs):
         notices.caution(f"Curve {name!r} lacks {counted(gaps, 'sample')}; used the others.")
     return Samples.by_run(name, runs, [f"run {run}" for run in range(len(runs))], Origin())
 
@@ -145,8 +145,8 @@ def _is_names(given: Any) -> bool:
 
 def _field_samples(name: str, grid: Any, given: Any) -> FieldSamples:
     values = _array(f"the samples of {name!r}", given, (3, 4), gaps=True)
-    listed = grid if isinstance(grid, list | tuple) else ()
-    axes = [_array(f"the grid of {name!r}", at, (1,)) for at in listed]
+    along = grid if isinstance(grid, list | tuple) else ()
+    axes = [_array(f"the grid of {name!r}", at, (1,)) for at in along]
     if values.shape[1:] != tuple(map(len, axes)):
         raise InputError(
             f"field {name!r} has samples of shape {values.shape}, and needs as its grid a tuple of "

@@ -14,20 +14,18 @@ from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
-from fgp_jax.tables.curves.fields import FieldSamples
 from fgp_jax.tables.curves.inference import Measured, infer_space
 from fgp_jax.tables.curves.lengths import Lengths, covering, equalized
 from fgp_jax.tables.curves.outputs import Output, Outputs, on_inputs_axis, present
-from fgp_jax.tables.curves.samples import Samples
-from fgp_jax.tables.notices import Notices
-from fgp_jax.tables.origins import with_origins
+from fgp_jax.tables.curves.samples import FieldSamples, Samples
+from fgp_jax.tables.notices import Notices, quoted
 
 _Model = TypeVar("_Model")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
-    """Runs as they were read.
+    """What `read_table` and `read_arrays` return. Fit it with `fit(key, data.runs, data.y)`.
 
     Attributes:
         runs: the inputs, in the order of the rows. `runs.space` is the given or inferred space.
@@ -36,7 +34,7 @@ class Dataset:
         noise_variance: the outputs' known noise variances, in a dict if `y` is; or None.
         notices: what the reader chose, assumed or left out.
         ids: each run's value in the table's id column, or else its row number as a spreadsheet
-            shows it. A data scaling's rows go by their labels, and arrays count from 0.
+            shows it. A data frame's rows go by their labels, and arrays count from 0.
         output: the name of the one output, or None.
         files: the files of single runs that were read.
     """
@@ -51,10 +49,8 @@ class Dataset:
     ids: tuple[str, ...] = dataclasses.field(default=(), repr=False)
     output: str | None = None
     files: tuple[Path, ...] = dataclasses.field(default=(), repr=False)
-    # How many rows gave no output, and their inputs in a given space, if those can be read.
-    _crashed: tuple[int, Callable[[Space], Any]] | None = dataclasses.field(
-        default=None, repr=False
-    )
+    # How many rows gave no output, and what reads their inputs in a model's space.
+    _crashed: tuple[int, Callable] | None = dataclasses.field(default=None, repr=False)
 
     @property
     def sampled(self) -> tuple[str, ...]:
@@ -62,15 +58,19 @@ class Dataset:
         return tuple(n for n in self.runs.space.curves if isinstance(self._measured[n], Samples))
 
     def label(self, model: _Model) -> _Model:
-        """A model of this data that names the outputs and the runs as the table does."""
+        """The model with the table's names for its outputs and runs, for reports and saved files.
+
+        Args:
+            model: what `fit` made of `runs` and `y`. The copy that comes back also knows the rows
+                that gave no output, for which the table is read again.
+        """
         fitted: Any = model
         if not _was_fitted_to(fitted, self.y):
             raise InputError("the model was not fitted to these outputs; use its method labelled")
         extents = {}
         for name, given in self._measured.items():
             if isinstance(given, Samples) and name in fitted.space.curves:
-                values = np.concatenate([grid.values.ravel() for grid in given.grids])
-                extents[name] = (values.min(), values.max())
+                extents[name] = tuple(given.extremes)
         if self._crashed:
             count, read = self._crashed
             rows = read(fitted.space)
@@ -83,14 +83,17 @@ class Dataset:
         return fitted.labelled(self.output, ids, extents)
 
     def resized(self, sizes: Mapping[str, int]) -> "Dataset":
-        """The same data with other basis sizes for some sampled curves, in an inferred space."""
+        """The same data with other basis sizes. Its space must have been inferred.
+
+        Args:
+            sizes: the number of basis functions by name, for any of the `sampled` curves.
+        """
         space, notices = self.runs.space, Notices()
         check_space_and_sizes(space if self._on_reading is None else None, sizes)
         if not sizes:
             return self
-        present = {name: space.curve(name).size for name in self.sampled}
-        fields = [name for name, given in self._measured.items() if isinstance(given, FieldSamples)]
-        kept = present | {name: space.field(name).size for name in fields}
+        sampled = [n for n, given in self._measured.items() if not isinstance(given, np.ndarray)]
+        kept = {name: space.curves[name].size for name in sampled}
         log = [name for name, each in space.scalars.items() if getattr(each, "log", False)]
         runs = _runs(self._measured, None, {**kept, **sizes}, log, space.origins, notices)
         notices.warn()
@@ -153,7 +156,7 @@ def assemble(
             curve = space.curve(name) if space else None
             stated[name] = stated.get(name, given.origin)._replace(lengths="hold" * hold)
             if space:
-                with_origins(space, {name: stated[name]}, Notices())  # the likelier cause first
+                _with_origins(space, {name: stated[name]}, Notices())  # the likelier cause first
             inputs[name] = inside = given.within(curve.domain, notices) if curve else given
             if not (curve and curve.periodic):  # whose other end fills a gap
                 inputs[name] = covering(inside, curve, hold, notices)
@@ -188,11 +191,34 @@ def _runs(
             raise InputError(f"{name!r} is a curve, which has one size, got {size}")
     if not inputs:
         raise InputError("there is no input with numbers")
-    space = with_origins(space or infer_space(inputs, sizes or {}, log, notices), origins, notices)
+    space = _with_origins(space or infer_space(inputs, sizes or {}, log, notices), origins, notices)
     values: dict[str, Any] = dict(inputs)
     values |= {name: fields[name].coefficients(space.field(name), notices) for name in fields}
     for name in sorted(sampled):
-        found = sampled[name].projection(space.curve(name))
-        sampled[name].report(found, notices)
-        values[name] = found.coefficients
+        values[name] = sampled[name].coefficients(space.curve(name), notices)
     return Runs(space, values)
+
+
+def _with_origins(space: Space, stated: Mapping[str, Origin], notices: Notices) -> Space:
+    """The space with what `stated` adds to its origins. A contradiction is refused."""
+    origins = {}
+    for name in space.names:
+        known, new = space.origins.get(name, Origin()), stated.get(name, Origin())
+        for what, old, own in (
+            (quoted(name), known.unit, new.unit),
+            (f"the t of {quoted(name)}", known.axis_unit, new.axis_unit),
+        ):
+            if old and own and old != own:
+                raise InputError(f"{what} is in {own}, but was in {old} when fitted; convert it")
+        if known.unit and not new.unit:
+            notices.tell(f"Took {quoted(name)} to be in {known.unit}, as it was when fitted.")
+        if known.axis and new.axis and known.axis != new.axis:
+            raise InputError(
+                f"{quoted(name)} runs over {quoted(new.axis)}, but ran over {quoted(known.axis)} "
+                f"when fitted; if they are the same, give --time {quoted(new.axis)}"
+            )
+        origins[name] = Origin(*(old or own for old, own in zip(known, new, strict=True)))
+    origins = {name: origin for name, origin in origins.items() if any(origin)}
+    if origins == space.origins:
+        return space
+    return Space(space.scalars, space.curves, constraints=space.constraints, origins=origins)

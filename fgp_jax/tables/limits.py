@@ -8,6 +8,8 @@ COLUMNS = 100_000
 CELLS = 20_000_000
 # Excel's own limits.
 SHEET_ROWS, SHEET_COLUMNS = 2**20, 2**14
+# The square of any larger value overflows. Solvers write such values to mean failure.
+LARGEST = 1e150
 
 
 def require_within(source: object, count: int, limit: int, unit: str) -> None:

@@ -14,16 +14,14 @@ from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.space import Space
 from fgp_jax.progress import shown_as
-from fgp_jax.tables.cells.ids import run_ids
-from fgp_jax.tables.cells.levels import levels_in
 from fgp_jax.tables.cells.names import UNNAMED_CURVE, is_unnamed, spelling
+from fgp_jax.tables.cells.sheet import Sheet, levels_in, run_ids
 from fgp_jax.tables.cells.sources import Source
-from fgp_jax.tables.cells.table import Table
 from fgp_jax.tables.curves.inference import Measured
 from fgp_jax.tables.curves.lengths import Lengths, curves_timed_by
 from fgp_jax.tables.curves.outputs import Output, present
 from fgp_jax.tables.dataset import Dataset, assemble, check_space_and_sizes, unnamed
-from fgp_jax.tables.layouts.output_columns import (
+from fgp_jax.tables.layouts.outputs import (
     FoundOutput,
     find_output,
     other_outputs,
@@ -36,7 +34,7 @@ from fgp_jax.tables.layouts.wide_table import (
     has_curve,
     named_columns,
 )
-from fgp_jax.tables.notices import Notices, listed, quoted
+from fgp_jax.tables.notices import Notices, all_quoted, quoted
 
 _AS_TEXT = "output, noise_variance, ignore and time must be names of columns, as text"
 
@@ -82,6 +80,10 @@ def read_table(
             duration as a scalar; "hold" keeps a curve at its last value. A model remembers this.
         category: without a space, columns that hold a choice among levels.
         log: without a space, columns of scalars that are on a log scale.
+
+    Returns:
+        A `Dataset`, whose `runs` and `y` are what `fit` takes, and whose `notices` say what the
+        reader chose.
     """
     check_space_and_sizes(space, sizes)
     notices, ignored = Notices(), [ignore] if isinstance(ignore, str) else list(ignore)
@@ -95,6 +97,8 @@ def read_table(
     )
     found = runs_and_curves(source, curves, asked, notices)
     table, offered = found.table, dict(found.curves)
+
+    # First the outputs. Columns that have a use are `taken`; the curves left are still `offered`.
     outputs = {name: find_output(table, name, offered, space) for name in names}
     taken = _columns_in_roles(table, outputs, noises) | set(found.links)
     for name in asked.roles:
@@ -107,10 +111,11 @@ def read_table(
         taken.update(columns)
         offered.pop(own, None)
     kept = rows_with_outputs(table, [*outputs.values()]) if outputs else np.ones(len(table), bool)
-    table, rows = table if kept.all() else table.select(kept), np.flatnonzero(kept)
+    table, rows = table.select(kept), np.flatnonzero(kept)
     y = {name: each.values[rows] for name, each in outputs.items()}
     noise = {name: _variances(table, table.find(c), y.get(name)) for name, c in noises.items()}
 
+    # Then the inputs, as the table shows them or as the space declares them.
     if space is None:
         marked, outside = other_outputs(table, taken, offered)
         taken |= marked
@@ -118,7 +123,7 @@ def read_table(
         if offered and not all(each.columns for each in outputs.values()):
             notices.tell(
                 f"Took the other curves in {found.place} as inputs: "
-                f"{listed(list(map(quoted, offered)), 12)}. If one is an output too, give it as "
+                f"{all_quoted(offered, 12)}. If one is an output too, give it as "
                 "--output or --ignore."
             )
         chosen = _chosen_inputs(table, taken, category, log)
@@ -136,6 +141,8 @@ def read_table(
     inputs |= {name: dataclasses.replace(read(rows), name=name) for name, read in offered.items()}
     if space is not None and outputs:
         _report_outside(table, space, inputs)
+
+    # Last, the samples are projected on their bases.
     origins = _origins(table, inputs, space if time else None)
     axes = {name: each.origin for name, each in outputs.items()}
     logs = [table.names[table.find(name)] for name in log]
@@ -144,7 +151,7 @@ def read_table(
     except InputError as error:
         raise table.fault(error) from None
     notices.warn()
-    in_use = {c for name in (*asked.roles, *data.runs.space.scalars) for c in table.matches(name)}
+    in_use = table.matching((*asked.roles, *data.runs.space.scalars))
     ids, files = run_ids(table, in_use, found.links), tuple(found.files)
     data = dataclasses.replace(data, noise_variance=noise or None, ids=ids, files=files)
     if not kept.all():
@@ -168,9 +175,7 @@ def _rows_of(source: Source, chosen: np.ndarray, space: Space, **options: Any) -
 
 def _requested(output: object, noise: object) -> tuple[list[str], dict[str, str]]:
     """The outputs' names, and by those the columns of their noise variances."""
-    if not isinstance(output, str | list | tuple | None):
-        raise InputError(_AS_TEXT)
-    names = [output] if isinstance(output, str) else list(output or ())
+    names = [] if output is None else _as_list(output)
     if not all(isinstance(name, str) for name in names):
         raise InputError(_AS_TEXT)
     if twice := [name for name in names if names.count(name) > 1]:
@@ -191,8 +196,12 @@ def _requested(output: object, noise: object) -> tuple[list[str], dict[str, str]
     return names, {names[0] if names else "": noise}
 
 
+def _as_list(given: Any) -> list:
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
 def _kinds(given: Any, space: Space | None) -> list[str]:
-    names = list(given) if isinstance(given, list | tuple) else [given]
+    names = _as_list(given)
     if not all(isinstance(name, str) for name in names):
         raise InputError(f"category and log must be names of columns, as text, got {given!r}")
     if names and space is not None:
@@ -201,7 +210,7 @@ def _kinds(given: Any, space: Space | None) -> list[str]:
 
 
 def _chosen_inputs(
-    table: Table, taken: Collection[int], category: Sequence[str], log: Sequence[str]
+    table: Sheet, taken: Collection[int], category: Sequence[str], log: Sequence[str]
 ) -> dict[str, Measured]:
     """The columns whose kind the user has named."""
     choices, numbers = ({table.find(name) for name in names} for names in (category, log))
@@ -212,16 +221,15 @@ def _chosen_inputs(
 
 
 def _columns_in_roles(
-    table: Table, outputs: Mapping[str, FoundOutput], noises: Mapping[str, str]
+    table: Sheet, outputs: Mapping[str, FoundOutput], noises: Mapping[str, str]
 ) -> set[int]:
     columns = [column for each in outputs.values() for column in each.columns]
     if len(set(columns)) < len(columns) or len({e.name for e in outputs.values()}) < len(outputs):
-        raise table.fault(f"two of the outputs {listed(list(map(quoted, outputs)))} are the same")
+        raise table.fault(f"two of the outputs {all_quoted(outputs)} are the same")
     for name, each in outputs.items():
         if name in noises and isinstance(each.values, OutputCurve):
-            raise table.fault(
-                f"{quoted(name)} is a curve, which takes no column of noise variances"
-            )
+            cause = "is a curve, which takes no column of noise variances"
+            raise table.fault(f"{quoted(name)} {cause}")
     if (own := set(map(table.find, noises.values()))).intersection(columns):
         raise table.fault("one column cannot be both the output and its noise variance")
     return own.union(columns)
@@ -234,25 +242,24 @@ def _usual_axis(space: Space | None) -> str | None:
 
 
 def _declared_curves(
-    table: Table, space: Space, offered: Collection[str], place: str
+    table: Sheet, space: Space, offered: Collection[str], place: str
 ) -> dict[str, str]:
     """The curves of a space that lie outside the table, and their names there."""
     spelt = {name: own for name in space.curves if (own := spelling(offered, name))}
-    lacking = [
-        n for n in space.curves if n not in spelt and offered and not has_curve(table, (), n)
-    ]
+    unmatched = [name for name in space.curves if name not in spelt and offered]
+    lacking = [name for name in unmatched if not has_curve(table, (), name)]
     spare = [own for own in offered if own not in spelt.values()]
     if len(lacking) == len(spare) == 1 and UNNAMED_CURVE in (*lacking, *spare):
         table.notices.tell(f"Took {quoted(spare[0])} in {place} as {quoted(lacking[0])}.")
         return spelt | {lacking[0]: spare[0]}
     if lacking:
-        has = listed(list(map(quoted, offered)))
+        has = all_quoted(offered)
         raise table.fault(f"curve {quoted(lacking[0])} has no columns, here or in {place} ({has})")
     return spelt
 
 
 def _origins(
-    table: Table, inputs: Mapping[str, Measured], same_axes: Space | None
+    table: Sheet, inputs: Mapping[str, Measured], same_axes: Space | None
 ) -> dict[str, Origin]:
     """What the table states of each input. A user who names t vouches that it is the space's."""
     origins = {}
@@ -265,23 +272,23 @@ def _origins(
     return origins
 
 
-def _variances(table: Table, column: int, y: Output | None) -> np.ndarray:
+def _variances(table: Sheet, column: int, y: Output | None) -> np.ndarray:
     """Only a run that has the output needs one."""
     has = np.ones(len(table), bool) if y is None else present(y)
     values = np.zeros(len(table))
-    values[has] = (table if has.all() else table.select(has)).numbers(column)
+    values[has] = table.select(has).numbers(column)
     if (values < 0).any():
         raise table.fault("a variance cannot be negative", int(values.argmin()), column)
     return values
 
 
-def _report_unused(table: Table, taken: set[int]) -> None:
+def _report_unused(table: Sheet, taken: set[int]) -> None:
     names = [name for c, name in enumerate(table.names) if c not in taken and not is_unnamed(name)]
     if names:
-        table.notices.tell(f"Not in the space, and not used: {listed(list(map(quoted, names)))}.")
+        table.notices.tell(f"Not in the space, and not used: {all_quoted(names)}.")
 
 
-def _report_outside(table: Table, space: Space, inputs: Mapping[str, Measured]) -> None:
+def _report_outside(table: Sheet, space: Space, inputs: Mapping[str, Measured]) -> None:
     """Training data far beyond its declared bounds is usually in other units."""
     for name, given in inputs.items():
         if isinstance(each := space.inputs[name], Category) or each._form.turns:

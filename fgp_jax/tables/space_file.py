@@ -10,9 +10,9 @@ from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.kinds import Category, Field, Scalar, checked_interval
 from fgp_jax.inputs.space import Curve, Space
 from fgp_jax.tables import limits
-from fgp_jax.tables.cells.decoding import decode, read_bytes
 from fgp_jax.tables.cells.names import folded
-from fgp_jax.tables.cells.numbers import readings
+from fgp_jax.tables.cells.sources import decode, read_bytes
+from fgp_jax.tables.cells.values import readings
 from fgp_jax.tables.notices import Notices, quoted
 
 _SWITCHES = ("integer", "log", "periodic", "angle")
@@ -22,10 +22,24 @@ _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2212", "  -")
 
 
 def read_space(path: str | os.PathLike[str]) -> Space:
-    """Read a space file: `[scalars]` with bounds by name, and a `[curves.NAME]` for each curve.
+    """Read the inputs of a simulator from a TOML file, such as this one:
+
+        [scalars]
+        thickness = [0.8, 1.5]
+        plies = {bounds = [2, 9], integer = true}
+        steel = {levels = ["A", "B"]}
+
+        [curves.force]
+        size = 8
+        bounds = [0, 400]
 
     A curve's keys are the arguments of `Curve`, or with a list as its size those of `Field`.
-    Another kind of scalar is `{bounds = [2, 9], integer = true}` or `{levels = ["A", "B"]}`.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The `Space`, for `design`, `read_table` and the rest.
     """
     notices = Notices()
     text = decode(str(path), read_bytes(path, limits.SPACE_BYTES), None, (), notices)
@@ -45,9 +59,7 @@ def read_space(path: str | os.PathLike[str]) -> Space:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     levels = [level for each in space.scalars.values() for level in getattr(each, "levels", ())]
-    if not all(
-        name.isascii() for name in (*space.names, *levels)
-    ):  # else the code page cannot matter
+    if not all(map(str.isascii, (*space.names, *levels))):  # else the code page cannot matter
         notices.warn()
     return space
 
@@ -106,17 +118,14 @@ def _value(key: str, value: Any, pair: bool) -> Any:
         return [_value("the domain", ends, pair) for ends in value]
     items = value if isinstance(value, list) else [value]
     for item in items:
-        if type(item) not in (int, float) or abs(item) > 1e150:
+        if type(item) not in (int, float) or abs(item) > limits.LARGEST:
             expected = "two finite numbers" if pair else "numeric and finite"
             found = f"the text {quoted(item)}" if isinstance(item, str) else quoted(str(item))
             raise InputError(f"{key!r} must be {expected}, got {found}")
     if pair and len(items) > 2:
         raise InputError(f"{key!r} has {len(items)} numbers, not 2; write decimals with a point")
-    return (
-        int(value)
-        if key in ("size", "order") and type(value) is float and value % 1 == 0
-        else value
-    )
+    is_count = key in ("size", "order") and type(value) is float and value % 1 == 0
+    return int(value) if is_count else value
 
 
 def _section(keys: Any, what: str) -> dict[str, Any]:

@@ -16,18 +16,18 @@ from fgp_jax.atomic import atomic_path
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.core.prediction import Prediction
 from fgp_jax.inputs.kinds import Category, Field
+from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables import limits
 from fgp_jax.tables.cells.names import as_text, coefficient_name, sample_name
-from fgp_jax.tables.cells.numbers import Cell
 from fgp_jax.tables.cells.sources import is_frame, with_index
+from fgp_jax.tables.cells.values import Cell
 from fgp_jax.tables.cells.workbook import write_sheet
-from fgp_jax.tables.curves.outputs import Output
+from fgp_jax.tables.curves.outputs import Output, all_times, on_one_grid
 from fgp_jax.tables.dataset import Dataset
-from fgp_jax.tables.layouts.field_tables import field_names
-from fgp_jax.tables.layouts.marked_outputs import marking
-from fgp_jax.tables.layouts.written_outputs import output_columns, predicted_outputs
+from fgp_jax.tables.layouts.outputs import marking
+from fgp_jax.tables.layouts.wide_table import field_names
 from fgp_jax.tracing import as_floats
 
 if TYPE_CHECKING:
@@ -38,9 +38,7 @@ Sampling: TypeAlias = int | Mapping[str, Any] | None
 
 
 def to_frame(
-    table: Runs | Dataset | Prediction | Mapping[str, Prediction],
-    *,
-    samples: Sampling = None,
+    table: Runs | Dataset | Prediction | Mapping[str, Prediction], *, samples: Sampling = None
 ) -> "pd.DataFrame":
     """Runs or a data set as a wide data frame, or a prediction as one with mean and std.
 
@@ -51,6 +49,9 @@ def to_frame(
         table: the runs, the data with its outputs, or what `predict` returned.
         samples: give curves as samples, not coefficients: a number of evenly spaced points for
             all of them, or by name a number of points or the values of t; for a field, (u, v).
+
+    Returns:
+        A pandas data frame with a row for each run, and columns named as `read_table` reads them.
     """
     import pandas as pd
 
@@ -68,9 +69,11 @@ def write_table(
     Text is never written so that a spreadsheet would run it as a formula.
 
     Args:
-        table: what `to_frame` takes, or a data frame, whose index is written if it has a name.
-        path: the file.
-        samples: as in `to_frame`.
+        table: runs, a `Dataset` or a prediction, which get the columns that `to_frame` gives them;
+            or a data frame, whose index is written if it has a name.
+        path: the file, which is replaced if it exists.
+        samples: write curves as samples and not as coefficients, such as 50 for as many evenly
+            spaced points. `to_frame` has the other forms.
     """
     write_columns(_columns(table, samples), path)
 
@@ -109,41 +112,63 @@ def with_outputs(inputs: Mapping[str, Any], outputs: Mapping[str, Output]) -> di
     return _by_name([*inputs.items(), *output_columns(outputs), *mark.items()])
 
 
+def output_columns(outputs: Mapping[str, Output]) -> list[tuple[str, np.ndarray]]:
+    """A column for a number, and for a curve one at each t that any run has."""
+    pairs: list[tuple[str, np.ndarray]] = []
+    for name, output in outputs.items():
+        if not isinstance(output, OutputCurve):
+            pairs.append((name, np.asarray(output)))
+            continue
+        _require_room(name, len(all_times(output)), len(output))
+        curve = on_one_grid(output)
+        names = [sample_name(name, t) for t in curve.t]
+        if len(set(names)) < len(names):  # 0.3 in one run, and 0.1 + 0.2 in another
+            names = [f"{name}@{t!r}" for t in curve.t.tolist()]
+        pairs += zip(names, curve.values.T, strict=True)
+    return pairs
+
+
+def predicted_outputs(found: Mapping[str, Any], level: float | None = None) -> dict[str, Output]:
+    """Each output's mean under its own name, its `NAME std`, and with a level its interval."""
+    outputs: dict[str, Output] = {}
+    for name, each in found.items():
+        parts = {name: each.mean, f"{name} std": each.std}
+        if level is not None:
+            parts |= zip((f"{name} lower", f"{name} upper"), each.interval(level), strict=True)
+        if twice := parts.keys() & outputs.keys():
+            raise InputError(f"two columns would be named {min(twice)!r}")
+        for label, values in parts.items():
+            values = as_floats(label, values)
+            outputs[label] = OutputCurve(np.asarray(each.t), values) if values.ndim > 1 else values
+    return outputs
+
+
 def sampling_grids(space: Space, samples: Sampling, n: int) -> dict[str, Any]:
     """The values of t for each curve of n runs that is to be written as samples."""
     if not isinstance(samples, Mapping):
         samples = {} if samples is None else dict.fromkeys(space.curves, samples)
     grids: dict[str, Any] = {}
     for name, wanted in samples.items():
-        if isinstance(field := space._spline(name), Field):
-            grids[name] = _field_grid(name, field, wanted, n)
-            continue
-        curve, what = space.curve(name), f"the samples of {name!r}"
-        count = np.size(wanted) if np.ndim(wanted) else whole_number(what, wanted, 2)
-        limits.require_within(what, count, limits.COLUMNS, "columns")
-        limits.require_within(what, count * n, limits.CELLS, "cells")
-        t = (
-            as_floats(what, wanted).ravel()
-            if np.ndim(wanted)
-            else np.linspace(*curve.domain, count)
-        )
-        curve.unit_time(t, repr(name))
-        grids[name] = t
+        what, spline = f"the samples of {name!r}", space._spline(name)
+        if not isinstance(spline, Field):
+            count = np.size(wanted) if np.ndim(wanted) else whole_number(what, wanted, 2)
+            _require_room(name, count, n)
+            t = as_floats(what, wanted) if np.ndim(wanted) else np.linspace(*spline.domain, count)
+            spline.unit_time(t.ravel(), repr(name))
+            grids[name] = t.ravel()
+        elif isinstance(wanted, tuple | list):
+            spline.unit_axes(wanted, repr(name))
+            _require_room(name, math.prod(map(np.size, wanted)), n)
+            grids[name] = [as_floats(what, at).ravel() for at in wanted]
+        else:
+            _require_room(name, whole_number(what, wanted, 2) ** len(spline.size), n)
+            grids[name] = [np.linspace(start, end, wanted) for start, end in spline.domain]
     return grids
 
 
-def _field_grid(name: str, field: Field, wanted: Any, n: int) -> list[np.ndarray]:
-    what = f"the samples of {name!r}"
-    if isinstance(wanted, tuple | list):
-        field.unit_axes(wanted, repr(name))
-        count = math.prod(map(np.size, wanted))
-    else:
-        count = whole_number(what, wanted, 2) ** len(field.size)
-    limits.require_within(what, count, limits.COLUMNS, "columns")
-    limits.require_within(what, count * n, limits.CELLS, "cells")
-    if isinstance(wanted, tuple | list):
-        return [as_floats(what, at).ravel() for at in wanted]
-    return [np.linspace(start, end, wanted) for start, end in field.domain]
+def _require_room(curve: str, columns: int, rows: int) -> None:
+    limits.require_within(f"the samples of {curve!r}", columns, limits.COLUMNS, "columns")
+    limits.require_within(f"the samples of {curve!r}", columns * rows, limits.CELLS, "cells")
 
 
 def write_columns(columns: Mapping[str, Any], path: str | os.PathLike[str] | None) -> None:

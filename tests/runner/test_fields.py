@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fgp_jax as fgp
-from fgp_jax.runner.fields import formatted
+from fgp_jax.runner.placeholders import formatted
 
 ALPHA = 1.5641234567890123e-05
 SPACE = fgp.Space({"alpha": (1e-5, 2e-5)}, {"f": fgp.Curve(2, 2, (-1e-4, 0), (0, 1e-3))})

@@ -1,16 +1,20 @@
-"""The column of a table of samples that holds t, and its values."""
+"""Which column of a table of samples is t, and the curves over it in one run's file.
+
+A run's supervisor reads these too, so nothing in this folder loads JAX.
+"""
 
 import datetime
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from fgp_jax.tables.cells.names import folded, is_run_label, is_unnamed
-from fgp_jax.tables.cells.numbers import Cell
-from fgp_jax.tables.cells.table import Table
-from fgp_jax.tables.cells.units import split_any_unit
-from fgp_jax.tables.notices import quoted
+from fgp_jax.inputs.origin import Origin
+from fgp_jax.tables.cells.names import UNNAMED_CURVE, folded, is_run_label, is_unnamed
+from fgp_jax.tables.cells.sheet import Sheet
+from fgp_jax.tables.cells.values import Cell, split_any_unit, split_unit
+from fgp_jax.tables.notices import all_quoted, counted, quoted
 
 # In order of preference: a file with time and stroke has a curve of stroke over time.
 _AXES = [
@@ -34,9 +38,8 @@ def axis_name(name: str) -> str:
 def is_axis(name: str, only_time: bool = False) -> bool:
     """Whether a name is one that t usually has."""
     bare = axis_name(name)
-    return bare == "t" or any(
-        names.fullmatch(bare) for names in (_AXES[:-1] if only_time else _AXES)
-    )
+    usual = _AXES[:-1] if only_time else _AXES
+    return bare == "t" or any(names.fullmatch(bare) for names in usual)
 
 
 def is_counter(name: str) -> bool:
@@ -45,7 +48,7 @@ def is_counter(name: str) -> bool:
 
 
 def axis_column(
-    table: Table, columns: Sequence[int], runs: np.ndarray, wanted: str | None = None
+    table: Sheet, columns: Sequence[int], runs: np.ndarray, wanted: str | None = None
 ) -> tuple[int | None, bool]:
     """Which of `columns` is t, if any, and whether its name says so. `runs` numbers each row's."""
     if exact := [column for column in columns if table.names[column] == wanted]:
@@ -71,14 +74,15 @@ def axis_column(
     return None, False
 
 
-def report_axis(table: Table, column: int, named: bool, source: str) -> None:
+def report_axis(table: Sheet, column: int, named: bool, source: str) -> None:
     """Say which column was taken for t, unless that goes without saying."""
     if axis_name(name := table.names[column]) != "t":
         say = table.notices.tell if named else table.notices.caution
-        say(f"Took {quoted(name)} in {source} as t; --time names another column.")
+        advice = table.notices.advice("; --time names another column")
+        say(f"Took {quoted(name)} in {source} as t{advice}.")
 
 
-def axis_values(table: Table, column: int, runs: np.ndarray) -> tuple[np.ndarray, str]:
+def axis_values(table: Sheet, column: int, runs: np.ndarray) -> tuple[np.ndarray, str]:
     """Each row's t, and its unit. Dates become the seconds since their run's first."""
     if (t := _timestamps(table.columns[column])) is None:
         return table.numbers(column), table.unit(column) or split_any_unit(table.names[column])[1]
@@ -108,7 +112,7 @@ def _timestamps(cells: Sequence[Cell]) -> np.ndarray | None:
     return None if None in found else np.array(found, object)
 
 
-def _moves_one_way(table: Table, column: int, runs: np.ndarray) -> bool:
+def _moves_one_way(table: Sheet, column: int, runs: np.ndarray) -> bool:
     t = _timestamps(table.columns[column])
     t = table.parse(column)[0] if t is None else (t - t.min()).astype(float)
     order = np.argsort(runs, kind="stable")
@@ -120,3 +124,80 @@ def _moves_one_way(table: Table, column: int, runs: np.ndarray) -> bool:
     # Shuffled rows show t by its being on one grid in all runs.
     pairs = len(set(zip(runs.tolist(), t.tolist(), strict=True)))
     return pairs == len(t) and 2 * len(np.unique(t)) <= len(t)
+
+
+class Piece(NamedTuple):
+    """One curve of one run: the columns of its t and its values."""
+
+    table: Sheet
+    axis: int | None
+    column: int
+
+
+def pieces_of(table: Sheet, time: str | None) -> list[tuple[str, Piece]]:
+    """Each curve in a file, by its name without a unit."""
+    columns, one_run = range(len(table.names)), np.zeros(len(table), int)
+    if not any(table.names):
+        axis = axis_column(table, columns[:2], one_run)[0] if len(columns) > 1 else None
+        if len(columns) > 1 and axis != 0:
+            raise table.fault("it has no header, and its first column is no t that rises or falls")
+        table.notices.caution(
+            f"Found no names above the numbers of {table.source}, so its t is "
+            + ("the number of each sample." if axis is None else "the first column."),
+            topic="no header",
+        )
+        own = [c for c in columns if c != axis]
+        names = [f"{UNNAMED_CURVE} {k + 1}" if own[1:] else UNNAMED_CURVE for k in range(len(own))]
+        return [(name, Piece(table, axis, c)) for name, c in zip(names, own, strict=True)]
+    axis, named = axis_column(table, columns, one_run, time)
+    if axis is not None:
+        report_axis(table, axis, named, "the runs' files")
+    elif time or any(map(is_axis, table.names)):
+        wanted = f"no column {quoted(time)}" if time else "no column of t that only rises or falls"
+        advice = table.notices.advice("; name it with --time")
+        raise table.fault(f"{wanted} among {all_quoted(table.names)}{advice}")
+    else:
+        table.notices.caution("The runs' files have no column of t, so t is each sample's number.")
+    found = []
+    for column in (c for c in columns if c != axis):
+        values, text = table.parse(column)
+        if is_counter(name := table.names[column]) or text.sum() > 3 * np.isfinite(values).sum():
+            label = quoted(name or column + 1)
+            table.notices.tell(f"Column {label} of the runs' files is no curve.")
+        else:
+            found.append((split_unit(name)[0], Piece(table, axis, column)))
+    if not found:
+        raise table.fault("it has no column of numbers beside t")
+    bare = [name for name, _ in found]
+    return [(n if bare.count(n) == 1 else table.names[p.column], p) for n, p in found]
+
+
+def piece_samples(name: str, piece: Piece) -> tuple[tuple[np.ndarray, np.ndarray], Origin]:
+    """The increasing t and the values without their gaps, and what the file states of t."""
+    table, axis, column = piece
+    values = table.numbers(column, gaps=True)
+    if axis is None:
+        t, axis_unit, over = np.arange(len(table), dtype=float), "", ""
+    else:
+        t, axis_unit = axis_values(table, axis, np.zeros(len(table), int))
+        over = axis_name(table.names[axis])
+    if (gaps := np.isnan(values)).any():
+        table.notices.caution(
+            f"Curve {quoted(name)} lacks {counted(gaps.sum(), 'sample')} in {table.source}, and "
+            "perhaps in later files; used the others.",
+            topic=f"gaps in {name}",
+        )
+    rows = np.flatnonzero(~gaps)
+    distinct, first, which = np.unique(t[rows], return_index=True, return_inverse=True)
+    if (clash := values[rows] != values[rows][first][which]).any():
+        # A solver writes a t twice where one step ends and the next begins.
+        if (np.diff(t) < 0).any() and (np.diff(t) > 0).any():
+            row = rows[clash.argmax()]
+            raise table.fault(f"t goes back, and has another value at {t[row]:g}", row, column)
+        table.notices.caution(
+            f"Curve {quoted(name)} has several values at one t, first at {t[rows][clash][0]:g} in "
+            f"{table.source}; used their mean.",
+            topic=f"repeats in {name}",
+        )
+    means = np.bincount(which, values[rows]) / np.bincount(which) if rows.size else distinct
+    return (distinct, means), Origin(axis=over, axis_unit=axis_unit)

@@ -1,16 +1,24 @@
 """The header among a sheet's rows, and the runs under it without titles, units and totals."""
 
 import itertools
+import re
 import statistics
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from fgp_jax.errors import InputError
 from fgp_jax.tables import limits
-from fgp_jax.tables.cells.names import curve_column, folded
-from fgp_jax.tables.cells.numbers import Cell, is_missing, is_word, readings
-from fgp_jax.tables.cells.stacked_header import joined_names
-from fgp_jax.tables.cells.units import is_value, plain_unit, split_unit
+from fgp_jax.tables.cells.names import bare_name, curve_column, folded, place_and_unit
+from fgp_jax.tables.cells.values import (
+    Cell,
+    is_missing,
+    is_unit,
+    is_value,
+    is_word,
+    plain_unit,
+    readings,
+    split_unit,
+)
 from fgp_jax.tables.notices import Notices, counted, listed, quoted
 
 _SEARCHED_ROWS, _SEARCHED_CELLS = 100, 200
@@ -60,13 +68,10 @@ def header_and_body(
         raise InputError(f"{source}: it is empty")
     index, _ = header_index(rows, expected)
     for top in (index, index - 1):
-        if 0 <= top < len(rows) - 2 and (
-            names := joined_names(rows[top].cells, rows[top + 1].cells)
-        ):
-            pair = f"rows {rows[top].number} and {rows[top + 1].number}"
-            notices.tell(
-                f"Took {pair} of {source} as names, with each sample's t below its curve's."
-            )
+        names = 0 <= top < len(rows) - 2 and joined_names(rows[top].cells, rows[top + 1].cells)
+        if names:
+            pair = f"rows {rows[top].number} and {rows[top + 1].number} of {source}"
+            notices.tell(f"Took {pair} as names, with each sample's t below its curve's.")
             rows, index = [*rows[:top], Row(rows[top].number, names), *rows[top + 2 :]], top
             break
     header, above = rows[index], [row for row in rows[:index] if not _is_comment(row)]
@@ -114,13 +119,8 @@ def _has_numbers(row: Row) -> bool:
 
 def _is_comment(row: Row) -> bool:
     first = row.cells[0]
-    if (
-        not isinstance(first, str)
-        or not first.startswith(("#", "```", "% ", "! ", "// "))
-        or is_missing(first)
-    ):
-        return False
-    return first == "#" or not _has_numbers(row)
+    is_marked = isinstance(first, str) and first.startswith(("#", "```", "% ", "! ", "// "))
+    return is_marked and not is_missing(first) and (first == "#" or not _has_numbers(row))
 
 
 def _is_units(row: Row, below: Row) -> bool:
@@ -136,10 +136,8 @@ def _summary_label(header: Row, body: list[Row], levels: Mapping[str, Collection
     if not _is_summary(label):
         return ""
     above = [str(cell) for row in body[:-1] for cell in row.cells[column : column + 1]]
-    names = [folded(split_unit(str(name))[0]) for name in header.cells[column : column + 1]]
-    declared = [
-        own for name in levels if folded(split_unit(name)[0]) in names for own in levels[name]
-    ]
+    names = [bare_name(str(name)) for name in header.cells[column : column + 1]]
+    declared = [own for name in levels if bare_name(name) in names for own in levels[name]]
     is_declared = folded(label) in map(folded, declared)
     others = [cell for cell in above if not _is_summary(cell)]
     if label in above:  # a level, unless it closes each group of runs that have their own names
@@ -164,3 +162,32 @@ def _aligned(header: Row, body: list[Row]) -> Row:
         if counts and len(body) > 2:
             return Row(header.number, ["", *header.cells])
     return header
+
+
+def joined_names(upper: Sequence[Cell], lower: Sequence[Cell]) -> list[Cell] | None:
+    """Names such as `force@10` from a row of curves above a row of their t, or else None."""
+    pairs = [(_text(a), _text(b)) for a, b in itertools.zip_longest(upper, lower, fillvalue="")]
+    names: list[Cell] = []
+    curves = 0
+    while len(names) < len(pairs):
+        name, below = pairs[start := len(names)]
+        end = start
+        while end < len(pairs) and pairs[end][0] in ("", name) and place_and_unit(pairs[end][1]):
+            end += 1
+        if end == start:
+            names.append(name if name and (not is_word(below) or is_unit(below)) else below)
+            continue
+        places = [place for _, place in pairs[start:end]]
+        if not is_word(name) or len(set(places)) < 2:
+            return None  # a number under a name of its own: the lower row is a run
+        curve, unit = split_unit(name)
+        names += [f"{curve}@{place}" + (f" [{unit}]" if unit else "") for place in places]
+        curves += 1
+    # One text at the left, above names and numbers, is the title of a table of spectra.
+    is_title = sum(bool(a) for a, _ in pairs) == 1 and next(a for a, b in pairs if a or b) != ""
+    return names if curves and not is_title else None
+
+
+def _text(cell: Cell) -> str:
+    text = cell if isinstance(cell, str) else f"{cell:.15g}"
+    return "" if re.fullmatch(r"Unnamed: \d+_level_\d+", text) else text

@@ -6,8 +6,7 @@ import unicodedata
 from collections.abc import Collection
 from typing import Literal, NamedTuple
 
-from fgp_jax.tables.cells.numbers import readings
-from fgp_jax.tables.cells.units import is_unit, number_and_unit, split_unit
+from fgp_jax.tables.cells.values import is_unit, number_and_unit, readings, split_unit
 
 # "numbered" is `force_12`, which may be a sample or a scalar.
 Form = Literal["coefficient", "sample", "numbered"]
@@ -38,12 +37,17 @@ def folded(name: str) -> str:
     return " ".join(plain.replace("_", " ").split()).removeprefix("#").lstrip(" '")
 
 
+def bare_name(name: str) -> str:
+    """A name without its unit, and folded."""
+    return folded(split_unit(name)[0])
+
+
 def spelling(curves: Collection[str], name: str) -> str:
     """The name that a curve has among `curves`, or else ""."""
     if name in curves:
         return name
     alike = [own for own in curves if folded(own.strip('"')) == folded(name.strip('"'))]
-    bare = [c for c in curves if folded(split_unit(c)[0]) == folded(split_unit(name)[0])]
+    bare = [c for c in curves if bare_name(c) == bare_name(name)]
     return alike[0] if alike else bare[0] if len(bare) == 1 else ""
 
 

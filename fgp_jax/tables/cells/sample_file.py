@@ -1,10 +1,10 @@
-"""The block of numbers in one run's file, under whatever a solver or an instrument wrote above."""
+"""One run's file: its block of numbers, and the names and settings that stand above it."""
 
 import csv
 import itertools
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +12,20 @@ import numpy as np
 from fgp_jax.errors import InputError
 from fgp_jax.tables import limits
 from fgp_jax.tables.cells.axis import is_axis, timestamp
-from fgp_jax.tables.cells.decoding import decode, read_bytes
-from fgp_jax.tables.cells.delimited import with_units_attached
 from fgp_jax.tables.cells.header import Row
-from fgp_jax.tables.cells.ids import shown
-from fgp_jax.tables.cells.numbers import Cell, decimal_mark, is_missing, is_word, readings
-from fgp_jax.tables.cells.settings import settings_in
-from fgp_jax.tables.cells.table import Table
-from fgp_jax.tables.cells.units import is_unit, is_value, plain_unit
+from fgp_jax.tables.cells.names import folded
+from fgp_jax.tables.cells.sheet import Sheet, Statement, shown
+from fgp_jax.tables.cells.sources import decode, read_bytes, with_units_attached
+from fgp_jax.tables.cells.values import (
+    Cell,
+    decimal_mark,
+    is_missing,
+    is_unit,
+    is_value,
+    is_word,
+    plain_unit,
+    readings,
+)
 from fgp_jax.tables.cells.workbook import is_workbook, sheet_rows
 from fgp_jax.tables.notices import Notices, counted, listed
 
@@ -30,12 +36,19 @@ _PLAIN = re.compile(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?")
 _RUN_TOGETHER = re.compile(r"(?<=[eEdD][-+]\d\d)(?=-\d?\.\d)")
 _HEADER_LINES = 8
 
+_KEY = r"[^\W\d][^=:,;|\t]{0,100}"
+# Where one value ends and the next key begins: at a separator, or else before the last word.
+_NEXT_KEY = [
+    re.compile(rf"(.*?\S)(?:\s*[,;|\t]\s*|\s\s+)({_KEY})"),
+    re.compile(r"(.*\S)\s+([^\W\d]\S*(?: ?[\[(].*[\])])?)"),
+]
+
 
 class NoSamplesError(InputError):
     """A file has no numbers in rows."""
 
 
-def sample_table(path: Path, notices: Notices, encoding: str | None, decimal: str | None) -> Table:
+def sample_table(path: Path, notices: Notices, encoding: str | None, decimal: str | None) -> Sheet:
     """The samples in a file. Columns that it does not name have empty names."""
     source, data = str(path), read_bytes(path, limits.TABLE_BYTES)
     lines: list[str] = []
@@ -47,10 +60,9 @@ def sample_table(path: Path, notices: Notices, encoding: str | None, decimal: st
         limits.require_within(source, len(lines), limits.CELLS, "cells")
         separator = _separator(lines, decimal)
         if separator == "," and not decimal and _is_one_column(lines):
-            notices.caution(
-                f"Read {source} as one column with decimal commas; for two, give --decimal '.'.",
-                topic="one column",
-            )
+            advice = notices.advice("; for two, give --decimal '.'")
+            read = f"Read {source} as one column with decimal commas{advice}."
+            notices.caution(read, topic="one column")
             separator = ";"
         rows = _rows(source, lines, separator)
     body = _block(source, rows, separator == " ", notices)
@@ -72,16 +84,9 @@ def sample_table(path: Path, notices: Notices, encoding: str | None, decimal: st
     columns = list(zip(*(row.cells for row in body), strict=True))
     stating = [line for line in above if not any("=" in name and name in line for name in names)]
     kept = [c for c in range(width) if any(cell != "" for cell in columns[c])]
-    return Table(
-        source,
-        [names[c] for c in kept],
-        [columns[c] for c in kept],
-        [row.number for row in body],
-        decimal or decimal_mark(columns, separator),
-        notices,
-        [units[c] for c in kept],
-        settings_in(map(_uncommented, stating)),
-    )
+    numbers, mark = [row.number for row in body], decimal or decimal_mark(columns, separator)
+    settings = _settings_in(map(_uncommented, stating))
+    return Sheet(source, names, columns, numbers, mark, notices, units, settings).only(kept)
 
 
 def _worded(lines: list[str]) -> list[str]:
@@ -143,6 +148,10 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def _is_longer(cells: Sequence[Cell], width: int) -> bool:
+    return any(cell != "" for cell in cells[width:])
+
+
 def _is_number(cell: Cell) -> bool:
     return bool(_PLAIN.fullmatch(str(cell))) or is_value(cell) or timestamp(cell) is not None
 
@@ -163,11 +172,8 @@ def _separator(lines: list[str], decimal: str | None) -> str:
 
     def merit(separator: str) -> float:
         rows = [[c for c in _split(line, separator) if not is_missing(c)] for line in tried]
-        return sum(
-            sum(map(_is_number, r)) / len(r)
-            for r in rows
-            if r[1:] and _is_sample(r, separator == " ")
-        )
+        samples = [row for row in rows if row[1:] and _is_sample(row, separator == " ")]
+        return sum(sum(map(_is_number, row)) / len(row) for row in samples)
 
     best = max(";\t|, ".replace(decimal or ".", ""), key=merit)
     if not merit(best) and (ends := {line.rstrip()[-1] for line in tried}) in ({","}, {";"}):
@@ -190,14 +196,9 @@ def _rows(source: str, lines: list[str], separator: str) -> list[Row]:
 def _block(source: str, rows: list[Row], spaced: bool, notices: Notices) -> list[Row]:
     """The rows of samples, all of one length."""
     # In a lone column a NaN holds a sample's place, on which the t of all later ones depends.
-    lone = not any(
-        any(c != "" for c in row.cells[1:]) and _is_sample(row.cells, spaced) for row in rows
-    )
-    gaps = {
-        r.number
-        for r in rows
-        if lone and all(map(is_missing, r.cells)) and _worded([str(r.cells[0])])
-    }
+    lone = not any(_is_longer(row.cells, 1) and _is_sample(row.cells, spaced) for row in rows)
+    blank = [row for row in rows if lone and all(map(is_missing, row.cells))]
+    gaps = {row.number for row in blank if _worded([str(row.cells[0])])}
     kinds = itertools.groupby(rows, lambda r: r.number in gaps or _is_sample(r.cells, spaced))
     stretches = [(is_sample, list(own)) for is_sample, own in kinds]
     numeric = [own for is_sample, own in stretches if is_sample]
@@ -211,9 +212,7 @@ def _block(source: str, rows: list[Row], spaced: bool, notices: Notices) -> list
     for is_sample, own in stretches:
         if is_sample:
             blocks[-1] += own
-        elif names := [
-            r.cells for r in own if len(r.cells) >= width and all(map(is_word, r.cells[:width]))
-        ]:
+        elif names := [row.cells for row in own if sum(map(is_word, row.cells[:width])) == width]:
             if header not in names:
                 blocks.append([])
             header = header if header in names else names[-1]
@@ -224,7 +223,7 @@ def _block(source: str, rows: list[Row], spaced: bool, notices: Notices) -> list
             "keep one in each file"
         )
     body = list(itertools.dropwhile(lambda row: len(row.cells) != width, body))
-    if wide := [row for row in body if any(cell != "" for cell in row.cells[width:])]:
+    if wide := [row for row in body if _is_longer(row.cells, width)]:
         cause = f"{len(wide[0].cells)} cells, where the other rows have {width}"
         raise InputError(f"{source}, row {wide[0].number}: {cause}")
     # Without separators, a short row does not show which of its cells is missing.
@@ -251,10 +250,8 @@ def _report_skipped(source: str, rows: list[Row], body: list[Row], notices: Noti
 
 
 def _is_spoilt(row: Row, width: int) -> bool:
-    count = sum(map(_is_number, row.cells))
-    has_t = (
-        re.search(r"\d", str(row.cells[0])) or is_missing(row.cells[0]) or len(row.cells) > width
-    )
+    count, first = sum(map(_is_number, row.cells)), row.cells[0]
+    has_t = re.search(r"\d", str(first)) or is_missing(first) or len(row.cells) > width
     return count == len(row.cells) or bool(has_t and count and abs(len(row.cells) - width) <= 1)
 
 
@@ -277,7 +274,7 @@ def _header(lines: list[list[Sequence[Cell]]], width: int) -> tuple[list[str], l
     found: list[list[str]] = []
     for choices in reversed(lines):
         for cells in choices:
-            if len(cells) < width or any(cell != "" for cell in cells[width:]):
+            if len(cells) < width or _is_longer(cells, width):
                 continue
             texts = [cell if isinstance(cell, str) else shown(cell) for cell in cells[:width]]
             filled = [text for text in texts if text not in ("", "-")]
@@ -298,3 +295,27 @@ def _header(lines: list[list[Sequence[Cell]]], width: int) -> tuple[list[str], l
 
 def _are_units(cells: list[str]) -> bool:
     return 2 * sum(map(is_unit, cells)) >= len(cells) and is_unit(cells[0])
+
+
+def _settings_in(lines: Iterable[str]) -> dict[str, Statement]:
+    """What lines such as `thickness = 1.2` state, by key. A key with several values has none."""
+    found: dict[str, Statement] = {}
+    for line in lines:
+        for each in _settings(line[:2000]):
+            if found.setdefault(folded(each.key), each).value != each.value:
+                found[folded(each.key)] = each._replace(value="")
+    return found
+
+
+def _settings(line: str) -> Iterator[Statement]:
+    text = re.split(r"\s(?:[#!]|//)", line.replace('"', ""))[0]
+    sign = "=" if "=" in text else ":"
+    key, *rest = (part.strip(" \t,;|") for part in text.split(sign, -1 if sign == "=" else 1))
+    key = re.split("[:,;|]\\s*(?![^\\[(]*[\\])])", key)[-1]  # without a label such as "Parameters:"
+    for count, part in enumerate(rest, start=1):
+        splits = (pattern.fullmatch(part) for pattern in _NEXT_KEY if count < len(rest))
+        value, following = next((found.groups() for found in splits if found), (part, ""))
+        if re.fullmatch(_KEY, key):
+            # A unit may be in brackets here, as in `1.2 [mm]`.
+            yield Statement(key, re.sub(r"(?<=\d)\s*[\[(](\S+)[\])]$", r" \1", value), sign)
+        key = following

@@ -3,28 +3,39 @@
 import bisect
 import datetime
 import io
+import posixpath
 import re
 import warnings
 import zipfile
 import zlib
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.tables import limits
 from fgp_jax.tables.cells.header import Row, header_index
 from fgp_jax.tables.cells.names import folded
-from fgp_jax.tables.cells.numbers import Cell
-from fgp_jax.tables.cells.sheet_marks import Area, Marks, marks_of
-from fgp_jax.tables.cells.units import in_seconds
+from fgp_jax.tables.cells.values import Cell, in_seconds
 from fgp_jax.tables.notices import Notices, listed, quoted
 
-_DAMAGE = (zipfile.BadZipFile, zlib.error, ArithmeticError, AttributeError, EOFError, LookupError)
+_DAMAGE: tuple = (zipfile.BadZipFile, zlib.error, ArithmeticError, AttributeError, EOFError)
+_DAMAGE += (LookupError, OSError, RuntimeError, StopIteration, SyntaxError, TypeError, ValueError)
 # A workbook spells what XML forbids as in _xFFFF_, and so too the _ of text that looks like this.
 _CODE = r"x(00[01][0-9A-F]|005F|FFF[EF])_"
 _TO_ESCAPE = re.compile(rf"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]|_(?={_CODE})")
 _ESCAPED = re.compile(f"_{_CODE}")
+
+# First column, first row, last column and last row, all from 1.
+Area = tuple[int, int, int, int]
+
+
+class Marks(NamedTuple):
+    """The areas of a sheet that are merged, and those whose formulas have no true value."""
+
+    merged: list[Area]
+    uncomputed: list[Area]
 
 
 def is_workbook(source: str, data: bytes) -> bool:
@@ -47,18 +58,10 @@ def sheet_rows(
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # of styles
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             chosen = _chosen(source, book.worksheets, sheet, expected, notices)
-            return _marked(source, _rows(source, chosen), marks_of(archive, chosen.title), notices)
+            return _marked(source, _rows(source, chosen), _marks_of(archive, chosen.title), notices)
     except InputError:
         raise
-    except (
-        *_DAMAGE,
-        OSError,
-        RuntimeError,
-        StopIteration,
-        SyntaxError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(f"{source}: damaged, or not an xlsx workbook ({error})") from None
 
 
@@ -156,3 +159,48 @@ def _cell(value: Any) -> Cell:
     if isinstance(value, datetime.time | datetime.timedelta):
         return in_seconds(value)
     return "" if value is None else _ESCAPED.sub(lambda c: chr(int(c[1], 16)), str(value)).strip()
+
+
+def _marks_of(archive: zipfile.ZipFile, title: str) -> Marks:
+    """The marks of the sheet with this title, which openpyxl's streaming reader does not tell."""
+    from openpyxl.utils import get_column_letter, range_boundaries
+
+    path = _target(archive, "", "Type", "/officeDocument")
+    book = ElementTree.fromstring(archive.read(path))
+    sheet = next(each for each in book.iterfind(".//{*}sheet") if each.get("name") == title)
+    link = next(value for key, value in sheet.items() if key.endswith("}id"))
+    path = _target(archive, path, "Id", link)
+    marks = Marks([], [])
+    if not re.search(rb"[<:](?:f[ >/]|mergeCell )", archive.read(path)):
+        return marks
+    # A library that cannot compute stores 0, and asks the spreadsheet to compute on opening.
+    zero_is_false = any(
+        each.get("fullCalcOnLoad") in ("1", "true") or each.get("calcOnSave") in ("0", "false")
+        for each in book.iterfind("{*}calcPr")
+    )
+    number = 0
+    with archive.open(path) as file:
+        for _, element in ElementTree.iterparse(file):
+            if element.tag.endswith("}mergeCell"):
+                marks.merged.append(range_boundaries(element.get("ref")))
+            elif element.tag.endswith("}row"):
+                number = int(element.get("r", number + 1))
+                for column, cell in enumerate(element, start=1):
+                    if (formula := cell.find("{*}f")) is None:
+                        continue
+                    value = cell.findtext("{*}v") or ""
+                    if value == "0" and zero_is_false or not value and cell.get("t") != "str":
+                        own = cell.get("r") or f"{get_column_letter(column)}{number}"
+                        area = formula.get("ref", own) if formula.get("t") == "array" else own
+                        marks.uncomputed.append(range_boundaries(area))
+                element.clear()
+    return marks
+
+
+def _target(archive: zipfile.ZipFile, part: str, key: str, ending: str) -> str:
+    """The part of the archive that another links to."""
+    folder, name = posixpath.split(part)
+    links = ElementTree.fromstring(archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
+    fits = str.endswith if key == "Type" else str.__eq__
+    found = (link for link in links if fits(link.attrib[key], ending))
+    return posixpath.normpath(posixpath.join("/", folder, next(found).attrib["Target"])).lstrip("/")

@@ -9,14 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from fgp_jax.errors import InputError
-from fgp_jax.inputs.kinds import Category, Field, Scalar, composed
+from fgp_jax.inputs.kinds import VARIABLES, Category, Field, Scalar, composed
 from fgp_jax.inputs.space import Curve, Space
 from fgp_jax.splines import gram
 from fgp_jax.tables.cells.names import folded, natural_order
-from fgp_jax.tables.curves.bridging import settles
-from fgp_jax.tables.curves.fields import FieldSamples
-from fgp_jax.tables.curves.samples import Samples
-from fgp_jax.tables.notices import Notices, counted, listed, quoted
+from fgp_jax.tables.curves.samples import FieldSamples, Samples, settles
+from fgp_jax.tables.notices import Notices, all_quoted, counted, listed, quoted
 
 # A scalar's (n,) values or a category's names, a curve's (n, size) coefficients or a field's
 # (n, *size), or the samples of either.
@@ -24,6 +22,8 @@ Measured = np.ndarray | Samples | FieldSamples
 
 _SIZES = (4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64)
 LARGEST_SMOOTH_SIZE = _SIZES[-1]
+# Along each variable of a field of two, and of three.
+_FIELD_SIZES = {2: (2, 3, 4, 5, 6, 7, 8, 10, 12), 3: (2, 3, 4, 5, 6)}
 _TOLERATED_LOSS = 1e-3
 # A curve of which the largest smooth basis loses this share comes in bursts, and keeps its samples.
 _BURST_LOSS, _MOST_CORNERS = 0.2, 300
@@ -43,13 +43,11 @@ def infer_space(
         if isinstance(given, Samples):
             if len(given.t) < 2:
                 raise InputError(f"curve {quoted(name)} needs samples at two or more values of t")
-            curves[name] = (
-                curve_for_samples(given, size)
-                if (size := sizes.get(name))
-                else _chosen_curve(given)
-            )
+            size = sizes.get(name)
+            curve = _basis_for(given, size) if size else _chosen_basis(given)
+            curves[name] = _around(curve, given.projection(curve).coefficients, given.extremes)
         elif isinstance(given, FieldSamples):
-            field = given.inferred(sizes.get(name))
+            field = _field_for(given, sizes.get(name))
             values = np.append(given.projection(field)[0], given.extremes)
             curves[name] = dataclasses.replace(field, bounds=_bounds(values))
         elif given.ndim > 2:
@@ -89,34 +87,27 @@ def _category(name: str, names: np.ndarray, notices: Notices) -> Category:
         category = Category(levels)
     except InputError as error:
         raise InputError(f"{quoted(name)}: {error}") from None
-    notices.tell(f"Category {quoted(name)}: {listed(list(map(quoted, levels)), 12)}.")
+    notices.tell(f"Category {quoted(name)}: {all_quoted(levels, 12)}.")
     for one, other in itertools.pairwise(levels):
         if folded(one) == folded(other):
-            notices.caution(
-                f"Took {quoted(one)} and {quoted(other)} as two levels of {quoted(name)}."
-            )
+            both = f"{quoted(one)} and {quoted(other)}"
+            notices.caution(f"Took {both} as two levels of {quoted(name)}.")
     return category
 
 
-def candidate_sizes(samples: Samples) -> list[int]:
-    """The sizes of basis that the samples can fix, in increasing order."""
+def _chosen_basis(samples: Samples) -> Curve:
+    """The smallest that loses under 0.1% of the differences between runs, or else the largest."""
     most = samples.usual_count
     if not samples.share_a_grid:  # no knots can follow every run's grid
         gap = np.median([np.diff(grid.t).max(initial=0) for grid in samples.grids])
-        spans = (
-            int(np.ptp(samples.t) / gap) if gap else 1
-        )  # none narrower than a typical widest gap
+        spans = int(np.ptp(samples.t) / gap) if gap else 1  # none narrower than a usual widest gap
         most = max(min(most, 4), min(2 * most // 3, spans + 3))
-    return sorted({min(size, most) for size in _SIZES})
-
-
-def choose_basis_size(samples: Samples) -> int:
-    """The smallest size that loses under 0.1% of the differences between runs, or the largest."""
-    *smaller, largest = candidate_sizes(samples)
-    for size in smaller:
-        if _loses_less(samples, size, _TOLERATED_LOSS):
-            return size
-    return largest
+    *smaller, largest = sorted({min(size, most) for size in _SIZES})
+    size = next((each for each in smaller if _loses_less(samples, each, _TOLERATED_LOSS)), largest)
+    is_cut = size == LARGEST_SMOOTH_SIZE < len(samples.t) and samples.share_a_grid
+    if is_cut and not _loses_less(samples, size, _BURST_LOSS) and _is_bursty(samples, size):
+        return _straight_lines(samples.t, min(len(samples.t), _MOST_CORNERS))
+    return _basis_for(samples, size)
 
 
 def _loses_less(samples: Samples, size: int, share: float) -> bool:
@@ -128,25 +119,10 @@ def _loses_less(samples: Samples, size: int, share: float) -> bool:
     return loss <= share * _variation(curve, coefficients) + _rounding(coefficients)
 
 
-def _chosen_curve(samples: Samples) -> Curve:
-    size = choose_basis_size(samples)
-    is_cut = size == LARGEST_SMOOTH_SIZE < len(samples.t) and samples.share_a_grid
-    if is_cut and not _loses_less(samples, size, _BURST_LOSS) and _is_bursty(samples, size):
-        curve = _straight_lines(samples.t, min(len(samples.t), _MOST_CORNERS))
-        return _around(curve, samples.projection(curve).coefficients, samples.extremes)
-    return curve_for_samples(samples, size)
-
-
 def _is_bursty(samples: Samples, size: int) -> bool:
     """Whether what a smooth basis loses has heavier tails than noise, whose kurtosis is 3."""
     lost = np.concatenate([r.ravel() for r in samples.projection(_basis_for(samples, size))[1]])
     return bool(np.mean(lost**4) > 4 * np.mean(lost**2) ** 2)
-
-
-def curve_for_samples(samples: Samples, size: int) -> Curve:
-    """A curve of this size whose domain, knots, bounds and scale suit the samples."""
-    curve = _basis_for(samples, size)
-    return _around(curve, samples.projection(curve).coefficients, samples.extremes)
 
 
 def _basis_for(samples: Samples, size: int) -> Curve:
@@ -179,6 +155,29 @@ def _on_a_lattice(knots: list[float], start: float, end: float) -> list[float]:
     return (start + (end - start) * np.round(unit * steps) / steps).tolist()
 
 
+def _field_for(samples: FieldSamples, size: Any) -> Field:
+    """A field that holds the samples. By default, the smallest that loses next to nothing."""
+    meshes, name = [points for _, points, _ in samples.meshes], quoted(samples.name)
+    every = np.concatenate(meshes)
+    domain, count = list(zip(every.min(axis=0), every.max(axis=0), strict=True)), every.shape[1]
+    if flat := [VARIABLES[i] for i, (start, end) in enumerate(domain) if start == end]:
+        raise InputError(f"field {name} has samples at only one {flat[0]}")
+    if np.ndim(size) and len(size) != count:
+        raise InputError(f"field {name} needs {count} sizes, got {size}")
+    field, distinct = None, [len(np.unique(values)) for values in every.T]
+    for each in _FIELD_SIZES[count] if size is None else ():
+        trial = Field(tuple(min(each, most) for most in distinct), domain=domain)
+        if field and trial.basis.size > min(map(len, meshes)):
+            break
+        found, losses, bridged = samples.projection(trial)
+        if field and bridged and not samples.projection(field)[2]:
+            break
+        field, rounding = trial, 1e-9 * np.abs(found).max()
+        if np.sqrt(np.mean(losses**2)) <= _TOLERATED_LOSS * _variation(field, found) + rounding:
+            break
+    return field or Field(tuple(np.broadcast_to(size or 0, count).tolist()), domain=domain)
+
+
 def _around(curve: Curve, coefficients: np.ndarray, values: np.ndarray) -> Curve:
     """The curve with bounds and a scale from the data."""
     bounds = _bounds(np.concatenate([coefficients.ravel(), values.ravel()]))
@@ -188,7 +187,7 @@ def _around(curve: Curve, coefficients: np.ndarray, values: np.ndarray) -> Curve
     return Curve(curve.size, curve.order, bounds, curve.domain, knots=curve.knots, scale=scale)
 
 
-def _variation(curve: Curve, coefficients: Float[np.ndarray, "runs size"]) -> float:
+def _variation(curve: Curve | Field, coefficients: Float[np.ndarray, "runs size"]) -> float:
     """The root mean square distance of the runs' curves from their mean."""
     centred = coefficients - coefficients.mean(axis=0)
     return float(np.sqrt(np.sum((centred @ gram(curve.basis)) * centred) / len(centred)))

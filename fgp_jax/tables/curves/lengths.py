@@ -5,19 +5,22 @@ from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.space import Curve, Space
-from fgp_jax.tables.curves.ends import CompleteRuns
 from fgp_jax.tables.curves.inference import Measured
 from fgp_jax.tables.curves.samples import Grid, Samples
-from fgp_jax.tables.notices import Notices, listed, quoted
+from fgp_jax.tables.notices import Notices, all_quoted, listed, quoted
 
 Lengths = Literal["rescale", "hold"]
 
 _DURATION = "duration of "
 # The share of the domain that may be filled in at each end, and the complete runs that this takes.
 _LONGEST_GAP, _FEWEST_COMPLETE = 0.25, 3
+
+# More runs or samples than this cost time, and tell little more.
+_MOST_RUNS, _MOST_SAMPLES = 100, 50
 
 
 def equalized(
@@ -53,7 +56,7 @@ def equalized(
             raise InputError(f"the samples of {listed(names)} disagree on {quoted(scalar)}")
         found |= {name: _rescaled(sampled[name]) for name in names} | {scalar: own}
         notices.tell(
-            f"Rescaled the t of {listed(list(map(quoted, names)))} to [0, 1] in each run; the "
+            f"Rescaled the t of {all_quoted(names)} to [0, 1] in each run; the "
             f"scalar {quoted(scalar)} has its length."
         )
     return found
@@ -66,17 +69,17 @@ def curves_timed_by(scalar: str, space: Space) -> list[str]:
 
 
 def _is_unit_time(given: Measured) -> bool:
-    return not isinstance(given, Samples) or np.allclose(ends_of(given), [0, 1])
+    return not isinstance(given, Samples) or np.allclose(given.ends, [0, 1])
 
 
 def _durations(samples: Samples) -> np.ndarray:
     """From each run's first sample to its last."""
-    return np.diff(ends_of(samples), axis=1)[:, 0]
+    return np.diff(samples.ends, axis=1)[:, 0]
 
 
 def _differ_in_length(samples: Samples) -> bool:
     """Whether the runs start or end at different t, beyond rounding."""
-    return bool(np.ptp(ends_of(samples), axis=0).max() > 1e-5 * np.ptp(samples.t))
+    return bool(np.ptp(samples.ends, axis=0).max() > 1e-5 * np.ptp(samples.t))
 
 
 def _sharing_durations(curves: Mapping[str, Samples]) -> dict[str, list[str]]:
@@ -101,16 +104,15 @@ def _rescaled(samples: Samples) -> Samples:
 def covering(samples: Samples, curve: Curve | None, hold: bool, notices: Notices) -> Samples:
     """Samples that serve out to both ends of the declared curve's domain, or else of their own."""
     start, end = domain = curve.domain if curve else (samples.t[0], samples.t[-1])
-    name, missing = quoted(samples.name), (ends_of(samples) - domain) * [1, -1]
+    name, missing = quoted(samples.name), (samples.ends - domain) * [1, -1]
     gaps = missing.max(axis=1)
     short = np.flatnonzero(gaps > 1e-5 * (end - start))
     if not short.size:
         return samples
     runs = listed([samples.labels[run] for run in short.tolist()], 4)
+    span = f"[{start:g}, {end:g}]"
     if hold:
-        notices.tell(
-            f"Held {name} at its first and last value out to [{start:g}, {end:g}] in {runs}."
-        )
+        notices.tell(f"Held {name} at its first and last value out to {span} in {runs}.")
         return dataclasses.replace(samples, grids=[_held(g, domain) for g in samples.grids])
     reach = np.zeros((len(gaps), 1))
     for grid in samples.grids:
@@ -123,12 +125,14 @@ def covering(samples: Samples, curve: Curve | None, hold: bool, notices: Notices
         complete = ~lacks.any(axis=1)
         # Where half of the runs end early, the others are no rule but only the longest.
         if complete.sum() >= max(_FEWEST_COMPLETE, len(gaps) / 5) and lacks[:, 1].mean() < 0.5:
-            return _filled(samples, complete, curve, refusal, notices)
+            if filled := _filled(samples, complete, curve, notices):
+                return filled
+            raise refusal
         # A late start in a declared domain is no shorter run, though no other run may be at hand.
         if curve is None or far[:, 1].any():
             raise refusal
     notices.caution(
-        f"Curve {name} stops short of its domain [{start:g}, {end:g}] in {runs}, by at most "
+        f"Curve {name} stops short of its domain {span} in {runs}, by at most "
         f"{gaps.max():.3g}, and was continued to its ends."
     )
     if not _differ_in_length(samples):
@@ -138,20 +142,16 @@ def covering(samples: Samples, curve: Curve | None, hold: bool, notices: Notices
 
 
 def _filled(
-    samples: Samples,
-    complete: np.ndarray,
-    curve: Curve | None,
-    refusal: InputError,
-    notices: Notices,
-) -> Samples:
-    """The samples with the ends that the `complete` runs suggest, unless the others are shorter."""
+    samples: Samples, complete: np.ndarray, curve: Curve | None, notices: Notices
+) -> Samples | None:
+    """The samples with the ends that the `complete` runs suggest; None if the rest are shorter."""
     if curve and curve.angle:
         grids = [g._replace(values=curve._unwrapped(g.t, g.values)) for g in samples.grids]
         samples = dataclasses.replace(samples, grids=grids)
-    known = CompleteRuns(samples, complete)
+    known = _CompleteRuns(samples, complete)
     short = [grid for grid in samples.grids if not complete[grid.runs[0]]]
     if np.concatenate([known.are_longer_than(grid) for grid in short]).mean() >= 0.5:
-        raise refusal
+        return None
     filled, errors = zip(*map(known.filled, short), strict=True)
     runs = listed([samples.labels[run] for run in np.flatnonzero(~complete).tolist()], 4)
     notices.caution(
@@ -163,14 +163,6 @@ def _filled(
     return dataclasses.replace(samples, grids=[*whole, *filled])
 
 
-def ends_of(samples: Samples) -> np.ndarray:
-    """The first and last t of each run."""
-    ends = np.zeros((len(samples.labels), 2))
-    for grid in samples.grids:
-        ends[grid.runs] = grid.t[[0, -1]]
-    return ends
-
-
 def _reach(t: np.ndarray, width: float) -> float:
     """How far from an end a run's last sample may lie by the chance of sampling alone."""
     steps = np.diff(t) if len(t) > 1 else np.zeros(1)
@@ -180,7 +172,7 @@ def _reach(t: np.ndarray, width: float) -> float:
 
 
 def _too_short(samples: Samples, run: int, domain: tuple[float, float]) -> str:
-    first, last = ends_of(samples)[run]
+    first, last = samples.ends[run]
     differ, axis = _differ_in_length(samples), samples.origin.axis
     return (
         f"curve {quoted(samples.name)}: "
@@ -218,3 +210,72 @@ def _reined(grid: Grid, domain: tuple[float, float], extremes: np.ndarray) -> li
                 t, values = np.insert(t, at, end), np.insert(values, at, reached.clip(*extremes))
         found.append(Grid(np.array([run]), t, values[None]))
     return found if any(len(each.t) > len(grid.t) for each in found) else [grid]
+
+
+class _CompleteRuns:
+    """The runs that reach both ends of the domain, on one grid `t`."""
+
+    def __init__(self, samples: Samples, complete: Bool[np.ndarray, "runs"]) -> None:
+        chosen = set(_some(np.flatnonzero(complete), _MOST_RUNS).tolist())
+        runs = [
+            (grid.t, values)
+            for grid in samples.grids
+            for run, values in zip(grid.runs, grid.values, strict=True)
+            if run in chosen
+        ]
+        self.t = samples.t if samples.share_a_grid else _some(samples.t, samples.usual_count)
+        self.values = np.array([np.interp(self.t, *run) for run in runs])
+
+    def at(self, t: Float[np.ndarray, "points"]) -> Float[np.ndarray, "runs points"]:
+        return np.array([np.interp(t, self.t, values) for values in self.values])
+
+    def filled(self, grid: Grid) -> tuple[Grid, float]:
+        """The grid with its ends, and the rms error of filling those of each complete run so."""
+        used = _some(np.arange(len(grid.t)))
+        known, own = self.at(grid.t[used]), grid.values[:, used]
+        t, values, errors = [grid.t], [grid.values], [0.0]
+        for edge, gap in ((0, self.t < grid.t[0]), (-1, self.t > grid.t[-1])):
+            if gap.any():
+                # Changes from the nearest sample, so that the fill always joins it.
+                changes, error = _regression(known, self.values[:, gap] - known[:, [edge]], own)
+                t.append(self.t[gap])
+                values.append(own[:, [edge]] + changes)
+                errors.append(error)
+        times, order = np.unique(np.concatenate(t), return_index=True)
+        return Grid(grid.runs, times, np.hstack(values)[:, order]), max(errors)
+
+    def are_longer_than(self, grid: Grid) -> Bool[np.ndarray, "runs"]:
+        """Whether each run has the complete runs' shape only once stretched to their length."""
+        used = _some(np.arange(len(grid.t)))
+        t, own = grid.t[used], grid.values[:, used]
+        known, stretched = self.at(t), self.at(np.interp(t, t[[0, -1]], self.t[[0, -1]]))
+        misfit = _misfit(own, known)
+        usual = np.quantile(_misfit(known, known), 0.9) + 1e-12 * own.var(axis=1)
+        return (misfit > usual) & (misfit > 4 * _misfit(own, stretched))
+
+
+def _some(items: np.ndarray, most: int = _MOST_SAMPLES) -> np.ndarray:
+    """Evenly spread items, with the first and the last."""
+    return items[np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)]
+
+
+def _misfit(curves: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Each curve's mean square error about the others' mean, once shifted and scaled to fit."""
+    shape = np.column_stack([np.ones(others.shape[1]), others.mean(axis=0) - others.mean()])
+    return np.mean((curves - curves @ shape @ np.linalg.pinv(shape)) ** 2, axis=1)
+
+
+def _regression(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, float]:
+    """Ridge regression at `new`, with the penalty of least leave-one-out error, and that error."""
+    centre, level = x.mean(axis=0), y.mean(axis=0)
+    left, singular, right = np.linalg.svd(x - centre, full_matrices=False)
+    scores = left.T @ (y - level)
+
+    def error(penalty: float) -> float:
+        smoother = left * singular**2 / (singular**2 + penalty)
+        leverage = 1 / len(x) + np.sum(smoother * left, axis=1, keepdims=True)
+        return float(np.sqrt(np.mean(((y - level - smoother @ scores) / (1 - leverage)) ** 2)))
+
+    penalty = min((singular[0] ** 2 or 1.0) * np.logspace(2, -10, 13), key=error)
+    weights = right.T * singular / (singular**2 + penalty) @ scores
+    return level + (new - centre) @ weights, error(penalty)

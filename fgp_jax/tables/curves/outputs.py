@@ -8,9 +8,8 @@ import numpy as np
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.output_curve import OutputCurve
-from fgp_jax.tables.curves.lengths import ends_of
 from fgp_jax.tables.curves.samples import Samples
-from fgp_jax.tables.notices import Notices, listed, quoted
+from fgp_jax.tables.notices import Notices, all_quoted, quoted
 
 Output: TypeAlias = np.ndarray | OutputCurve
 Outputs: TypeAlias = Output | dict[str, Output]
@@ -26,7 +25,7 @@ def present(output: Output) -> np.ndarray:
 def curve_of_runs(runs: Sequence[tuple[np.ndarray, np.ndarray]]) -> OutputCurve:
     """From each run's t and values, on one grid if theirs differ only by gaps."""
     own = OutputCurve([t for t, _ in runs], [values for _, values in runs])
-    is_shared = len(_times(own)) <= 1.5 * own.values.shape[1]
+    is_shared = len(all_times(own)) <= 1.5 * own.values.shape[1]
     return on_one_grid(own) if is_shared else own
 
 
@@ -39,21 +38,21 @@ def curve_of_samples(samples: Samples) -> OutputCurve:
     return curve_of_runs(runs)
 
 
+def all_times(curve: OutputCurve) -> np.ndarray:
+    """Every t that any run has."""
+    return np.unique(curve.t[~np.isnan(curve.t)])
+
+
 def on_one_grid(curve: OutputCurve) -> OutputCurve:
     """The same samples at every t that any run has, with gaps elsewhere."""
     if curve.t.ndim == 1:
         return curve
-    t = _times(curve)
+    t = all_times(curve)
     values = np.full((len(curve), len(t)), np.nan)
     for run in range(len(curve)):
         own, found = curve.of_run(run)
         values[run, np.searchsorted(t, own)] = found
     return OutputCurve(t, values)
-
-
-def count_times(curve: OutputCurve) -> int:
-    """How long the grid of `on_one_grid` is."""
-    return len(_times(curve))
 
 
 def on_inputs_axis(
@@ -84,7 +83,7 @@ def on_inputs_axis(
         )
     if not rescaled:
         return curve
-    spans = {other: ends_of(rescaled[other]) for other in alike if other in rescaled}
+    spans = {other: rescaled[other].ends for other in alike if other in rescaled}
     spans = {other: ends for other, ends in spans.items() if _mostly_within(curve, ends)}
     if not spans:
         notices.caution(f"Did not rescale the t of the output {quoted(name)}: it is no input's t.")
@@ -92,16 +91,12 @@ def on_inputs_axis(
     other, ends = min(spans.items())
     if not all(np.allclose(each, ends, rtol=1e-4, atol=0) for each in spans.values()):
         raise InputError(
-            f"{listed(list(map(quoted, spans)))} differ in length within a run, so there is no one "
+            f"{all_quoted(spans)} differ in length within a run, so there is no one "
             f"way to rescale the t of the output {quoted(name)}; try --lengths hold"
         )
     notices.tell(f"Rescaled the t of the output {quoted(name)} with that of {quoted(other)}.")
     runs = zip(map(curve.of_run, range(len(curve))), ends, strict=True)
     return curve_of_runs([(((t - a) / (b - a)).round(14), y) for (t, y), (a, b) in runs])
-
-
-def _times(curve: OutputCurve) -> np.ndarray:
-    return np.unique(curve.t[~np.isnan(curve.t)])
 
 
 def _share_an_axis(one: Origin, other: Origin) -> bool:

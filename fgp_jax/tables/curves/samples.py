@@ -1,4 +1,7 @@
-"""Sampled curves, each run on its own grid, and their projection on a basis."""
+"""Sampled curves and fields, each run at its own points, and their projection on a basis.
+
+A projection is least squares, with a penalty on roughness only where gaps call for one.
+"""
 
 import dataclasses
 import functools
@@ -9,11 +12,18 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fgp_jax.errors import InputError
+from fgp_jax.inputs.kinds import VARIABLES, Field
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.space import Curve
-from fgp_jax.splines import Basis
-from fgp_jax.tables.curves.bridging import bridged_projection
+from fgp_jax.splines import Basis, gram, kronecker
 from fgp_jax.tables.notices import Notices, counted, listed, quoted
+
+# How many times an error in the samples may grow, anywhere along the curve.
+_MOST_GROWTH, _MOST_BRIDGED_GROWTH = 10.0, 5.0
+# The share of the domain over which a slope fades where there are no samples.
+_LEVELLING_LENGTH = 0.15
+# Beyond this condition number the samples leave part of the field open.
+_WORST_CONDITION = 1e3
 
 
 class Grid(NamedTuple):
@@ -24,7 +34,7 @@ class Grid(NamedTuple):
     values: Float[np.ndarray, "runs points"]
 
 
-class Projection(NamedTuple):
+class Projected(NamedTuple):
     """Coefficients, what they miss on each grid, and the runs whose samples did not fix them."""
 
     coefficients: Float[np.ndarray, "runs size"]
@@ -62,12 +72,10 @@ class Samples:
                     continue
                 raise InputError(f"curve {quoted(name)} has no samples in {labels[run]}")
             alike.setdefault(t[present].tobytes(), []).append((run, values[present]))
-        grids = [
-            Grid(
-                np.array([run for run, _ in same]), np.frombuffer(t), np.array([v for _, v in same])
-            )
-            for t, same in alike.items()
-        ]
+        grids = []
+        for times, same in alike.items():
+            numbers, rows = zip(*same, strict=True)
+            grids.append(Grid(np.array(numbers), np.frombuffer(times), np.array(rows)))
         return cls(name, grids, labels, origin)
 
     @functools.cached_property
@@ -91,7 +99,15 @@ class Samples:
         values = [grid.values for grid in self.grids]
         return np.array([min(v.min() for v in values), max(v.max() for v in values)])
 
-    def projection(self, curve: Curve) -> Projection:
+    @functools.cached_property
+    def ends(self) -> Float[np.ndarray, "runs 2"]:
+        """The first and last t of each run."""
+        ends = np.zeros((len(self.labels), 2))
+        for grid in self.grids:
+            ends[grid.runs] = grid.t[[0, -1]]
+        return ends
+
+    def projection(self, curve: Curve) -> Projected:
         """Least-squares coefficients, made smooth where a run's samples leave them free."""
         # A large basis is there for detail, which a grid a third as fine still outlines.
         needed = min(curve.size, max(12, -(-curve.size // 3)))
@@ -101,13 +117,13 @@ class Samples:
                 f"coarse for {curve.size} basis functions; sample at least {needed} points, or fit "
                 "with a smaller size"
             )
-        found = Projection(np.zeros((len(self.labels), curve.size)), [], [])
+        found = Projected(np.zeros((len(self.labels), curve.size)), [], [])
         for grid in self.grids:
             t = np.asarray(curve.unit_time(grid.t))
             values = curve._unwrapped(grid.t, grid.values) if curve.angle else grid.values
-            coefficients, residuals, bridged = bridged_projection(curve.basis, t, values)
+            coefficients, residuals, bridged = _bridged_projection(curve.basis, t, values)
             if bridged:
-                self._require_cover(grid, curve.basis, curve.domain)
+                self._require_cover(grid, curve.size, curve.domain)
                 found.bridged.extend(grid.runs.tolist())
             found.coefficients[grid.runs] = coefficients
             found.residuals.append(residuals)
@@ -134,9 +150,10 @@ class Samples:
             )
         return dataclasses.replace(self, grids=grids)
 
-    def report(self, found: Projection, notices: Notices) -> None:
-        """Say how much of the curve a projection lost, and where it had to guess."""
-        name, size = quoted(self.name), counted(found.coefficients.shape[1], "basis function")
+    def coefficients(self, curve: Curve, notices: Notices) -> Float[np.ndarray, "runs size"]:
+        """The projection, with a notice of what it lost and where it had to guess."""
+        found = self.projection(curve)
+        name, size = quoted(self.name), counted(curve.size, "basis function")
         if found.bridged:
             notices.caution(
                 f"The grid of {name} is too coarse in places to fix {size}, so a smooth curve "
@@ -147,21 +164,172 @@ class Samples:
             losses[grid.runs] = np.sqrt(np.mean(residuals**2, axis=1))
         if losses.max() <= 1e-11 * np.abs(self.extremes).max():
             notices.tell(f"Projecting {name} on {size} lost nothing.")
-            return
+            return found.coefficients
         loss, span = np.sqrt(np.mean(losses**2)), np.ptp(self.extremes) or abs(self.extremes[0])
         worst = self.labels[int(losses.argmax())]
         (notices.caution if losses.max() > 0.05 * span else notices.tell)(
             f"Projecting {name} on {size} lost {loss:.2g} (rms), {100 * loss / span:.2g}% of its "
             f"range; most in {worst}, {100 * losses.max() / span:.2g}%."
         )
+        return found.coefficients
 
-    def _require_cover(self, grid: Grid, basis: Basis, domain: tuple[float, float]) -> None:
+    def _require_cover(self, grid: Grid, size: int, domain: tuple[float, float]) -> None:
         edges = np.concatenate([domain[:1], grid.t, domain[1:]])
         widest = np.diff(edges).argmax()
         start, end = edges[widest : widest + 2]
-        if len(grid.t) < min(basis.size, 4) or end - start > (domain[1] - domain[0]) / 2:
+        if len(grid.t) < min(size, 4) or end - start > (domain[1] - domain[0]) / 2:
             raise InputError(
                 f"curve {quoted(self.name)} in {self.labels[grid.runs[0]]}: the grid is too coarse "
-                f"for {basis.size} basis functions, with {counted(len(grid.t), 'point')} and none "
+                f"for {size} basis functions, with {counted(len(grid.t), 'point')} and none "
                 f"between t = {start:g} and {end:g}; sample more points there"
             )
+
+
+def _bridged_projection(
+    basis: Basis, t: Float[np.ndarray, "points"], values: Float[np.ndarray, "runs points"]
+) -> tuple[Float[np.ndarray, "runs size"], Float[np.ndarray, "runs points"], bool]:
+    """Coefficients for samples at `t` in [0, 1], their residuals, and whether gaps were bridged."""
+    design, probes = np.asarray(basis.evaluate(t)), _probes(basis)
+    left, singular, right = np.linalg.svd(design, full_matrices=False)
+    if (growth := _growth(basis, singular, right)) < np.inf:
+        coefficients = (values @ left / singular) @ right
+        residuals = values - coefficients @ design.T
+        # Samples that lie on a spline have no error to grow.
+        harmless = growth * np.abs(residuals).max() <= 1e-3 * np.ptp(values)
+        if growth <= _MOST_GROWTH or (harmless and len(t) > basis.size + 1):
+            return coefficients, residuals, False
+    normal = design.T @ design
+    for weight in np.trace(normal) * np.logspace(-6, 3, 10):
+        inverse = np.linalg.inv(normal + weight * _roughness(basis))
+        growth = np.linalg.norm(probes @ inverse @ right.T * singular, axis=1).max()
+        if growth <= _MOST_BRIDGED_GROWTH:
+            break
+    level = values.mean(axis=1, keepdims=True)  # free of the penalty, and so kept out of rounding
+    coefficients = level + (values - level) @ design @ inverse
+    return coefficients, values - coefficients @ design.T, True
+
+
+def settles(basis: Basis, t: Float[np.ndarray, "points"]) -> bool:
+    """Whether any samples at `t` fix the coefficients without bridging."""
+    _, singular, right = np.linalg.svd(np.asarray(basis.evaluate(t)), full_matrices=False)
+    return _growth(basis, singular, right) <= _MOST_GROWTH
+
+
+def _growth(basis: Basis, singular: np.ndarray, right: np.ndarray) -> float:
+    """How many times least squares magnifies an error, from the SVD of the basis on the grid."""
+    if len(singular) < basis.size or singular[-1] <= 1e-7 * singular[0]:
+        return np.inf
+    return float(np.linalg.norm(_probes(basis) @ right.T / singular, axis=1).max())
+
+
+@functools.lru_cache(maxsize=8)
+def _probes(basis: Basis) -> Float[np.ndarray, "probes size"]:
+    middles = (basis.knot_vector[1:] + basis.knot_vector[:-1])[basis.order - 1 : basis.size] / 2
+    return np.asarray(basis.evaluate(np.concatenate([[0.0, 1.0], basis.centroids, middles])))
+
+
+@functools.lru_cache(maxsize=8)
+def _roughness(basis: Basis) -> Float[np.ndarray, "size size"]:
+    """Curvature, and a little tension so that a curve levels off beyond its last sample."""
+    steps = np.diff(np.eye(basis.size), axis=0)
+    tension = steps.T @ steps / (2 * basis.size)
+    if basis.order < 3:
+        return tension
+    bending = gram(basis, derivative=2) + gram(basis, derivative=1) / _LEVELLING_LENGTH**2
+    return bending / np.trace(bending) + 1e-8 * tension  # which also joins across repeated knots
+
+
+@dataclasses.dataclass(frozen=True)
+class FieldSamples:
+    """One field of every run: for each, its points and the values there, of which NaN is a gap."""
+
+    name: str
+    runs: Sequence[tuple[Float[np.ndarray, "points variables"], Float[np.ndarray, "points"]]]
+    labels: Sequence[str]
+    origin: Origin = Origin()
+
+    @functools.cached_property
+    def meshes(self) -> list[tuple[list[int], np.ndarray, np.ndarray]]:
+        """The runs that share their points, those points, and their values."""
+        alike: dict[bytes, tuple[list[int], np.ndarray, list[np.ndarray]]] = {}
+        for run, (points, values) in enumerate(self.runs):
+            if not (present := ~np.isnan(values)).any():
+                raise InputError(f"field {quoted(self.name)} has no samples in {self.labels[run]}")
+            own = alike.setdefault(points[present].tobytes(), ([], points[present], []))
+            own[0].append(run)
+            own[2].append(values[present])
+        return [(runs, points, np.array(values)) for runs, points, values in alike.values()]
+
+    @property
+    def extremes(self) -> Float[np.ndarray, "2"]:
+        """The least and the greatest sample."""
+        values = np.concatenate([values.ravel() for _, _, values in self.meshes])
+        return np.array([values.min(), values.max()])
+
+    def projection(self, field: Field) -> tuple[np.ndarray, np.ndarray, list[int]]:
+        """Least-squares coefficients, each run's rms loss, and the runs with gaps to bridge."""
+        found, losses = np.zeros((len(self.runs), field.basis.size)), np.zeros(len(self.runs))
+        bridged: list[int] = []
+        for runs, points, values in self.meshes:
+            design = np.asarray(field.basis.evaluate(self._on_unit_scale(field, points, runs[0])))
+            normal = design.T @ design
+            least, *_, most = np.linalg.eigvalsh(normal)
+            if least * _WORST_CONDITION**2 < most:
+                normal, bridged = normal + 1e-3 * most * _field_roughness(field), bridged + runs
+            level = values.mean(axis=1, keepdims=True)  # so that it is kept out of rounding
+            found[runs] = level + np.linalg.solve(normal, design.T @ (values - level).T).T
+            losses[runs] = np.sqrt(np.mean((values - found[runs] @ design.T) ** 2, axis=1))
+        return found, losses, sorted(bridged)
+
+    def coefficients(self, field: Field, notices: Notices) -> Float[np.ndarray, "runs size"]:
+        """The projection, with a notice of what it lost and where it had to guess."""
+        found, losses, bridged = self.projection(field)
+        name, size = quoted(self.name), " x ".join(map(str, field.size)) + " basis functions"
+        if gaps := sum(int(np.isnan(values).sum()) for _, values in self.runs):
+            notices.caution(f"Field {name} lacks {counted(gaps, 'sample')}; used the others.")
+        if bridged:
+            notices.caution(
+                f"The samples of {name} are too few in places to fix {size}, so a smooth field "
+                f"bridges the gaps in {listed([self.labels[run] for run in bridged], 4)}."
+            )
+        span = np.ptp(self.extremes) or abs(self.extremes[0])
+        worst = self.labels[int(losses.argmax())]
+        if losses.max() <= 1e-9 * np.abs(self.extremes).max():
+            notices.tell(f"Projecting {name} on {size} lost nothing.")
+        else:
+            (notices.caution if losses.max() > 0.05 * span else notices.tell)(
+                f"Projecting {name} on {size} lost up to {losses.max():.2g} (rms), "
+                f"{100 * losses.max() / span:.2g}% of its range, in {worst}."
+            )
+        return found
+
+    def _on_unit_scale(self, field: Field, points: np.ndarray, run: int) -> np.ndarray:
+        where = f"field {quoted(self.name)} in {self.labels[run]}"
+        if points.shape[1] != len(field.size):
+            cause = f"has {points.shape[1]} variables, and needs {len(field.size)}"
+            raise InputError(f"{where} {cause}")
+        start, end = np.array(field.domain).T
+        unit = (points - start[None]) / (end - start)[None]
+        # A little beyond the domain is a coordinate that was rounded when it was written.
+        wrong = (np.abs(unit - 0.5).max(axis=0) > 0.5 + 1e-5) | (np.ptp(unit, axis=0) < 0.5 - 1e-5)
+        if wrong.any():
+            own, axis = points[:, wrong.argmax()], int(wrong.argmax())
+            raise InputError(
+                f"{where} is sampled from {VARIABLES[axis]} = {own.min():g} to {own.max():g}, "
+                f"which does not fit its domain [{start[axis]:g}, {end[axis]:g}]"
+            )
+        if 2 * len(points) < field.basis.size:
+            raise InputError(
+                f"{where} has {counted(len(points), 'sample')}, too few for {field.basis.size} "
+                "basis functions; sample more points, or use a smaller size"
+            )
+        return unit.clip(0, 1)
+
+
+def _field_roughness(field: Field) -> np.ndarray:
+    """The squared steps between neighbouring coefficients."""
+    steps = [
+        kronecker([np.diff(np.eye(k), int(i == axis), axis=0) for i, k in enumerate(field.size)])
+        for axis in range(len(field.size))
+    ]
+    return np.concatenate(steps).T @ np.concatenate(steps)

@@ -1,4 +1,4 @@
-"""Which files belong to which run: by a column of file names, or by the ids in a folder's names."""
+"""A file, or a few, for each run: which are whose, and the curves and scalars that they hold."""
 
 import os
 import re
@@ -7,10 +7,15 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from fgp_jax.errors import InputError
-from fgp_jax.tables.cells.ids import id_columns, shown
-from fgp_jax.tables.cells.names import folded, natural_order
-from fgp_jax.tables.cells.table import Table
+from fgp_jax.inputs.origin import Origin
+from fgp_jax.tables.cells.axis import Piece, is_counter, piece_samples, pieces_of
+from fgp_jax.tables.cells.names import UNNAMED_CURVE, bare_name, folded, natural_order, spelling
+from fgp_jax.tables.cells.sheet import Sheet, id_columns, shown
+from fgp_jax.tables.cells.values import split_unit
+from fgp_jax.tables.curves.samples import Samples
 from fgp_jax.tables.notices import Notices, counted, listed, quoted
 
 _SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".out", ".xlsx", ".prn", ".asc", ".xy"}
@@ -26,7 +31,7 @@ class RunFiles(NamedTuple):
     columns: list[int]
 
 
-def data_files(folder: Path, without: Collection[Path] = ()) -> list[Path]:
+def _data_files(folder: Path, without: Collection[Path] = ()) -> list[Path]:
     """The files in and under a folder that may hold samples, in natural order."""
     others = {path.resolve() for path in without}
     found = []
@@ -40,18 +45,18 @@ def data_files(folder: Path, without: Collection[Path] = ()) -> list[Path]:
     return sorted(found, key=lambda path: natural_order(_stem(path, folder)))
 
 
-def table_of_files(folder: Path, notices: Notices) -> tuple[Table, RunFiles]:
+def table_of_files(folder: Path, notices: Notices) -> tuple[Sheet, RunFiles]:
     """A folder that came with no table: each file, or each folder in it, is a run."""
     runs: dict[str, dict[str, Path]] = defaultdict(dict)
-    for path in data_files(folder):
+    for path in _data_files(folder):
         run, _, part = _stem(path, folder).partition("/")
         if runs[run].setdefault(part, path) != path:
             raise InputError(f"{runs[run][part]} and {path} are one run; keep one of them")
-    table = Table(str(folder), ["run"], [list(runs)], list(runs), notices=notices)
+    table = Sheet(str(folder), ["run"], [list(runs)], list(runs), notices=notices)
     return table, RunFiles(list(runs.values()), [0])
 
 
-def file_columns(table: Table, taken: Collection[int]) -> list[int]:
+def file_columns(table: Sheet, taken: Collection[int]) -> list[int]:
     """The columns whose cells all look like the names of files."""
     return [
         column
@@ -64,7 +69,7 @@ def file_columns(table: Table, taken: Collection[int]) -> list[int]:
 
 
 def named_files(
-    table: Table, folders: Sequence[Path], columns: Sequence[int], any_kind: bool = False
+    table: Sheet, folders: Sequence[Path], columns: Sequence[int], any_kind: bool = False
 ) -> RunFiles | None:
     """The files of data that columns name, relative to the first folder that has them."""
     found = RunFiles([{} for _ in table.rows], [])
@@ -84,11 +89,9 @@ def named_files(
     return found if found.columns else None
 
 
-def matched_files(
-    table: Table, folder: Path, taken: Collection[int], index: Path | None
-) -> RunFiles:
+def matched_files(table: Sheet, folder: Path, taken: set[int], index: Path | None) -> RunFiles:
     """The files of a folder whose names hold the runs' ids, as run10.csv holds 10 and not 1."""
-    paths = data_files(folder, [index] if index else [])
+    paths = _data_files(folder, [index] if index else [])
     by_name = {path.relative_to(folder).as_posix(): path for path in paths}
     if matched := matched_names(table, list(by_name), taken):
         column, names = matched
@@ -115,7 +118,7 @@ def matched_files(
 
 
 def matched_names(
-    table: Table, names: list[str], taken: Collection[int]
+    table: Sheet, names: list[str], taken: Collection[int]
 ) -> tuple[int, list[dict[str, str]]] | None:
     """The column of ids that `names` hold, and each row's names by what tells them apart."""
     words = {name: _words(name) for name in names}
@@ -157,7 +160,7 @@ class _Match(NamedTuple):
     after: Words
 
 
-def _by_run(table: Table, ids: list[Words], names: dict[str, Words]) -> list[dict[str, str]]:
+def _by_run(table: Sheet, ids: list[Words], names: dict[str, Words]) -> list[dict[str, str]]:
     """Each run's files. The names' common pattern decides whether run1_v2 is run 1 or run 2."""
     rows, lengths = {key: row for row, key in enumerate(ids)}, set(map(len, ids))
     options = {
@@ -189,9 +192,7 @@ def _by_run(table: Table, ids: list[Words], names: dict[str, Words]) -> list[dic
         best = max(map(merit, own), default=None)
         for match in (match for match in own if merit(match) == best):
             chosen[match.row][path] = match
-    patterns: dict[tuple[Words, Words], int] = defaultdict(int)
-    for match in (match for own in chosen for match in own.values()):
-        patterns[match.before, match.after] += 1
+    patterns = Counter((match.before, match.after) for own in chosen for match in own.values())
     usual = {p for p, count in patterns.items() if 2 * count > sum(map(bool, chosen))}
     found = [_parts(table, row, own, usual) for row, own in enumerate(chosen)]
     for file, count in Counter(name for own in found for name in own.values()).most_common(1):
@@ -201,7 +202,7 @@ def _by_run(table: Table, ids: list[Words], names: dict[str, Words]) -> list[dic
 
 
 def _parts(
-    table: Table, row: int, files: dict[str, _Match], usual: set[tuple[Words, Words]]
+    table: Sheet, row: int, files: dict[str, _Match], usual: set[tuple[Words, Words]]
 ) -> dict[str, str]:
     """One run's files, by the words that set each apart from the run's others."""
     own = {path: match for path, match in files.items() if match[1:] in usual}
@@ -216,3 +217,134 @@ def _parts(
             both = f"{quoted(parts[part])} and {quoted(path)}"
             raise table.fault(f"{both} are both this run's; add a column of file names", row)
     return parts
+
+
+def pieces_by_curve(
+    files: Sequence[dict[str, Sheet]], time: str | None
+) -> dict[str, dict[int, Piece]]:
+    """By curve, its piece of each run that has it. Columns are matched by name."""
+    curves: dict[str, dict[int, Piece]] = {}
+    spellings: dict[str, str] = {}
+    for run, parts in enumerate(files):
+        found = [(part, *each) for part, table in parts.items() for each in pieces_of(table, time)]
+        names = [name for _, name, _ in found]
+        for part, name, piece in found:
+            if part and (len(parts) > 1) and (names.count(name) > 1 or _is_generic(name)):
+                name = f"{part} {name.partition(' ')[2] if _is_generic(name) else name}".strip()
+            if sum(folded(other) == folded(name) for other in names) < 2:  # else T and t are two
+                name = spellings.setdefault(folded(name), name)
+            if curves.setdefault(name, {}).setdefault(run, piece) is not piece:
+                raise piece.table.fault(f"two columns are named {quoted(name)}; rename one")
+    return curves
+
+
+def distinct_values(piece: Piece) -> np.ndarray:
+    """The different numbers in a column."""
+    values = piece.table.parse(piece.column)[0]
+    return np.unique(values[~np.isnan(values)])
+
+
+def joined_samples(
+    name: str, of_runs: Sequence[Piece | None], labels: Sequence[str], optional: bool
+) -> Samples:
+    """One curve of all runs, whose files must agree on its units."""
+    pieces = [piece for piece in of_runs if piece is not None]
+    found, origins = zip(*(piece_samples(name, piece) for piece in pieces), strict=True)
+    axis = _agreed(name, "runs over", [origin.axis for origin in origins], pieces)
+    axis_unit = _agreed(name, "has t in", [origin.axis_unit for origin in origins], pieces)
+    each = iter(found)
+    runs = [(np.empty(0), np.empty(0)) if piece is None else next(each) for piece in of_runs]
+    origin = Origin(joined_unit(name, pieces), axis, axis_unit)
+    return Samples.by_run(name, runs, labels, origin, optional)
+
+
+def joined_unit(name: str, pieces: Sequence[Piece]) -> str:
+    """The one unit that the files state for a column."""
+    return _agreed(name, "is in", [piece.table.unit(piece.column) for piece in pieces], pieces)
+
+
+def _agreed(name: str, verb: str, stated: list[str], pieces: Sequence[Piece]) -> str:
+    sources = {own: piece.table.source for own, piece in zip(stated, pieces, strict=True) if own}
+    if len(sources) > 1:
+        (one, here), (other, there), *_ = sources.items()
+        raise InputError(f"{quoted(name)} {verb} {one} in {here}, but {other} in {there}")
+    return next(iter(sources), "")
+
+
+def _is_generic(name: str) -> bool:
+    return name.rstrip(" 0123456789") in (UNNAMED_CURVE, "value")
+
+
+def with_settings(
+    table: Sheet,
+    files: Sequence[dict[str, Sheet]],
+    curves: Collection[str],
+    named: Collection[str],
+    levels: Collection[str],
+    discover: bool,
+) -> Sheet:
+    """The table with a column for some of the scalars that the files state above their samples.
+
+    Args:
+        table: the runs.
+        files: each run's files.
+        curves: the names of their columns, which a setting does not replace.
+        named: what the user or the space asks for.
+        levels: those of them that are categories.
+        discover: whether to add the other numbers that tell the runs apart.
+    """
+    by_key: dict[str, dict[int, tuple[Sheet, str]]] = {}
+    for run, parts in enumerate(files):
+        for file in parts.values():
+            for key in file.settings:
+                by_key.setdefault(bare_name(key), {}).setdefault(run, (file, key))
+    for stated in by_key.values():
+        sources = [file for file, _ in stated.values()]
+        settings = [file.settings[key] for file, key in stated.values()]
+        (name, unit), cells = split_unit(settings[0].key), [each.value for each in settings]
+        spelt = spelling(named, name)
+        if spelling(curves, name) or not (spelt or (discover and settings[0].sign == "=")):
+            continue
+        rows = [f"of {file.source}" for file in sources]
+        mark = sources[0].mark
+        own = Sheet("the runs' settings", [name], [cells], rows, mark, table.notices, [unit])
+        values, text = own.parse(0)
+        if columns := table.matches(spelt or name):
+            given = table.parse(columns[0])[0][list(stated)]
+            if (wrong := np.abs(values - given) > 1e-3 * np.abs(given)).any():
+                table.notices.caution(
+                    f"{sources[wrong.argmax()].source} gives another {quoted(name)} than "
+                    f"{table.source}; used the table's."
+                )
+            continue
+        if len({split_unit(each.key)[1] for each in settings} - {""}) > 1:
+            if spelt:
+                raise InputError(f"the runs' files give {quoted(name)} in several units; use one")
+            text = np.ones_like(text)
+        if not spelt:
+            if is_counter(name) or (values == list(map(len, sources))).all():
+                continue
+            if cause := _why_no_input(values, text, sum(map(bool, files))):
+                (table.notices.caution if len(set(cells)) > 1 else table.notices.tell)(
+                    f"{quoted(name)}, above the samples in the runs' files, is no input: {cause}."
+                )
+                continue
+            table.notices.caution(
+                f"Took {quoted(name)}, above the samples in the runs' files, as a scalar. If it is "
+                "no input, give it as --ignore."
+            )
+        # A level stays as it is spelt, and a number is read by its own file's decimal mark.
+        as_text = text.any() or spelt in levels
+        column = cells if as_text else own.numbers(0, gaps=True).tolist()
+        found = dict(zip(stated, column, strict=True))
+        table = table.with_column(spelt or name, found, "" if as_text else own.unit(0))
+    return table
+
+
+def _why_no_input(values: np.ndarray, text: np.ndarray, runs: int) -> str:
+    if text.any():
+        advice = "for a choice among levels, give --category"
+        return f"it is not a number in one unit throughout ({advice})"
+    if np.isfinite(values).sum() < runs:
+        return "some files lack it"
+    return "it is the same in all" if runs > 1 and np.ptp(values) == 0 else ""

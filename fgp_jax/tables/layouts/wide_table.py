@@ -1,54 +1,138 @@
-"""Which columns of a wide table are which input, and which are none."""
+"""The wide table, with a row for each run: which columns are which input, and which are none.
+
+A curve has columns such as `force@0.5` or `force[0]`, and a field `h@0.5@2` or `h[0][1]`.
+"""
 
 import difflib
+import itertools
+import re
+from collections import Counter
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from fgp_jax.errors import InputError
 from fgp_jax.gp.core.structure import MAX_INPUTS
 from fgp_jax.inputs.kinds import Category, Field
+from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables import limits
-from fgp_jax.tables.cells.levels import levels_in
-from fgp_jax.tables.cells.names import UNNAMED_CURVE, folded, is_run_label, is_unnamed, spelling
-from fgp_jax.tables.cells.table import Table
-from fgp_jax.tables.cells.units import units_among
+from fgp_jax.tables.cells.names import (
+    UNNAMED_CURVE,
+    Form,
+    coefficient_name,
+    curve_column,
+    folded,
+    is_run_label,
+    is_unnamed,
+    place_and_unit,
+    spelling,
+)
+from fgp_jax.tables.cells.sheet import Sheet, levels_in
+from fgp_jax.tables.cells.values import units_among
 from fgp_jax.tables.curves.inference import Measured
 from fgp_jax.tables.curves.lengths import curves_timed_by
-from fgp_jax.tables.layouts.families import (
-    Family,
-    coefficients_of,
-    families_of,
-    is_short_curve,
-    looks_like_a_curve,
-    samples_of,
-)
-from fgp_jax.tables.layouts.field_tables import field_columns, wide_field
-from fgp_jax.tables.notices import listed, quoted
+from fgp_jax.tables.curves.samples import FieldSamples, Grid, Samples
+from fgp_jax.tables.notices import counted, listed, quoted
 
 _TEXT = "it holds text"
 _PREFERRED_FORMS = ("coefficient", "sample", "numbered")
 
+_INDEXED = re.compile(r"(.{1,200}?)((?:\[ *[0-9]{1,4} *\]){2,3})")
 
-def named_columns(table: Table, name: str) -> list[int]:
+
+class Family(NamedTuple):
+    """The columns of one curve in one form, in the order of their `places`."""
+
+    name: str
+    form: Form
+    places: list[float]
+    columns: list[int]
+    place_units: frozenset[str] = frozenset()
+
+    def span(self, table: Sheet) -> str:
+        """The first and last column, for a message."""
+        first, last = table.names[self.columns[0]], table.names[self.columns[-1]]
+        return f"{quoted(first)} to {quoted(last)}"
+
+
+def families_of(table: Sheet, taken: Collection[int] = ()) -> list[Family]:
+    """Every family. Names that differ in case or spacing are one, unless their places overlap."""
+    alike: dict[tuple[str, Form], list[tuple[float, int, str]]] = {}
+    units: dict[int, str] = {}
+    for column, name in enumerate(table.names):
+        if column not in taken and (part := curve_column(name, table.mark)):
+            key = folded(part.curve), part.form
+            alike.setdefault(key, []).append((part.place, column, part.curve))
+            if part.place or part.place_unit:  # zero needs no unit
+                units[column] = part.place_unit
+    families = []
+    for (_, form), members in alike.items():
+        members.sort()
+        spellings = Counter(name for _, _, name in members)
+        if len({place for place, _, _ in members}) == len(members):
+            groups = {spellings.most_common(1)[0][0]: members}
+        else:
+            groups = {name: [m for m in members if m[2] == name] for name in spellings}
+        for name, group in groups.items():
+            columns = [m[1] for m in group]
+            own = frozenset(units[column] for column in columns if column in units)
+            families.append(Family(name, form, [m[0] for m in group], columns, own))
+    return families
+
+
+class FieldColumn(NamedTuple):
+    """One column of a field: a coefficient by its indices, or a sample by its coordinates."""
+
+    field: str
+    is_sample: bool
+    place: tuple[float, ...]
+
+
+def field_column(name: str, mark: str | None = ".") -> FieldColumn | None:
+    """What a name says of the field that its column belongs to."""
+    if found := _INDEXED.fullmatch(name.strip()):
+        return FieldColumn(found[1].strip(), False, tuple(map(int, re.findall("[0-9]+", found[2]))))
+    field, *texts = name.split("@")
+    places = [at[0] for text in texts if (at := place_and_unit(text, mark)) and not at[1]]
+    if field.strip() and len(places) == len(texts) and len(texts) in (2, 3):
+        return FieldColumn(field.strip(), True, tuple(places))
+    return None
+
+
+def field_names(name: str, axes: Sequence[Sequence[float]], is_sample: bool) -> list[str]:
+    """The columns of a field's samples on a grid, or of its coefficients, in their flat order."""
+    spelt = [[f"@{at:.15g}" if is_sample else f"[{at}]" for at in axis] for axis in axes]
+    return [name + "".join(place) for place in itertools.product(*spelt)]
+
+
+def field_columns(table: Sheet, taken: Collection[int] = ()) -> dict[str, dict[int, FieldColumn]]:
+    """The columns of each field, under the first spelling of its name."""
+    spellings: dict[str, str] = {}
+    found: dict[str, dict[int, FieldColumn]] = {}
+    for column, name in enumerate(table.names):
+        if column not in taken and (part := field_column(name, table.mark)):
+            field = spellings.setdefault(folded(part.field), part.field)
+            found.setdefault(field, {})[column] = part
+    return {name: columns for name, columns in found.items() if len(columns) > 1}
+
+
+def named_columns(table: Sheet, name: str) -> list[int]:
     """The columns with this name, or all those of the curve with this name."""
     if found := table.matches(name) or list(_of_field(table, name)):
         return found
-    return [column for each in named_families(table, name) for column in each.columns]
+    return [column for each in named_families(families_of(table), name) for column in each.columns]
 
 
-def _of_field(table: Table, name: str) -> dict:
+def _of_field(table: Sheet, name: str) -> dict:
     fields = field_columns(table)
     return fields.get(spelling(fields, name), {})
 
 
-def named_families(table: Table, name: str) -> list[Family]:
-    """The columns of the curve with this name, in each form that it has."""
-    return _named(families_of(table), name)
-
-
 def declared_inputs(
-    table: Table, space: Space, taken: set[int], elsewhere: Collection[str]
+    table: Sheet, space: Space, taken: set[int], elsewhere: Collection[str]
 ) -> dict[str, Measured]:
     """The inputs of `space` that are not `elsewhere`. Their columns are added to `taken`."""
     inputs: dict[str, Measured] = {}
@@ -66,12 +150,10 @@ def declared_inputs(
             hint = f"; is it {quoted(nearest[0])}?" if nearest else ""
             raise table.fault(f"the input {quoted(name)} has no column{hint}")
         take(name, [column := table.find(name)])
-        each = space.inputs[name]
-        inputs[name] = (
-            levels_in(table, column, each.levels)
-            if isinstance(each, Category)
-            else table.numbers(column)
-        )
+        if isinstance(each := space.inputs[name], Category):
+            inputs[name] = levels_in(table, column, each.levels)
+        else:
+            inputs[name] = table.numbers(column)
     families = families_of(table, {table.find(name) for name in scalars})
     for name, curve in space.curves.items():
         if name in elsewhere:
@@ -83,15 +165,16 @@ def declared_inputs(
                     "give those, or a long table with a row for each point"
                 )
             take(name, list(columns))
-            inputs[name] = wide_field(table, name, columns, curve)
+            inputs[name] = _field(table, name, columns, curve)
             continue
-        own = _named(families, name) or _named(families, UNNAMED_CURVE) * (len(space.curves) == 1)
+        unnamed = named_families(families, UNNAMED_CURVE) if len(space.curves) == 1 else []
+        own = named_families(families, name) or unnamed
         if not own:
             raise table.fault(f"curve {quoted(name)} has no columns, such as {name}@0 or {name}[0]")
         family = min(own, key=lambda each: _PREFERRED_FORMS.index(each.form))._replace(name=name)
         take(name, family.columns)
         if family.form == "coefficient":
-            inputs[name] = coefficients_of(table, family, curve.size)
+            inputs[name] = _coefficients(table, family, curve.size)
         else:
             rescaled = any(name in curves_timed_by(scalar, space) for scalar in elsewhere)
             inputs[name] = samples_of(table, family, None if rescaled else curve.domain)
@@ -99,7 +182,7 @@ def declared_inputs(
 
 
 def discovered_inputs(
-    table: Table, taken: Collection[int], elsewhere: Collection[str]
+    table: Sheet, taken: Collection[int], elsewhere: Collection[str]
 ) -> dict[str, Measured]:
     """Every input that the names and cells show, beside those that were found `elsewhere`."""
     fields = field_columns(table, taken)
@@ -107,7 +190,11 @@ def discovered_inputs(
     curves = _curve_families(table, taken, [*elsewhere, *fields])
     used = {*taken, *(column for family in curves for column in family.columns)}
     others = [column for column in range(len(table.names)) if column not in used]
-    _refuse_bad_places(table, others, curves)
+    sampled = {folded(family.name) for family in curves if family.form == "sample"}
+    for column in others:
+        curve, _, place = table.names[column].rpartition("@")
+        if folded(curve) in sampled:
+            raise table.fault(f"{quoted(place)} after the @ is not a number", column=column)
     scalars = _scalar_columns(table, others, alone=not (curves or fields or elsewhere))
     unit = "inputs; the samples of a curve are named like force@0.5"
     limits.require_within(table.source, len(scalars) + len(curves), MAX_INPUTS, unit)
@@ -121,43 +208,37 @@ def discovered_inputs(
         if family.name in inputs:
             table.notices.caution(f"Left out {family.span(table)}: that curve has other columns.")
         elif family.form == "coefficient":
-            inputs[family.name] = coefficients_of(table, family, None)
+            inputs[family.name] = _coefficients(table, family, None)
         else:
             inputs[family.name] = samples_of(table, family, None)
     if twice := fields.keys() & inputs.keys():
         raise table.fault(f"{quoted(min(twice))} names a field and another input; rename one")
-    return inputs | {name: wide_field(table, name, own, None) for name, own in fields.items()}
+    return inputs | {name: _field(table, name, own, None) for name, own in fields.items()}
 
 
-def has_curve(table: Table, taken: Collection[int], name: str | None = None) -> bool:
+def has_curve(table: Sheet, taken: Collection[int], name: str | None = None) -> bool:
     """Whether the table has columns of this curve, or with no name given, of any."""
     families = families_of(table, taken)
-    if name is not None:
-        return bool(
-            _named(families, name) or _named(families, UNNAMED_CURVE) or _of_field(table, name)
-        )
-    return any(
-        looks_like_a_curve(table, each) if each.form == "numbered" else len(each.columns) > 1
-        for each in families
-    )
+    if name is None:
+        return any(len(each.columns) > 1 and is_curve(table, each) for each in families)
+    own = named_families(families, name) or named_families(families, UNNAMED_CURVE)
+    return bool(own or _of_field(table, name))
 
 
-def _named(families: list[Family], name: str) -> list[Family]:
+def named_families(families: list[Family], name: str) -> list[Family]:
+    """The columns of the curve with this name, in each form that it has."""
     alike = [family for family in families if folded(family.name) == folded(name)]
     return [family for family in alike if family.name == name] or alike
 
 
-def _curve_families(table: Table, taken: Collection[int], others: Collection[str]) -> list[Family]:
+def _curve_families(table: Sheet, taken: Collection[int], others: Collection[str]) -> list[Family]:
     curves, families = [], families_of(table, taken)
     for family in families:
-        if family.form != "numbered":
-            if family.form == "coefficient" or len(family.columns) > 1:
-                curves.append(family)
-        elif looks_like_a_curve(table, family) or (
-            is_short_curve(table, family)
-            and not (spelling(others, family.name) or _named(families, family.name)[1:])
-        ):
+        if is_curve(table, family):
             curves.append(family)
+        elif family.form == "numbered" and _is_short_curve(table, family):
+            if not (spelling(others, family.name) or named_families(families, family.name)[1:]):
+                curves.append(family)
         elif len(family.columns) >= 4:
             table.notices.tell(
                 f"Took {family.span(table)} as scalars. If they are one curve, declare it in a "
@@ -166,15 +247,7 @@ def _curve_families(table: Table, taken: Collection[int], others: Collection[str
     return curves
 
 
-def _refuse_bad_places(table: Table, others: list[int], curves: list[Family]) -> None:
-    sampled = {folded(family.name) for family in curves if family.form == "sample"}
-    for column in others:
-        curve, _, place = table.names[column].rpartition("@")
-        if folded(curve) in sampled:
-            raise table.fault(f"{quoted(place)} after the @ is not a number", column=column)
-
-
-def _scalar_columns(table: Table, columns: list[int], alone: bool) -> list[int]:
+def _scalar_columns(table: Sheet, columns: list[int], alone: bool) -> list[int]:
     reasons = {column: _why_no_input(table, column) for column in columns}
     left = [column for column, reason in reasons.items() if reason is None]
     counting = [column for column in left if _counts_rows(table, column)]
@@ -199,7 +272,7 @@ def _scalar_columns(table: Table, columns: list[int], alone: bool) -> list[int]:
     return [column for column, reason in reasons.items() if reason is None]
 
 
-def _why_no_input(table: Table, column: int) -> str | None:
+def _why_no_input(table: Sheet, column: int) -> str | None:
     values, text = table.parse(column)
     numbers = values[np.isfinite(values)]
     if is_unnamed(table.names[column]):
@@ -215,10 +288,129 @@ def _why_no_input(table: Table, column: int) -> str | None:
     return f"it mixes units ({listed(units)})" if len(units) > 1 else _TEXT
 
 
-def _counts_rows(table: Table, column: int) -> bool:
+def _counts_rows(table: Sheet, column: int) -> bool:
     """Whether a column rises by one with each row of the file, some of which may be left out."""
     values = table.parse(column)[0]
     if len(values) < 5 or not np.isfinite(values).all() or (values % 1 != 0).any():
         return False
     steps = np.diff(values)
     return bool((steps >= 1).all() and np.median(steps) == 1)
+
+
+def is_curve(table: Sheet, family: Family) -> bool:
+    """Whether these columns are a curve, as force_1 to force_50 are and x1 to x8 are not."""
+    if family.form != "numbered":
+        return family.form == "coefficient" or len(family.columns) > 1
+    if len(family.columns) < 4 or len(set(family.places)) < len(family.places):
+        return False
+    if len(family.columns) >= 20 and len(family.name) > 1 or any(family.place_units):
+        return True
+    values = np.column_stack([table.parse(column)[0] for column in family.columns])
+    values = values[(np.abs(values) < 1e70).all(axis=1)]
+    if len(values) < 3:
+        return False
+    # Neighbouring samples of a curve rise and fall together; the scalars of a design do not.
+    centred = values - values.mean(axis=0)
+    lengths = np.linalg.norm(centred, axis=0)
+    products = np.sum(centred[:, 1:] * centred[:, :-1], axis=0)
+    return bool(np.mean(products > 0.6 * lengths[1:] * lengths[:-1]) > 0.5)
+
+
+def _is_short_curve(table: Sheet, family: Family) -> bool:
+    """Whether two or three numbered columns are samples: f_0s and f_10s, not cd_2d and cd_3d."""
+    if not 1 < len(set(family.places)) == len(family.places) < 4 or table.matches(family.name):
+        return False
+    are_dimensions = family.place_units == {"d"} and set(family.places) <= {1, 2, 3}
+    has_one_unit = len(family.place_units) == 1 and any(family.place_units)
+    numeric = all(np.isfinite(table.parse(column)[0]).any() for column in family.columns)
+    alike = len({table.unit(column) for column in family.columns} - {""}) < 2
+    return has_one_unit and numeric and alike and not are_dimensions
+
+
+def _coefficients(table: Sheet, family: Family, size: int | None) -> Float[np.ndarray, "n size"]:
+    """A curve's coefficients, which may be numbered from 0 or from 1."""
+    count = size or len(family.places)
+    if family.places == list(range(1, count + 1)):
+        table.notices.caution(f"Took {family.span(table)} as all {count} coefficients.")
+    elif family.places != list(range(count)):
+        first, last = (coefficient_name(family.name, index) for index in (0, count - 1))
+        raise table.fault(
+            f"curve {quoted(family.name)} needs the columns {first} to {last}, once each; found "
+            f"{counted(len(family.places), 'column')}, {family.span(table)}"
+        )
+    return np.column_stack([table.numbers(column) for column in family.columns])
+
+
+def samples_of(table: Sheet, family: Family, domain: tuple[float, float] | None) -> Samples:
+    """A curve's samples. A missing value is a gap."""
+    if len(family.place_units) > 1:
+        units = listed(sorted(unit or "none" for unit in family.place_units))
+        raise table.fault(f"{family.span(table)} give t in several units ({units}); use one")
+    unit = _one_unit(table, family.columns, f"{family.span(table)} have")
+    origin = Origin(unit, axis_unit=next(iter(family.place_units), ""))
+    placed = zip(family.places, family.columns, strict=True)
+    for (a, first), (b, second) in itertools.pairwise(placed):
+        if a == b:
+            raise table.fault(f"it has the same t as {quoted(table.names[first])}", column=second)
+    t = np.array(family.places, float)
+    if family.form == "numbered":
+        t = _numbered_grid(table, family, t, domain)
+    values = np.column_stack([table.numbers(column, gaps=True) for column in family.columns])
+    labels = [f"row {row}" for row in table.rows]
+    if not (gaps := np.isnan(values)).any():
+        return Samples(family.name, [Grid(np.arange(len(table)), t, values)], labels, origin)
+    row, point = np.argwhere(gaps)[0]
+    table.notices.caution(
+        f"Curve {quoted(family.name)} lacks {counted(gaps.sum(), 'sample')}, first in "
+        f"{labels[row]}, column {quoted(table.names[family.columns[point]])}; used the others."
+    )
+    try:
+        return Samples.by_run(family.name, [(t, row) for row in values], labels, origin)
+    except InputError as error:
+        raise table.fault(error) from None
+
+
+def _numbered_grid(
+    table: Sheet, family: Family, t: np.ndarray, domain: tuple[float, float] | None
+) -> np.ndarray:
+    """Numbers that count from 0 or 1 are spread over the domain. Other numbers are t itself."""
+    counts = len(t) > 1 and t[0] in (0, 1) and (t % 1 == 0).all() and np.median(np.diff(t)) == 1
+    is_spread = counts and not any(family.place_units)
+    spread = np.interp(t, t[[0, -1]], domain) if is_spread and domain else t
+    say = table.notices.caution if domain is None else table.notices.tell
+    say(
+        f"Took {family.span(table)} as samples of the curve {quoted(family.name)}, from "
+        f"t = {spread[0]:g} to {spread[-1]:g}."
+        + ("" if domain else " If they are scalars, declare them in a space.")
+    )
+    return spread
+
+
+def _field(
+    table: Sheet, name: str, columns: dict[int, FieldColumn], declared: Field | None
+) -> np.ndarray | FieldSamples:
+    """A field's `(runs, *size)` coefficients, or its samples."""
+    places = sorted((part.place, column) for column, part in columns.items())
+    kinds = {(part.is_sample, len(part.place)) for part in columns.values()}
+    if len(kinds) > 1 or len({place for place, _ in places}) < len(places):
+        rule = "must be of one form, and name each place once"
+        raise table.fault(f"the columns of {quoted(name)} {rule}")
+    points, is_sample = np.array([place for place, _ in places], float), kinds.pop()[0]
+    values = np.column_stack([table.numbers(column, gaps=is_sample) for _, column in places])
+    if is_sample:
+        origin = Origin(_one_unit(table, columns, f"{quoted(name)} has"))
+        labels = [f"row {row}" for row in table.rows]
+        return FieldSamples(name, [(points, row) for row in values], labels, origin)
+    shape = tuple(int(last) + 1 for last in points.max(axis=0))
+    size = declared.size if declared else shape
+    if shape != size or len(places) != np.prod(size):
+        first, last = (field_names(name, [[k * i - i] for k in size], False)[0] for i in (0, 1))
+        raise table.fault(f"field {quoted(name)} needs all the columns from {first} to {last}")
+    return values.reshape(len(table), *size)
+
+
+def _one_unit(table: Sheet, columns: Collection[int], subject: str) -> str:
+    units = {table.unit(column) for column in columns} - {""}
+    if len(units) > 1:
+        raise table.fault(f"{subject} several units ({listed(sorted(units))})")
+    return "".join(units)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fgp_jax as fgp
-from fgp_jax.tables.cells.numbers import parse_column, readings
+from fgp_jax.tables.cells.values import parse_column, readings
 
 
 @pytest.mark.parametrize(

@@ -1,25 +1,43 @@
-"""Named columns of cells that remember where they came from, so that errors can say."""
+"""`Sheet`: named columns of cells, read as numbers, as levels or as the names of runs.
+
+Cells remember where they came from, so that errors can say.
+"""
 
 import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from fgp_jax.errors import InputError, unknown_name
-from fgp_jax.tables.cells.names import curve_column, folded
-from fgp_jax.tables.cells.numbers import Cell, Parsed, parse_column
-from fgp_jax.tables.cells.units import Quantity, quantity, split_unit, units_among
+from fgp_jax.inputs.kinds import composed
+from fgp_jax.tables.cells.names import (
+    as_typed,
+    bare_name,
+    curve_column,
+    folded,
+    is_run_label,
+    is_unnamed,
+)
+from fgp_jax.tables.cells.values import (
+    Amount,
+    Cell,
+    Parsed,
+    is_missing,
+    parse_column,
+    quantity,
+    readings,
+    split_unit,
+    units_among,
+)
+from fgp_jax.tables.limits import LARGEST
 from fgp_jax.tables.notices import Notices, listed, quoted
 
-# The square of anything larger overflows. Solvers write such values to mean failure.
-LARGEST = 1e150
 
-
-class Setting(NamedTuple):
+class Statement(NamedTuple):
     """What a line above the header states, as in `thickness = 1.2` or `Operator: Ann`."""
 
     key: str
@@ -28,7 +46,7 @@ class Setting(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class Sheet:
     """A header and the cells under it. Columns are addressed by position, since names may repeat.
 
     Attributes:
@@ -49,7 +67,8 @@ class Table:
     mark: str | None = "."
     notices: Notices = dataclasses.field(default_factory=Notices)
     units: Sequence[str] = ()
-    settings: Mapping[str, Setting] = dataclasses.field(default_factory=dict)
+    settings: Mapping[str, Statement] = dataclasses.field(default_factory=dict)
+    _known: dict = dataclasses.field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -68,8 +87,12 @@ class Table:
 
         Failing those, `angle` finds `angle [deg]`.
         """
-        alike = self._by_folded_name.get(folded(name)) or self._by_bare_name.get(folded(name), [])
+        alike = self._by_name.get(folded(name), [])
         return [column for column in alike if self.names[column] == name] or alike
+
+    def matching(self, names: Iterable[str]) -> set[int]:
+        """The columns that match any of these names."""
+        return {column for name in names for column in self.matches(name)}
 
     def find(self, name: str) -> int:
         """The one column with this name."""
@@ -80,13 +103,21 @@ class Table:
             raise self.fault(f"{len(found)} columns are named {quoted(name)}; rename all but one")
         return found[0]
 
-    def select(self, keep: Bool[np.ndarray, "rows"]) -> "Table":
+    def select(self, keep: Bool[np.ndarray, "rows"]) -> "Sheet":
         """The table of some rows."""
+        if keep.all():
+            return self
         kept = np.flatnonzero(keep).tolist()
         columns = [[cells[row] for row in kept] for cells in self.columns]
         return dataclasses.replace(self, columns=columns, rows=[self.rows[row] for row in kept])
 
-    def with_column(self, name: str, cells: Mapping[int, Cell | None], unit: str) -> "Table":
+    def only(self, columns: Sequence[int]) -> "Sheet":
+        """The table of some columns."""
+        names, cells = [self.names[c] for c in columns], [self.columns[c] for c in columns]
+        units = [self.units[c] for c in columns] if self.units else ()
+        return dataclasses.replace(self, names=names, columns=cells, units=units)
+
+    def with_column(self, name: str, cells: Mapping[int, Cell | None], unit: str) -> "Sheet":
         """The table with one more column, from the cells of those rows that have one."""
         column = ["" if (cell := cells.get(row)) is None else cell for row in range(len(self))]
         units = [*(self.units or [""] * len(self.names)), unit]
@@ -124,7 +155,8 @@ class Table:
             cell = str(self.columns[column][unsure])
             if self.mark is None:
                 cause = f"the mark in {quoted(cell)} may start decimals or group thousands"
-                raise self.fault(f"{cause}; give the decimal mark (--decimal)", unsure, column)
+                cause += self.notices.advice("; give the decimal mark (--decimal)")
+                raise self.fault(cause, unsure, column)
             if self.mark not in cell:
                 self.notices.caution(
                     f"Read numbers like {quoted(cell)} as {values[unsure]:g}, since the decimal "
@@ -133,17 +165,13 @@ class Table:
                 )
         return values
 
-    def _parsed(self, column: int) -> tuple[Parsed, Quantity | None]:
+    def _parsed(self, column: int) -> tuple[Parsed, Amount | None]:
         """A column's numbers, and one of its cells if they have a unit in common."""
         if column not in self._known:
             self._known[column] = self._parse_anew(column)
         return self._known[column]
 
-    @functools.cached_property
-    def _known(self) -> dict[int, tuple[Parsed, Quantity | None]]:
-        return {}
-
-    def _parse_anew(self, column: int) -> tuple[Parsed, Quantity | None]:
+    def _parse_anew(self, column: int) -> tuple[Parsed, Amount | None]:
         cells = self.columns[column]
         plain = parse_column(cells, self.mark)
         first = quantity(cells[int(plain.text.argmax())]) if plain.text.any() else None
@@ -157,19 +185,13 @@ class Table:
         return parsed._replace(values=parsed.values / (100 if first.unit == "%" else 1)), first
 
     @functools.cached_property
-    def _by_bare_name(self) -> dict[str, list[int]]:
-        columns = defaultdict(list)
+    def _by_name(self) -> dict[str, list[int]]:
+        whole, bare = defaultdict(list), defaultdict(list)
         for column, name in enumerate(self.names):
+            whole[folded(name)].append(column)
             if split_unit(name)[1]:
-                columns[folded(split_unit(name)[0])].append(column)
-        return columns
-
-    @functools.cached_property
-    def _by_folded_name(self) -> dict[str, list[int]]:
-        columns = defaultdict(list)
-        for column, name in enumerate(self.names):
-            columns[folded(name)].append(column)
-        return columns
+                bare[bare_name(name)].append(column)
+        return bare | whole
 
 
 def _cause(cell: Cell, value: float, is_text: bool) -> str:
@@ -177,6 +199,71 @@ def _cause(cell: Cell, value: float, is_text: bool) -> str:
         return f"{quoted(cell)} is not a number"
     if np.isnan(value):
         return "the value is missing" + (f" ({quoted(cell)})" if cell != "" else "")
-    return f"{quoted(cell)} is " + (
-        "not finite" if np.isinf(value) else "too large to compute with"
-    )
+    fault = "not finite" if np.isinf(value) else "too large to compute with"
+    return f"{quoted(cell)} is {fault}"
+
+
+def run_ids(
+    table: Sheet, taken: Collection[int] = (), links: Collection[int] = ()
+) -> tuple[str, ...]:
+    """Each run's cell in the first column that tells all runs apart, or else its row number.
+
+    Before row numbers come the `links`, by which the runs' curves were found.
+    """
+    for column in (*id_columns(table, taken), *links):
+        return tuple(map(shown, table.columns[column]))
+    return tuple(map(str, table.rows))
+
+
+def id_columns(table: Sheet, taken: Collection[int], any_name: bool = False) -> list[int]:
+    """The columns that tell all runs apart and look like ids, the likeliest first.
+
+    With `any_name`, they include any column of text, and any that counts the rows.
+    """
+    free = [column for column in range(len(table.names)) if column not in taken]
+    labelled = table.matches("run") + [c for c in free if is_run_label(table.names[c])]
+    found = []
+    for column in dict.fromkeys((*labelled, *(free if any_name else [0]))):
+        if column not in free:
+            continue
+        values, text = table.parse(column)
+        is_whole = (values == values.round())[~text].all()
+        counts = any_name and len(table) > 2 and is_whole and (np.diff(np.sort(values)) == 1).all()
+        is_id = text.all() or (is_whole and column in labelled)
+        is_id |= counts and not is_unnamed(table.names[column])  # pandas counts from 0 regardless
+        if is_id and len(set(map(shown, table.columns[column])) - {""}) == len(table):
+            found.append(column)
+    return found
+
+
+def shown(cell: Cell) -> str:
+    """A cell as its user sees it: a workbook's 7.0 is 7."""
+    if isinstance(cell, str):
+        return as_typed(cell)
+    return "" if is_missing(cell) else f"{cell:.15g}"
+
+
+def levels_in(table: Sheet, column: int, known: Sequence[str] | None) -> np.ndarray:
+    """Each row's level by name. With `known` levels, another spelling is read as one of them."""
+    names = [cell.strip() if isinstance(cell, str) else cell for cell in table.columns[column]]
+    texts = [shown(cell) for cell in names]
+    if "" in texts:
+        raise table.fault("the level is missing", texts.index(""), column)
+    if known is None:
+        return np.array(texts)
+    spelt = {}
+    for text in dict.fromkeys(texts):
+        same = [text] if text in known else [k for k in known if composed(k) == composed(text)]
+        alike = same or [k for k in known if _plain(k) == _plain(text)]
+        if len(alike) != 1:
+            raise table.fault(unknown_name("level", text, known), texts.index(text), column)
+        if not same:
+            table.notices.tell(f"Took {quoted(text)} as the level {quoted(alike[0])}.")
+        spelt[text] = alike[0]
+    return np.array([spelt[text] for text in texts])
+
+
+def _plain(text: str) -> object:
+    """A name without its case and spacing; or its number, as a spreadsheet turns 007 into 7."""
+    values = set(readings(text).values())
+    return values.pop() if len(values) == 1 else folded(text)

@@ -1,6 +1,7 @@
-"""The outputs of a table's runs, numbers and curves, wherever they lie."""
+"""The outputs of a table's runs, wherever they lie, and the column `outputs` that names them."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +10,22 @@ from fgp_jax.errors import unknown_name
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.space import Space
-from fgp_jax.tables.cells.names import curve_column, spelling
-from fgp_jax.tables.cells.table import Table
+from fgp_jax.tables.cells.names import as_typed, curve_column, spelling
+from fgp_jax.tables.cells.sheet import Sheet
+from fgp_jax.tables.cells.values import is_missing, is_value
 from fgp_jax.tables.curves.lengths import curves_timed_by
 from fgp_jax.tables.curves.outputs import Output, curve_of_samples, present
 from fgp_jax.tables.curves.samples import Samples
-from fgp_jax.tables.layouts.families import Family, samples_of
-from fgp_jax.tables.layouts.marked_outputs import MARK, file_column, marked_outputs
-from fgp_jax.tables.layouts.wide_table import named_columns, named_families
+from fgp_jax.tables.layouts.wide_table import (
+    Family,
+    families_of,
+    named_columns,
+    named_families,
+    samples_of,
+)
 from fgp_jax.tables.notices import counted, listed, quoted
+
+MARK = "outputs"
 
 
 class FoundOutput(NamedTuple):
@@ -30,7 +38,7 @@ class FoundOutput(NamedTuple):
 
 
 def find_output(
-    table: Table, name: str, offered: Mapping[str, Callable[..., Samples]], space: Space | None
+    table: Sheet, name: str, offered: Mapping[str, Callable[..., Samples]], space: Space | None
 ) -> FoundOutput:
     """A column of this name; or else a curve, in the table or among those `offered` elsewhere."""
     if table.matches(name):
@@ -39,7 +47,7 @@ def find_output(
         if not present(found.values).any():
             raise table.fault("no row has an output", column=column)
         return found
-    if families := named_families(table, name):
+    if families := named_families(families_of(table), name):
         return _in_columns(table, families, space)
     if own := spelling(offered, name):
         samples = offered[own](np.arange(len(table)), optional=True)
@@ -50,7 +58,7 @@ def find_output(
     raise table.fault(unknown_name("column", name, filter(None, [*table.names, *curves, *offered])))
 
 
-def rows_with_outputs(table: Table, outputs: Sequence[FoundOutput]) -> np.ndarray:
+def rows_with_outputs(table: Sheet, outputs: Sequence[FoundOutput]) -> np.ndarray:
     """Whether each row has any of the outputs. What rows lack is said."""
     kept = np.any([present(each.values) for each in outputs], axis=0)
     if rows := [table.rows[row] for row in np.flatnonzero(~kept).tolist()]:
@@ -70,7 +78,7 @@ def rows_with_outputs(table: Table, outputs: Sequence[FoundOutput]) -> np.ndarra
 
 
 def other_outputs(
-    table: Table, taken: Collection[int], offered: Collection[str]
+    table: Sheet, taken: Collection[int], offered: Collection[str]
 ) -> tuple[set[int], set[str]]:
     """The columns and the offered curves that the table marks as outputs, and nobody asked for."""
     columns: set[int] = set()
@@ -91,7 +99,7 @@ def other_outputs(
     return columns.union(table.matches(MARK) if is_mark else ()), curves
 
 
-def _in_columns(table: Table, families: list[Family], space: Space | None) -> FoundOutput:
+def _in_columns(table: Sheet, families: list[Family], space: Space | None) -> FoundOutput:
     family = min(families, key=lambda each: ("sample", "numbered", "coefficient").index(each.form))
     if family.form == "coefficient":
         raise table.fault(
@@ -101,7 +109,7 @@ def _in_columns(table: Table, families: list[Family], space: Space | None) -> Fo
     cells = np.column_stack([table.numbers(column, gaps=True) for column in family.columns])
     if not (has := ~np.isnan(cells).all(axis=1)).any():
         raise table.fault(f"no row has the output {quoted(family.name)}")
-    samples = samples_of(table if has.all() else table.select(has), family, _domain(space))
+    samples = samples_of(table.select(has), family, _domain(space))
     own = curve_of_samples(samples)
     values = np.full((len(table), own.values.shape[1]), np.nan)
     values[has] = own.values
@@ -118,3 +126,27 @@ def _domain(space: Space | None) -> tuple[float, float] | None:
         return None
     domains = {curve.domain for curve in space.curves.values()}
     return domains.pop() if len(domains) == 1 else None
+
+
+def marking(names: Iterable[str], rows: int) -> dict[str, list[str]]:
+    """The column that names these outputs. A bar within a name has a backslash before it."""
+    cell = " | ".join(name.replace("|", "\\|") for name in names)
+    # A lone name such as "on" or "1" would not be read as text.
+    return {MARK: [f"{cell} |" if is_value(cell) or is_missing(cell) else cell] * rows}
+
+
+def file_column(name: str) -> str:
+    """The column that names each run's file of this output."""
+    return f"{name} file"
+
+
+def marked_outputs(table: Sheet) -> list[str]:
+    """The names in the table's column `outputs`, if it has one of text."""
+    cells = {
+        as_typed(str(cell)): None
+        for column in table.matches(MARK)
+        for cell, is_text in zip(table.columns[column], table.parse(column)[1], strict=True)
+        if is_text
+    }
+    names = (name.strip() for cell in cells for name in re.split(r"(?<!\\)\|", cell))
+    return list(dict.fromkeys(name.replace("\\|", "|") for name in names if name))
