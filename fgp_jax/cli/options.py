@@ -66,8 +66,8 @@ question_options = together(
         metavar="OUTPUT",
         multiple=True,
         help="Among several outputs, the one to optimise. For a curve, 'max(force)', or min, "
-        "first, last, mean or integral. Give two or three for their Pareto front. A minus sign "
-        "before one turns its direction round.",
+        "first, last, end, mean or integral. Give two or three for their Pareto front. A minus "
+        "sign before one turns its direction round.",
     ),
     subject_to_option,
 )

@@ -10,11 +10,11 @@ from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.kinds import MAX_LEVELS
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables.cells.names import natural_order
-from fgp_jax.tables.cells.sheet import levels_in, shown
+from fgp_jax.tables.cells.sheet import shown
 from fgp_jax.tables.cells.sources import open_table
 from fgp_jax.tables.curves.inference import infer_space
 from fgp_jax.tables.layouts.run_files import file_columns, named_files
-from fgp_jax.tables.layouts.wide_table import families_of, field_columns, is_curve
+from fgp_jax.tables.layouts.wide_table import families_of, field_columns, is_curve, levels_in
 from fgp_jax.tables.notices import quoted
 from fgp_jax.tables.reader import read_table
 

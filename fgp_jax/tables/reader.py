@@ -15,7 +15,7 @@ from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.space import Space
 from fgp_jax.progress import shown_as
 from fgp_jax.tables.cells.names import UNNAMED_CURVE, is_unnamed, spelling
-from fgp_jax.tables.cells.sheet import Sheet, levels_in, run_ids
+from fgp_jax.tables.cells.sheet import Sheet, run_ids
 from fgp_jax.tables.cells.sources import Source
 from fgp_jax.tables.curves.inference import Measured
 from fgp_jax.tables.curves.lengths import Lengths, curves_timed_by
@@ -32,6 +32,7 @@ from fgp_jax.tables.layouts.wide_table import (
     declared_inputs,
     discovered_inputs,
     has_curve,
+    levels_in,
     named_columns,
 )
 from fgp_jax.tables.notices import Notices, all_quoted, quoted

@@ -1,4 +1,4 @@
-"""`Sheet`: named columns of cells, read as numbers, as levels or as the names of runs.
+"""`Sheet`: named columns of cells, read as numbers or as the names of runs.
 
 Cells remember where they came from, so that errors can say.
 """
@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from fgp_jax.errors import InputError, unknown_name
-from fgp_jax.inputs.kinds import composed
 from fgp_jax.tables.cells.names import (
     as_typed,
     bare_name,
@@ -29,7 +28,6 @@ from fgp_jax.tables.cells.values import (
     is_missing,
     parse_column,
     quantity,
-    readings,
     split_unit,
     units_among,
 )
@@ -241,29 +239,3 @@ def shown(cell: Cell) -> str:
     if isinstance(cell, str):
         return as_typed(cell)
     return "" if is_missing(cell) else f"{cell:.15g}"
-
-
-def levels_in(table: Sheet, column: int, known: Sequence[str] | None) -> np.ndarray:
-    """Each row's level by name. With `known` levels, another spelling is read as one of them."""
-    names = [cell.strip() if isinstance(cell, str) else cell for cell in table.columns[column]]
-    texts = [shown(cell) for cell in names]
-    if "" in texts:
-        raise table.fault("the level is missing", texts.index(""), column)
-    if known is None:
-        return np.array(texts)
-    spelt = {}
-    for text in dict.fromkeys(texts):
-        same = [text] if text in known else [k for k in known if composed(k) == composed(text)]
-        alike = same or [k for k in known if _plain(k) == _plain(text)]
-        if len(alike) != 1:
-            raise table.fault(unknown_name("level", text, known), texts.index(text), column)
-        if not same:
-            table.notices.tell(f"Took {quoted(text)} as the level {quoted(alike[0])}.")
-        spelt[text] = alike[0]
-    return np.array([spelt[text] for text in texts])
-
-
-def _plain(text: str) -> object:
-    """A name without its case and spacing; or its number, as a spreadsheet turns 007 into 7."""
-    values = set(readings(text).values())
-    return values.pop() if len(values) == 1 else folded(text)

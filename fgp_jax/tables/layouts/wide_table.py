@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from fgp_jax.errors import InputError
+from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.gp.core.structure import MAX_INPUTS
-from fgp_jax.inputs.kinds import Category, Field
+from fgp_jax.inputs.kinds import Category, Field, composed
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables import limits
@@ -30,8 +30,8 @@ from fgp_jax.tables.cells.names import (
     place_and_unit,
     spelling,
 )
-from fgp_jax.tables.cells.sheet import Sheet, levels_in
-from fgp_jax.tables.cells.values import units_among
+from fgp_jax.tables.cells.sheet import Sheet, shown
+from fgp_jax.tables.cells.values import readings, units_among
 from fgp_jax.tables.curves.inference import Measured
 from fgp_jax.tables.curves.lengths import curves_timed_by
 from fgp_jax.tables.curves.samples import FieldSamples, Grid, Samples
@@ -117,6 +117,32 @@ def field_columns(table: Sheet, taken: Collection[int] = ()) -> dict[str, dict[i
             field = spellings.setdefault(folded(part.field), part.field)
             found.setdefault(field, {})[column] = part
     return {name: columns for name, columns in found.items() if len(columns) > 1}
+
+
+def levels_in(table: Sheet, column: int, known: Sequence[str] | None) -> np.ndarray:
+    """Each row's level by name. With `known` levels, another spelling is read as one of them."""
+    names = [cell.strip() if isinstance(cell, str) else cell for cell in table.columns[column]]
+    texts = [shown(cell) for cell in names]
+    if "" in texts:
+        raise table.fault("the level is missing", texts.index(""), column)
+    if known is None:
+        return np.array(texts)
+    spelt = {}
+    for text in dict.fromkeys(texts):
+        same = [text] if text in known else [k for k in known if composed(k) == composed(text)]
+        alike = same or [k for k in known if _plain(k) == _plain(text)]
+        if len(alike) != 1:
+            raise table.fault(unknown_name("level", text, known), texts.index(text), column)
+        if not same:
+            table.notices.tell(f"Took {quoted(text)} as the level {quoted(alike[0])}.")
+        spelt[text] = alike[0]
+    return np.array([spelt[text] for text in texts])
+
+
+def _plain(text: str) -> object:
+    """A name without its case and spacing; or its number, as a spreadsheet turns 007 into 7."""
+    values = set(readings(text).values())
+    return values.pop() if len(values) == 1 else folded(text)
 
 
 def named_columns(table: Sheet, name: str) -> list[int]:
