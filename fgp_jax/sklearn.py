@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import fgp_jax as fgp
+from fgp_jax.errors import warn
 from fgp_jax.tables.features import features_space
 
 try:
@@ -103,7 +104,7 @@ class FunctionalGPRegressor(RegressorMixin, BaseEstimator):
         check_consistent_length(runs.matrix, y)
         if np.any(gaps):
             notices += (f"Left out the masked values of y, {np.sum(gaps):,} in all.",)
-            warnings.warn(notices[-1], fgp.TableWarning, stacklevel=3)
+            warn(notices[-1], fgp.TableWarning)
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31 - 1)

@@ -1,7 +1,8 @@
 """What a reader chose, assumed or left out, in sentences for its user."""
 
-import warnings
 from collections.abc import Iterable, Sequence
+
+from fgp_jax.errors import warn
 
 
 class TableWarning(UserWarning):
@@ -43,7 +44,7 @@ class Notices:
         """Raise the cautions as warnings, at the caller of the public function."""
         for sentence, urgent in self._by_topic.values():
             if urgent:
-                warnings.warn(sentence, TableWarning, stacklevel=3)
+                warn(sentence, TableWarning)
 
 
 def counted(count: int, noun: str) -> str:

@@ -123,9 +123,8 @@ def read_table(
         offered = {name: read for name, read in offered.items() if name not in outside}
         if offered and not all(each.columns for each in outputs.values()):
             notices.tell(
-                f"Took the other curves in {found.place} as inputs: "
-                f"{all_quoted(offered, 12)}. If one is an output too, give it as "
-                "--output or --ignore."
+                f"Took the other curves in {found.place} as inputs: {all_quoted(offered, 12)}. "
+                "If one is an output too, give it as --output or --ignore."
             )
         chosen = _chosen_inputs(table, taken, category, log)
         taken.update(map(table.find, chosen))

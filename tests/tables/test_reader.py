@@ -34,8 +34,9 @@ def test_the_results_of_a_solver_go_straight_in(read):
 
 def test_the_library_warns_of_rows_left_out(tmp_path):
     (tmp_path / "a.csv").write_text("x,y\n1,2\n3,NA\n4,5\n")
-    with pytest.warns(fgp.TableWarning, match="Left out 1 row"):
+    with pytest.warns(fgp.TableWarning, match="Left out 1 row") as caught:
         fgp.read_table(tmp_path / "a.csv", output="y")
+    assert caught[0].filename == __file__
 
 
 def test_ignored_columns_are_no_inputs(read):

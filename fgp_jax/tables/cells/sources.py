@@ -69,11 +69,11 @@ def open_table(
     elif sheet is not None:
         raise InputError(f"{name}: not a workbook, so it has no sheet {sheet!r}")
     else:
-        rows, separator = split_rows(name, decode(name, data, encoding, expected, notices))
+        rows, separator = _split_rows(name, decode(name, data, encoding, expected, notices))
     header, units, body = header_and_body(name, rows, expected, levels or {}, notices)
     names, stated, columns = transposed(name, header, units, body)
     if separator:
-        check_lengths(name, header, body, notices)
+        _check_lengths(name, header, body, notices)
         names = list(map(as_typed, names))
     mark = decimal or decimal_mark(columns, separator)
     return Sheet(name, names, columns, [row.number for row in body], mark, notices, stated)
@@ -175,7 +175,7 @@ def _legacy_text(source: str, data: bytes, expected: Collection[str], notices: N
     return data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
 
 
-def split_rows(source: str, text: str) -> tuple[list[Row], str]:
+def _split_rows(source: str, text: str) -> tuple[list[Row], str]:
     """The rows that are not empty, with their cells stripped, and the separator."""
     lines = _lines(text)
     if declared := re.match(r'"?sep=([,;\t|])"?[\r\n]', text):  # a hint that Excel reads
@@ -220,7 +220,7 @@ def with_units_attached(words: list[str]) -> list[str]:
     return names
 
 
-def check_lengths(source: str, header: Row, rows: list[Row], notices: Notices) -> None:
+def _check_lengths(source: str, header: Row, rows: list[Row], notices: Notices) -> None:
     """A missing or stray separator moves cells under other names, so never pass over one."""
     usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     for row in rows:

@@ -1,8 +1,11 @@
-"""Curves that are not in the runs' own rows: in a long table, or in files of their own."""
+"""Curves that are not in the runs' own rows: in a long table, or in files of their own.
+
+`runs_and_curves` tells the layouts apart, and each `_in_...` function opens one of them.
+"""
 
 import functools
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +14,7 @@ import numpy as np
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.kinds import Category, composed
 from fgp_jax.inputs.space import Space
-from fgp_jax.tables.cells.axis import Piece, axis_column, report_axis
+from fgp_jax.tables.cells.axis import Piece, axis_column, is_counter, report_axis
 from fgp_jax.tables.cells.names import UNNAMED_CURVE, bare_name, folded, spelling
 from fgp_jax.tables.cells.sample_file import NoSamplesError, sample_table
 from fgp_jax.tables.cells.sheet import Sheet, run_ids
@@ -198,8 +201,7 @@ def _in_files(table: Sheet, files: run_files.RunFiles, asked: Request) -> Found:
     pieces = run_files.pieces_by_curve(tables, asked.time)
     read = [path for own in wanted for path in own.values()]
     table = _with_constants(table, pieces, asked)
-    named = [*asked.roles, *asked.ignored, *asked.scalars]
-    table = run_files.with_settings(table, tables, pieces, named, asked.levels, asked.space is None)
+    table = _with_settings(table, tables, pieces, asked)
     curves = {name: functools.partial(_joined, table, name, own) for name, own in pieces.items()}
     return Found(table, files.columns, curves, "the runs' files", read)
 
@@ -286,6 +288,73 @@ def _with_constants(table: Sheet, pieces: dict[str, dict[int, Piece]], asked: Re
                 cells = {row: float(values[0]) for row, values in found.items()}
                 table = table.with_column(spelt or name, cells, unit)
     return table
+
+
+def _with_settings(
+    table: Sheet, files: list[dict[str, Sheet]], curves: Collection[str], asked: Request
+) -> Sheet:
+    """The table with a column for some of the scalars that the files state above their samples.
+
+    Those are the ones asked for by name and, without a space, the numbers that tell runs apart.
+    """
+    named = [*asked.roles, *asked.ignored, *asked.scalars]
+    by_key: dict[str, dict[int, tuple[Sheet, str]]] = {}
+    for run, parts in enumerate(files):
+        for file in parts.values():
+            for key in file.settings:
+                by_key.setdefault(bare_name(key), {}).setdefault(run, (file, key))
+    for stated in by_key.values():
+        sources = [file for file, _ in stated.values()]
+        settings = [file.settings[key] for file, key in stated.values()]
+        (name, unit), cells = split_unit(settings[0].key), [each.value for each in settings]
+        spelt = spelling(named, name)
+        if spelling(curves, name) or not (
+            spelt or (asked.space is None and settings[0].sign == "=")
+        ):
+            continue
+        rows = [f"of {file.source}" for file in sources]
+        mark = sources[0].mark
+        own = Sheet("the runs' settings", [name], [cells], rows, mark, table.notices, [unit])
+        values, text = own.parse(0)
+        if columns := table.matches(spelt or name):
+            given = table.parse(columns[0])[0][list(stated)]
+            if (wrong := np.abs(values - given) > 1e-3 * np.abs(given)).any():
+                table.notices.caution(
+                    f"{sources[wrong.argmax()].source} gives another {quoted(name)} than "
+                    f"{table.source}; used the table's."
+                )
+            continue
+        if len({split_unit(each.key)[1] for each in settings} - {""}) > 1:
+            if spelt:
+                raise InputError(f"the runs' files give {quoted(name)} in several units; use one")
+            text = np.ones_like(text)
+        if not spelt:
+            if is_counter(name) or (values == list(map(len, sources))).all():
+                continue
+            if cause := _why_no_input(values, text, sum(map(bool, files))):
+                (table.notices.caution if len(set(cells)) > 1 else table.notices.tell)(
+                    f"{quoted(name)}, above the samples in the runs' files, is no input: {cause}."
+                )
+                continue
+            table.notices.caution(
+                f"Took {quoted(name)}, above the samples in the runs' files, as a scalar. If it is "
+                "no input, give it as --ignore."
+            )
+        # A level stays as it is spelt, and a number is read by its own file's decimal mark.
+        as_text = text.any() or spelt in asked.levels
+        column = cells if as_text else own.numbers(0, gaps=True).tolist()
+        found = dict(zip(stated, column, strict=True))
+        table = table.with_column(spelt or name, found, "" if as_text else own.unit(0))
+    return table
+
+
+def _why_no_input(values: np.ndarray, text: np.ndarray, runs: int) -> str:
+    if text.any():
+        advice = "for a choice among levels, give --category"
+        return f"it is not a number in one unit throughout ({advice})"
+    if np.isfinite(values).sum() < runs:
+        return "some files lack it"
+    return "it is the same in all" if runs > 1 and np.ptp(values) == 0 else ""
 
 
 def _in_columns(table: Sheet, other: Sheet, asked: Request) -> Found | None:

@@ -1,4 +1,4 @@
-"""A file, or a few, for each run: which are whose, and the curves and scalars that they hold."""
+"""A file, or a few, for each run: which are whose, and the curves that they hold."""
 
 import os
 import re
@@ -11,15 +11,15 @@ import numpy as np
 
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.origin import Origin
-from fgp_jax.tables.cells.axis import Piece, is_counter, piece_samples, pieces_of
-from fgp_jax.tables.cells.names import UNNAMED_CURVE, bare_name, folded, natural_order, spelling
+from fgp_jax.tables.cells.axis import Piece, piece_samples, pieces_of
+from fgp_jax.tables.cells.names import UNNAMED_CURVE, folded, natural_order
 from fgp_jax.tables.cells.sheet import Sheet, id_columns, shown
-from fgp_jax.tables.cells.values import split_unit
 from fgp_jax.tables.curves.samples import Samples
 from fgp_jax.tables.notices import Notices, counted, listed, quoted
 
 _SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".out", ".xlsx", ".prn", ".asc", ".xy"}
 _SUFFIXES |= {".xvg", ".rpt", ".lvm", ".data"}
+_ASIDE = (".", "~$", "readme", "license", "licence")
 
 Words = tuple[str, ...]
 
@@ -37,7 +37,7 @@ def _data_files(folder: Path, without: Collection[Path] = ()) -> list[Path]:
     found = []
     for place, folders, names in os.walk(folder):
         folders[:] = [name for name in folders if not name.startswith((".", "__"))]
-        found += [Path(place, name) for name in names if not _is_aside(name)]
+        found += [Path(place, name) for name in names if not name.lower().startswith(_ASIDE)]
     found = [path for path in found if path.is_file() and path.resolve() not in others]
     found = [path for path in found if path.suffix.lower() in _SUFFIXES] or found
     if not found:
@@ -125,18 +125,11 @@ def matched_names(
     for column in id_columns(table, taken, any_name=True):
         ids = [_words(shown(cell)) for cell in table.columns[column]]
         digits = [tuple(filter(str.isdigit, each)) for each in ids]
-        for keys in (ids, digits) if _differ_in_digits_only(ids) else (ids,):
+        letters = {tuple(word for word in each if not word.isdigit()) for each in ids}
+        for keys in (ids, digits) if len(letters) == 1 else (ids,):
             if len(set(keys) - {()}) == len(keys) and any(own := _by_run(table, keys, words)):
                 return column, own
     return None
-
-
-def _differ_in_digits_only(ids: list[Words]) -> bool:
-    return len({tuple(word for word in each if not word.isdigit()) for each in ids}) == 1
-
-
-def _is_aside(name: str) -> bool:
-    return name.lower().startswith((".", "~$", "readme", "license", "licence"))
 
 
 def _stem(path: Path, folder: Path) -> str:
@@ -273,78 +266,3 @@ def _agreed(name: str, verb: str, stated: list[str], pieces: Sequence[Piece]) ->
 
 def _is_generic(name: str) -> bool:
     return name.rstrip(" 0123456789") in (UNNAMED_CURVE, "value")
-
-
-def with_settings(
-    table: Sheet,
-    files: Sequence[dict[str, Sheet]],
-    curves: Collection[str],
-    named: Collection[str],
-    levels: Collection[str],
-    discover: bool,
-) -> Sheet:
-    """The table with a column for some of the scalars that the files state above their samples.
-
-    Args:
-        table: the runs.
-        files: each run's files.
-        curves: the names of their columns, which a setting does not replace.
-        named: what the user or the space asks for.
-        levels: those of them that are categories.
-        discover: whether to add the other numbers that tell the runs apart.
-    """
-    by_key: dict[str, dict[int, tuple[Sheet, str]]] = {}
-    for run, parts in enumerate(files):
-        for file in parts.values():
-            for key in file.settings:
-                by_key.setdefault(bare_name(key), {}).setdefault(run, (file, key))
-    for stated in by_key.values():
-        sources = [file for file, _ in stated.values()]
-        settings = [file.settings[key] for file, key in stated.values()]
-        (name, unit), cells = split_unit(settings[0].key), [each.value for each in settings]
-        spelt = spelling(named, name)
-        if spelling(curves, name) or not (spelt or (discover and settings[0].sign == "=")):
-            continue
-        rows = [f"of {file.source}" for file in sources]
-        mark = sources[0].mark
-        own = Sheet("the runs' settings", [name], [cells], rows, mark, table.notices, [unit])
-        values, text = own.parse(0)
-        if columns := table.matches(spelt or name):
-            given = table.parse(columns[0])[0][list(stated)]
-            if (wrong := np.abs(values - given) > 1e-3 * np.abs(given)).any():
-                table.notices.caution(
-                    f"{sources[wrong.argmax()].source} gives another {quoted(name)} than "
-                    f"{table.source}; used the table's."
-                )
-            continue
-        if len({split_unit(each.key)[1] for each in settings} - {""}) > 1:
-            if spelt:
-                raise InputError(f"the runs' files give {quoted(name)} in several units; use one")
-            text = np.ones_like(text)
-        if not spelt:
-            if is_counter(name) or (values == list(map(len, sources))).all():
-                continue
-            if cause := _why_no_input(values, text, sum(map(bool, files))):
-                (table.notices.caution if len(set(cells)) > 1 else table.notices.tell)(
-                    f"{quoted(name)}, above the samples in the runs' files, is no input: {cause}."
-                )
-                continue
-            table.notices.caution(
-                f"Took {quoted(name)}, above the samples in the runs' files, as a scalar. If it is "
-                "no input, give it as --ignore."
-            )
-        # A level stays as it is spelt, and a number is read by its own file's decimal mark.
-        as_text = text.any() or spelt in levels
-        column = cells if as_text else own.numbers(0, gaps=True).tolist()
-        found = dict(zip(stated, column, strict=True))
-        table = table.with_column(spelt or name, found, "" if as_text else own.unit(0))
-    return table
-
-
-def _why_no_input(values: np.ndarray, text: np.ndarray, runs: int) -> str:
-    if text.any():
-        advice = "for a choice among levels, give --category"
-        return f"it is not a number in one unit throughout ({advice})"
-    if np.isfinite(values).sum() < runs:
-        return "some files lack it"
-    return "it is the same in all" if runs > 1 and np.ptp(values) == 0 else ""
