@@ -86,13 +86,36 @@ def flood() -> None:
     if not (folder := os.environ.get("DATA")):
         return
     fit = [*FIT[:3], os.path.join(folder, "flood_depth.csv"), "--output", "depth", *FIT[-2:]]
+    fit_and_report(fit, "the flood data")
+
+
+def fit_and_report(fit: list[str], data: str) -> None:
     report = [*FIT[:2], "report", "model.fgp", "-o", "report.html"]
     (unit,) = seconds_in_turn(lambda: python("-c", "import jax, optax"), rounds=3)
     for words in (fit, report):
         (taken,) = seconds_in_turn(functools.partial(python, *words), rounds=1)
-        print(
-            f"fgp {words[2]} on the flood data: {taken:.0f} s, {taken / unit:.0f} times the import"
-        )
+        print(f"fgp {words[2]} on {data}: {taken:.0f} s, {taken / unit:.0f} times the import")
+
+
+def weather_table() -> None:
+    """Write 324 runs that share 9 rough curves of 365 daily values, as a crop model's might."""
+    import pandas as pd
+
+    rng = np.random.default_rng(0)
+    rain = np.repeat(rng.gamma(0.3, 8.0, (9, 365)), 36, axis=0)
+    soil, sowing, nitrogen = rng.random((3, 324))
+    season = np.exp(-0.5 * ((np.arange(365) - 150 - 60 * sowing[:, None]) / 40) ** 2)
+    water = (rain * season).sum(axis=1) * (0.6 + 0.8 * soil) / 250
+    columns = {"soil": soil, "sowing": sowing, "nitrogen": nitrogen}
+    columns |= {f"rain@{day}": rain[:, day] for day in range(365)}
+    y = np.tanh(water) * (1 - np.exp(-1 - 3 * nitrogen))
+    pd.DataFrame(columns | {"y": y}).to_csv("data.csv", index=False)
+
+
+def shared_curves() -> None:
+    """The first fit of many runs that share a few rough curves, and its report."""
+    weather_table()
+    fit_and_report(FIT, "324 runs of 9 curves")
 
 
 def growth() -> None:
@@ -140,7 +163,16 @@ def many_predictions() -> None:
 def main() -> None:
     sections = {
         f.__name__: f
-        for f in (startup, automatic, flood, growth, curves, large_fit, many_predictions)
+        for f in (
+            startup,
+            automatic,
+            flood,
+            shared_curves,
+            growth,
+            curves,
+            large_fit,
+            many_predictions,
+        )
     }
     if sys.argv[1:2] == ["--here"]:
         with tempfile.TemporaryDirectory() as folder:

@@ -1,4 +1,4 @@
-"""Minimisation within bounds: optax's L-BFGS direction, projected, with backtracking.
+"""Minimisation within bounds: a quasi-Newton direction, projected, with backtracking.
 
 The objective is evaluated at one place in one loop, which keeps compilation short.
 """
@@ -12,6 +12,8 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 _MEMORY = 10
+# With up to so many unknowns the whole inverse Hessian is kept; beyond, optax's L-BFGS serves.
+_MOST_DENSE = 24
 _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST_MOVE = 1e-6
 
@@ -47,7 +49,7 @@ def minimize_in_box(
     It also ends, as converged, where rounding error lets no short step gain anything. NaN counts
     as no gain. `longest_move` limits a step in each coordinate.
     """
-    lbfgs = optax.scale_by_lbfgs(memory_size=_MEMORY)
+    lbfgs, is_dense = optax.scale_by_lbfgs(memory_size=_MEMORY), len(start) <= _MOST_DENSE
 
     def advance(state: _State, point: Array, value: Array, gradient: Array) -> _State:
         held = ((point <= lower) & (gradient >= 0)) | ((point >= upper) & (gradient <= 0))
@@ -57,8 +59,12 @@ def minimize_in_box(
         # Backtracking alone does not ensure positive curvature, so damp the pair (Powell, 1978).
         shortfall = jnp.maximum(0.1 * jnp.abs(state.gradient @ step) - step @ change, 0.0)
         change += step * shortfall / (step @ step + 1e-300)
-        memory = state.memory._replace(params=point - step, updates=free_gradient - change)
-        direction, memory = lbfgs.update(free_gradient, memory, point)
+        if is_dense:
+            memory = _bfgs(state.memory, step, change, free_gradient)
+            direction = memory[0] @ free_gradient
+        else:
+            memory = state.memory._replace(params=point - step, updates=free_gradient - change)
+            direction, memory = lbfgs.update(free_gradient, memory, point)
         direction = jnp.where(held, 0.0, direction)
         expected = 0.5 * free_gradient @ direction
         move = -direction / jnp.maximum(1.0, jnp.abs(direction).max() / longest_move)
@@ -88,5 +94,19 @@ def minimize_in_box(
 
     start = jnp.clip(start, lower, upper)
     unknown = Minimum(start, jnp.asarray(jnp.inf), jnp.asarray(0), jnp.asarray(False))
-    first = _State(unknown, jnp.zeros_like(start), jnp.zeros_like(start), lbfgs.init(start))
+    memory = (jnp.eye(len(start)), jnp.zeros((), int)) if is_dense else lbfgs.init(start)
+    first = _State(unknown, jnp.zeros_like(start), jnp.zeros_like(start), memory)
     return jax.lax.while_loop(unfinished, step, first).best
+
+
+def _bfgs(memory: tuple[Array, Array], step: Array, change: Array, gradient: Array) -> tuple:
+    """The inverse Hessian after one more step, and the count of steps."""
+    (inverse, count), curvature = memory, step @ change
+    moved, rho = inverse @ change, 1 / (curvature + 1e-300)
+    # It is scaled up wherever its steps prove too short, which backtracking could not mend.
+    ratio = curvature / (change @ moved + 1e-300)
+    scale = jnp.where(count == 1, ratio, jnp.maximum(ratio, 1.0))
+    mixed = rho * scale * moved - rho * (1 + rho * scale * (change @ moved)) * step / 2
+    updated = scale * inverse - jnp.outer(step, mixed) - jnp.outer(mixed, step)
+    first = inverse / jnp.maximum(1.0, jnp.sqrt(gradient @ gradient))
+    return jnp.where(count == 0, first, jnp.where(curvature > 1e-200, updated, inverse)), count + 1
