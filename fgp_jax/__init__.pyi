@@ -1,3 +1,4 @@
+from . import acquisitions as acquisitions
 from . import annealing as annealing
 from . import parts as parts
 from . import plots as plots

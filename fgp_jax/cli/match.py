@@ -55,7 +55,7 @@ def match(
     """
     import jax
 
-    from fgp_jax.search.naming import members, named
+    from fgp_jax.search.question import members, named
     from fgp_jax.tables.writer import sampling_grids
 
     check_destination(out, model_file, Path(target), space_file)

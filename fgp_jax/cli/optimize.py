@@ -51,7 +51,9 @@ def optimize(
     The simulator is called as by `fgp run`, one run at a time unless --jobs allows more. The same
     command again goes on where it stopped, and so does one with a larger budget.
     """
+    from fgp_jax.gp.parts.automatic import QUICK, checked_spec
     from fgp_jax.runner import search
+    from fgp_jax.search.minimize import Strategy
     from fgp_jax.search.question import question_of
 
     check_destination(options["out"], space_file, *options["templates"])
@@ -59,7 +61,8 @@ def optimize(
     spec = chosen_spec(kind, kernel, weighted, nugget)
     space = fgp.read_space(space_file)
     question = question_of(**asked(maximize, objective, subject_to))
-    goal = search.Search(space, budget, initial, question, seed, spec, robust)
+    strategy = Strategy(checked_spec(spec, QUICK), robust)
+    goal = search.Optimization(space, budget, initial, question, seed, strategy)
     with prepared(budget, **options) as (simulator, setting):
         results = search.optimize(goal, simulator, setting, retry_failed)
     say(f"{results} Wrote {setting.table}.")

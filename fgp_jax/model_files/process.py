@@ -91,8 +91,10 @@ def read_fields(archive: Archive, document: dict[str, Any], most_bytes: int) -> 
     process = Process.of(training, vectors, weights, None, freedom, inflation, sources)
     size, share = 8 * len(weights) * process.size**2, archive.share
     if len(weights) == share == 1 or size <= share * most_bytes:
+        # The processes of one file share their program, unless each is pruned to a form of its own.
+        lean = process.pruned_once("load") if share == 1 else process
         with briefly():
-            process = jax.block_until_ready(_solved(process))
+            process = process.replace(solutions=jax.block_until_ready(_solved(lean)).solutions)
     types = {"ok": np.bool, "converged": np.bool, "jitter": np.float64, "evaluations": np.int64}
     stored = {name: convert(document["status"][name]) for name, convert in types.items()}
     found = (np.float64(document["log_likelihood"]), Status(**by_field(STATUS, stored)), process)

@@ -11,9 +11,6 @@ import numpy as np
 
 from fgp_jax.designs.hypercubes import design, random_runs
 from fgp_jax.errors import InputError
-from fgp_jax.gp.core.structure import structure_of
-from fgp_jax.gp.parts.automatic import QUICK, checked_spec
-from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.model_files.declarations import space_to_json
@@ -21,14 +18,13 @@ from fgp_jax.runner.campaign import Campaign, Results, Setting
 from fgp_jax.runner.inputs import Design
 from fgp_jax.runner.simulator import Simulator
 from fgp_jax.runner.store import Store, open_store
-from fgp_jax.search.budget import check_budget, initial_size
 from fgp_jax.search.history import History, judged
+from fgp_jax.search.minimize import Strategy, check_budget, initial_size, succeeded
 from fgp_jax.search.question import Question
-from fgp_jax.search.step import next_run, succeeded
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class Optimization:
     """What to look for. The fields are the options of `fgp optimize`."""
 
     space: Space
@@ -36,13 +32,12 @@ class Search:
     initial: int | None
     question: Question
     seed: int
-    spec: ModelSpec | None
-    robust: bool = True
+    strategy: Strategy
 
     @property
     def needed(self) -> int:
         """The fewest results that a model can be fitted to."""
-        return structure_of(checked_spec(self.spec), self.space).least_runs
+        return self.strategy.least_runs(self.space)
 
     def key(self, index: int) -> jax.Array:
         """Each run has its own, so that a resumed search goes on as if it had never stopped."""
@@ -64,7 +59,9 @@ class Search:
         return judged(results.runs, outputs, self.question)
 
 
-def optimize(search: Search, simulator: Simulator, setting: Setting, retry_failed: bool) -> Results:
+def optimize(
+    search: Optimization, simulator: Simulator, setting: Setting, retry_failed: bool
+) -> Results:
     """Make runs up to the budget. Whenever there is room for one, it is chosen from all so far."""
     check_budget(search.budget)
     size = initial_size(search.initial, search.budget, search.needed)
@@ -92,7 +89,7 @@ def optimize(search: Search, simulator: Simulator, setting: Setting, retry_faile
         return campaign.results()
 
 
-def _earlier_runs(search: Search, store: Store, setting: Setting) -> Runs | None:
+def _earlier_runs(search: Optimization, store: Store, setting: Setting) -> Runs | None:
     """The runs planned so far, unless none has a result and so the search can start afresh."""
     if not store.succeeded:
         return None
@@ -110,7 +107,7 @@ def _earlier_runs(search: Search, store: Store, setting: Setting) -> Runs | None
     return Runs(search.space, values)
 
 
-def _fill_budget(search: Search, campaign: Campaign, setting: Setting) -> None:
+def _fill_budget(search: Optimization, campaign: Campaign, setting: Setting) -> None:
     told: set[str] = set()
 
     def tell_once(notice: str) -> None:
@@ -135,10 +132,10 @@ def _fill_budget(search: Search, campaign: Campaign, setting: Setting) -> None:
 
 
 def _next_run(
-    search: Search, found: Results, history: History, tell: Callable[[str], None]
+    search: Optimization, found: Results, history: History, tell: Callable[[str], None]
 ) -> Runs:
     fit_key, search_key = jax.random.split(search.key(len(found.status)))
     if succeeded(history).sum() < search.needed:
         return random_runs(search_key, search.space, 1)
-    spec, pending = checked_spec(search.spec, QUICK), np.array(found.status) == "pending"
-    return next_run((fit_key, search_key), history, spec, pending, search.robust, tell)
+    pending = np.array(found.status) == "pending"
+    return search.strategy.next_run((fit_key, search_key), history, pending, tell)

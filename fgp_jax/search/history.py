@@ -1,7 +1,9 @@
-"""Where a search stands: its runs, which of them keep the limits, and which are best."""
+"""Where a search stands: its runs, which keep the limits, which are best; and adding a run."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+import logging
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,15 +11,30 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 import fgp_jax as fgp
+from fgp_jax.compilation import by_chunks
+from fgp_jax.curves.endings import span_of, unpadded
 from fgp_jax.errors import InputError
+from fgp_jax.gp.core.process import Process
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.models.number import process_of
 from fgp_jax.models.surrogate import Surrogate
-from fgp_jax.search.choice import LIKELY, log_feasible_at
+from fgp_jax.programs import program
+from fgp_jax.search.forecast import LIKELY, Forecast
 from fgp_jax.search.margins import margin_of, pile_of
-from fgp_jax.search.naming import PLAIN, Finder, members, values_of
-from fgp_jax.search.question import Objective, Question, SubjectTo, question_of
+from fgp_jax.search.question import (
+    PLAIN,
+    Objective,
+    Question,
+    SubjectTo,
+    members,
+    model_lookup,
+    question_of,
+    values_of,
+)
+from fgp_jax.tracing import as_floats
+
+_log = logging.getLogger("fgp_jax")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,12 +81,12 @@ class History:
 
     @property
     def best_y(self) -> float:
-        """Its output."""
+        """The objective of `best_run`."""
         return float(self.y[self.best_index])
 
     @property
     def best_index(self) -> int:
-        """Its index."""
+        """The place of `best_run` among `runs`."""
         losses = self._only_loss()
         if not self.feasible.any():
             raise InputError(self._why_none())
@@ -94,7 +111,7 @@ class History:
 
     @property
     def pareto_runs(self) -> Runs:
-        """Those runs."""
+        """The runs of the Pareto front, in the order of `pareto`."""
         return self.runs[self.pareto]
 
     @property
@@ -106,7 +123,7 @@ class History:
         self._only_loss()
         if self.model is None:
             raise InputError("this history has no model; fit one, and use fgp.history_of")
-        find, runs = Finder(self.model), self.runs[known := np.isfinite(self._excess())]
+        find, runs = model_lookup(self.model), self.runs[known := np.isfinite(self._excess())]
         chances, matrix = np.zeros(len(runs)), np.asarray(runs.matrix)
         for limit in self._question.limits:
             y = values_of(limit.name, self.outputs or {PLAIN: self.y})[1][known]
@@ -114,7 +131,7 @@ class History:
                 chances[limit.excess(y) > 0] = -np.inf
             elif margin := margin_of(jax.random.key(0), find(limit.name)[1], limit):
                 process = process_of(margin.model).thinned()
-                chances += log_feasible_at(process, margin.ends, matrix)
+                chances += by_chunks(functools.partial(_log_within, process, margin.ends), matrix)
         if not (likely := chances > np.log(LIKELY)).any():
             raise InputError("the model finds no run likely to keep the limits")
         means = np.asarray(fgp.predict(find(self._question.objectives[0])[1], runs).mean)
@@ -163,6 +180,11 @@ class History:
         return "\n".join(lines)
 
 
+@program()
+def _log_within(process: Process, ends: jax.Array, matrix: jax.Array) -> jax.Array:
+    return Forecast.at(process, matrix).log_within(ends)
+
+
 def history_of(
     model: Surrogate,
     *,
@@ -170,7 +192,11 @@ def history_of(
     maximize: bool | Sequence[bool] = False,
     subject_to: SubjectTo = None,
 ) -> History:
-    """A model's runs as a `History`, for their best run or their front. See `suggest`."""
+    """A model's runs as a `History`, for their best run or their Pareto front.
+
+    `objective`, `maximize` and `subject_to` say what is best, as in `suggest`. The result can
+    also be given to `minimize` as `initial`, to go on from these runs.
+    """
     n, outputs = len(model.runs) if members(model) else 0, {}
     for (name, each), rows in zip(
         members(model).items(), getattr(model, "_rows", [np.arange(n)]), strict=True
@@ -207,3 +233,99 @@ def joined(values: Sequence[Any]) -> Any:
     gap = OutputCurve(first.t, first.values * np.nan)
     curves = [each if isinstance(each, OutputCurve) else gap for each in values]
     return OutputCurve([c.t.ravel() for c in curves], [c.values[0] for c in curves])
+
+
+def with_run(history: History, run: Runs, simulator: Callable[[Runs], Any]) -> History:
+    """The history with one more run, whose named outputs are yet to be `rejudged`."""
+    errors, outputs, n = history.errors, history.outputs, len(history.y)
+    given: Any
+    try:
+        # The simulator gets a copy, which it may change.
+        given = _checked(simulator(Runs.from_matrix(run.space, np.array(run.matrix))), history)
+    except Exception as error:
+        given, errors = np.nan, errors | {n: described(error)}
+        _log.warning("Run %d failed: %r", n, error)
+    own = given if isinstance(given, dict) else {}
+    if outputs or own:
+        old = {name: [y[i] for i in range(n)] for name, y in (outputs or {}).items()}
+        outputs = {
+            name: joined([*old.get(name, [np.nan] * n), own.get(name, np.nan)])
+            for name in old | own
+        }
+    y = np.concatenate([history.y, np.full((1, *history.y.shape[1:]), np.nan if own else given)])
+    runs = history.runs.append(run)
+    return dataclasses.replace(history, runs=runs, y=y, errors=errors, outputs=outputs)
+
+
+def rejudged(history: History, question: Question) -> History:
+    """The history as an answer to this question."""
+    if history.outputs is None and np.isnan(history.y).all():  # no name can be checked yet
+        count = len(question.objectives)
+        y = np.full((len(history.y), count)[: 1 + (count > 1)], np.nan)
+        maximize = question.maximize if count > 1 else question.maximize[0]
+        return dataclasses.replace(history, y=y, maximize=maximize, _question=question)
+    if history.outputs is None:
+        if any(question.names):
+            raise InputError(
+                "objective and subject_to name outputs, so the simulator must return a dict"
+            )
+        return dataclasses.replace(history, maximize=question.maximize[0], _question=question)
+    found = judged(history.runs, history.outputs, question)
+    errors = {
+        index: history.errors.get(index) or why + _early_stop(history.outputs, index)
+        for index, why in found.errors.items()
+    }
+    for index in errors.keys() - history.errors.keys():
+        _log.warning("Run %d failed: %s", index, errors[index])
+    return dataclasses.replace(found, errors=errors, initial=history.initial, notice=history.notice)
+
+
+def _early_stop(outputs: Mapping[str, Any], run: int) -> str:
+    """Where one of the run's histories stops early, as the end of a sentence; else ""."""
+    for name, y in outputs.items():
+        if isinstance(y, OutputCurve):
+            y, padded = unpadded(y)
+            if y.present[run] and not span_of(y).has_end[run]:
+                rest = " and seems padded from there" * (run in padded)
+                return f"; {name!r} stops early, at {y.of_run(run)[0][-1]:g}{rest}"
+    return ""
+
+
+def described(error: Exception) -> str:
+    """An error in words."""
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def _checked(result: Any, history: History) -> float | dict[str, Any]:
+    """One finite number, or a dict of numbers and curves in the form of the earlier runs'."""
+    if not isinstance(result, Mapping | OutputCurve):
+        if not np.isfinite(y := _number("the simulator's output", result)):
+            raise InputError(f"the simulator returned {None if result is None else y}")
+        if not history.outputs:
+            return y
+        if len(history.outputs) > 1:
+            raise InputError(f"the simulator returned {y}, and for earlier runs a dict")
+        result = dict.fromkeys(history.outputs, y)
+    if history.outputs is None and np.isfinite(history.y).any():
+        raise InputError("the simulator returned a dict, and for earlier runs a number")
+    named = {PLAIN: result} if isinstance(result, OutputCurve) else result
+    if not named or not all(isinstance(name, str) and name.strip() for name in named):
+        raise InputError(f"the simulator's dict must have names as its keys, got {list(named)}")
+    found: dict[str, Any] = {}
+    for name, value in named.items():
+        if is_curve := isinstance(value, OutputCurve):
+            if len(value) != 1:
+                raise InputError(f"output {name!r} must hold one run, got {len(value)}")
+        elif not np.isfinite(value := _number(f"output {name!r}", value)):
+            continue
+        old = (history.outputs or {}).get(name, value)
+        if isinstance(old, OutputCurve) != is_curve and not (is_curve and np.isnan(old).all()):
+            raise InputError(f"output {name!r} is a curve in one run and a number in another")
+        found[name] = value
+    return dict.fromkeys(named, np.nan) | found
+
+
+def _number(what: str, value: Any) -> float:
+    if (y := as_floats(what, value)).size != 1:
+        raise InputError(f"{what} must be one number for one run, or an OutputCurve: {y.shape}")
+    return y.item()

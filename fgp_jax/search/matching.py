@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -23,22 +23,22 @@ from fgp_jax.models.number import process_of
 from fgp_jax.models.surrogate import Surrogate
 from fgp_jax.programs import program
 from fgp_jax.progress import shown_as
-from fgp_jax.search.choice import LIKELY, log_feasible
-from fgp_jax.search.naming import Finder
+from fgp_jax.search.forecast import LIKELY, forecaster, log_feasible
 from fgp_jax.search.proposal import (
     PROMISING_RUNS,
+    MaskedRuns,
+    Multistart,
     Region,
-    Tried,
     propose,
     region_of,
     search_space,
 )
-from fgp_jax.search.question import SubjectTo, limits_of
-from fgp_jax.search.wandering import wander
+from fgp_jax.search.question import Question, SubjectTo, limits_of, model_lookup
 from fgp_jax.tracing import as_floats, is_concrete, require_key
 
 # Errors within so many of the model's standard deviations cannot be told from a match.
 _DEVIATIONS = 2.0
+_POINTS, _MOST_STAGES, _MOVES, _LAST_MOVES = 128, 40, 3, 30
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -128,7 +128,7 @@ def match(
         raise InputError("match is a Python loop; call it outside jit and vmap")
     if tolerance is not None and not 0 < tolerance < math.inf:
         raise InputError(f"tolerance must be a positive number, got {tolerance!r}")
-    find, limits = Finder(model), limits_of(subject_to)
+    find, limits = model_lookup(model), limits_of(subject_to)
     member: Any = find(output, curves=True)[1]
     space = search_space(model.runs.space, space)
     limited = [process_of(find(limit.name)[1]) for limit in limits]
@@ -137,7 +137,7 @@ def match(
         member._machine if is_curve else process_of(member).thinned(),
         *_target(member, target),
         [each.thinned() for each in limited],
-        np.array([limit[1:] for limit in limits]).reshape(-1, 2),  # type: ignore[arg-type]
+        Question(limits=limits).ends,  # type: ignore[arg-type]
         region_of(space),
         _held(model.runs.in_space(space), known),  # type: ignore[arg-type]
     )
@@ -155,7 +155,7 @@ def match(
         tolerance = math.hypot(_DEVIATIONS * doubt, share**0.5 * misfit)
     seed = np.asarray(jax.random.bits(key, (4,)))
     level = math.hypot(misfit, tolerance)
-    box = wander(np.random.default_rng(seed), lambda box: judge(box)[1], start, level)
+    box = _sample_below(np.random.default_rng(seed), lambda box: judge(box)[1], start, level)
     matrix, misfits, doubts = judge(box)
     alike, best = Runs.from_matrix(space, matrix[np.argsort(misfits)]), misfits.argmin()
     warn_if_outside(member._first if is_curve else member, alike[0])
@@ -217,7 +217,7 @@ def _held(runs: Runs, known: Runs | Mapping[str, Any] | None) -> np.ndarray:
     return held
 
 
-def _errors(is_curve: bool, problem: _Problem, unit: Array) -> tuple[Array, ...]:
+def _errors(is_curve: bool, problem: _Problem, unit: Array, with_slopes: Any) -> tuple[Array, ...]:
     """The runs, their mean squared misfit and variance, and the log of their feasibility."""
     axes, predictor = problem.region.axes, problem.predictor
     matrix = axes.between(jnp.where(jnp.isnan(problem.held)[None], unit, problem.held[None]))
@@ -228,7 +228,7 @@ def _errors(is_curve: bool, problem: _Problem, unit: Array) -> tuple[Array, ...]
         found = predictor.predict(matrix)
         mean, variance = found.mean[:, None], found.std[:, None] ** 2
     squared = jnp.mean((mean @ problem.reading - problem.target[None]) ** 2, axis=1)
-    chances = log_feasible(problem.limited, problem.ends, matrix)
+    chances = log_feasible(forecaster(problem.limited)(matrix, with_slopes), problem.ends)
     return matrix, squared, jnp.mean(variance @ problem.reading, axis=1), chances
 
 
@@ -236,8 +236,8 @@ def _errors(is_curve: bool, problem: _Problem, unit: Array) -> tuple[Array, ...]
 def _search(is_curve: bool, key: Array, problem: _Problem) -> Array:
     """The best point of the box."""
 
-    def score(unit: Array) -> Array:
-        _, squared, variance, chances = _errors(is_curve, problem, unit)
+    def score(unit: Array, with_slopes: Any) -> Array:
+        _, squared, variance, chances = _errors(is_curve, problem, unit, with_slopes)
         # Far below the model's own error, a smaller misfit means nothing.
         floor = 1e-4 * jax.lax.stop_gradient(variance) + 1e-300
         return (
@@ -245,11 +245,10 @@ def _search(is_curve: bool, key: Array, problem: _Problem) -> Array:
         )
 
     width = len(problem.held)
-    nowhere = Tried(jnp.full((1, width), 9.0), jnp.ones(1))
+    nowhere = MaskedRuns(jnp.full((1, width), 9.0), jnp.ones(1))
     centres = problem.region.constraints.feasible(jax.random.uniform(key, (PROMISING_RUNS, width)))
-    return propose(
-        key, problem.region, score, centres, nowhere, nowhere._replace(mask=jnp.zeros(1))
-    )[2]
+    none = nowhere._replace(mask=jnp.zeros(1))
+    return propose(key, Multistart(), problem.region, score, centres, nowhere, none).box
 
 
 @program(static=1, effort=1)
@@ -257,10 +256,46 @@ def _judge(is_curve: bool, problem: _Problem, box: Array) -> tuple[Array, ...]:
     """Points of the box as runs, their misfit or infinity if infeasible, and the model's error."""
     axes, constraints = problem.region.axes, problem.region.constraints
     unit = constraints.feasible(box)
-    matrix, squared, variance, chances = _errors(is_curve, problem, unit)
+    matrix, squared, variance, chances = _errors(is_curve, problem, unit, False)
     whole = axes.counts is not None and axes.counts[None] > 0
     matrix = jnp.where(whole, jnp.round(matrix), matrix)
     allowed = chances > math.log(LIKELY)
     if constraints.linear is not None:  # whole numbers may leave a gap
         allowed &= constraints.linear.excess(unit) < 1e-6
     return matrix, jnp.where(allowed, jnp.sqrt(squared), jnp.inf), jnp.sqrt(variance)
+
+
+def _sample_below(
+    rng: np.random.Generator,
+    function: Callable[[np.ndarray], np.ndarray],
+    start: Float[np.ndarray, "width"],
+    level: float,
+) -> Float[np.ndarray, "points width"]:
+    """Points all over the part of the box with values up to `level`, of which `start` is one.
+
+    A cloud shrinks to its better third stage by stage, as in subset simulation (Au and Beck, 2001),
+    so it can keep several regions. Its points move by differences of others (ter Braak, 2006).
+    """
+    points = np.vstack([start, rng.random((_POINTS - 1, len(start)))])
+    values, found, reach = function(points), [start[None]], 0.5
+    for stage in range(_MOST_STAGES):
+        bound = max(level, np.sort(np.nan_to_num(values, nan=np.inf))[_POINTS // 3])
+        bound = level if stage == _MOST_STAGES - 1 else bound
+        low = np.flatnonzero(values <= bound)
+        rows = np.where(values <= bound, np.arange(_POINTS), rng.choice(low, _POINTS))
+        points, values = points[rows], values[rows]
+        for move in range(_MOVES if bound > level else _LAST_MOVES):
+            steps = reach * (rng.permutation(points) - rng.permutation(points))
+            steps += 1e-4 * rng.normal(size=points.shape)
+            # Reflected at the walls, where most steps in many dimensions would else be lost.
+            tried = np.abs((points + steps + 1) % 2 - 1)
+            tried[0] = start
+            accepted = (new := function(tried)) <= bound
+            points = np.where(accepted[:, None], tried, points)
+            values = np.where(accepted, new, values)
+            reach = min(1.0, reach * np.exp(accepted.mean() - 0.3))
+            if bound <= level and move % 4 == 3:
+                found.append(points)
+        if bound <= level:
+            break
+    return np.unique(np.concatenate(found), axis=0)

@@ -1,34 +1,35 @@
 """The search for the one run with the highest score, among those not yet tried."""
 
-from typing import NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from fgp_jax.errors import InputError
-from fgp_jax.gp.fitting.lbfgs import minimize_in_box
+from fgp_jax.errors import InputError, whole_number
+from fgp_jax.gp.fitting.lbfgs import Minimum, minimize_in_box
 from fgp_jax.inputs.axes import Axes
 from fgp_jax.inputs.constraints import Constraints, constraints_of
 from fgp_jax.inputs.kinds import Category
 from fgp_jax.inputs.space import Space
-from fgp_jax.search.acquisition import Score
+
+# The logarithm of what each run is worth, from the runs and whether slopes will be asked for.
+Score = Callable[[Float[Array, "runs width"], Any], Float[Array, "runs"]]
 
 # Runs count as the same unless some column differs by this share of its range.
 LEAST_GAP = 1e-3
 PROMISING_RUNS = 3
 
-_CANDIDATES = 512
-# The starts from the whole space, with as many again from near the promising runs, and the
-# evaluations for each. Less will do where any good run serves as well as the best.
-_EFFORT, _ROUGH_EFFORT = (6, 80), (2, 20)
 _JUMPS = 0.25
 # The power of the inverse squared distance with which each run votes on success or failure.
 _VOTE_POWER = 8
 
 
-class Tried(NamedTuple):
+class MaskedRuns(NamedTuple):
     """Padded runs on the unit scale. `mask` is 1 for a run and 0 for padding."""
 
     unit: Float[Array, "padded width"]
@@ -84,61 +85,126 @@ def search_space(own: Space, space: Space | None) -> Space:
     )
 
 
+@dataclasses.dataclass(frozen=True)
+class Multistart:
+    """How the run with the highest score is found: score random runs, and climb from the best.
+
+    Attributes:
+        candidates: how many runs are scored all over the space, and again near the best so far.
+        starts: from how many of each kind L-BFGS climbs.
+        evaluations: the most scores that one climb may use.
+    """
+
+    candidates: int = 512
+    starts: int = 6
+    evaluations: int = 80
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            whole_number(field.name, getattr(self, field.name), 1)
+
+
+class Proposal(NamedTuple):
+    """The best run that a search found."""
+
+    box: Float[Array, "width"]  # the point of the box that the constraints map to it
+    unit: Float[Array, "width"]
+    is_new: Bool[Array, ""]
+    value: Float[Array, ""]
+
+
 def propose(
     key: Array,
+    search: Multistart,
     region: Region,
     score: Score,
     promising: Float[Array, "few width"],
-    made: Tried,
-    failed: Tried,
-    roughly: bool = False,
-) -> tuple[Float[Array, "width"], Bool[Array, ""], Float[Array, "width"]]:
-    """The best feasible run on the unit scale, whether it is new, and its point of the box."""
-    constraints = region.constraints
-    count, evaluations = _ROUGH_EFFORT if roughly else _EFFORT
+    made: MaskedRuns,
+    failed: MaskedRuns,
+) -> Proposal:
+    """The feasible run with the highest score. `score` and `promising` are on the unit scale.
 
-    def worth(box: Array, relaxed: Array | None = None) -> Array:
-        unit = constraints.feasible(box)
-        if relaxed is not None:
-            unit = jnp.where(relaxed, constraints._replace(whole=None).feasible(box), unit)
-        return score(unit) + _log_success(region, unit, made, failed)
+    Scoring a batch of candidates is a climb of one evaluation, so `score` is compiled only once.
+    """
+    constraints, axes = region.constraints, region.axes
+    rounds = -(-search.candidates // search.starts)
+    candidates = _candidates(key, axes, _in_box(constraints, promising), rounds * search.starts)
+    batches = candidates.reshape(rounds, 2 * search.starts, -1)
 
-    def climb(start: Array, relaxed: Array | None = None) -> tuple[Array, Array]:
-        end = minimize_in_box(
-            lambda box: -worth(box[None], relaxed)[0],
-            start,
-            jnp.zeros(len(start)),
-            jnp.ones(len(start)),
-            max_evaluations=evaluations,
-            tolerance=1e-4,
-            longest_move=0.25,
-        )
-        return end.point, -end.value
+    def worth(index: Array, boxes: Array) -> Array:
+        unit = constraints.feasible(boxes)
+        if constraints.whole is not None:  # a first climb takes integers as real numbers
+            unit = jnp.where(
+                index == rounds, constraints._replace(whole=None).feasible(boxes), unit
+            )
+        return (score(unit, index >= rounds) + _log_success(region, unit, made, failed))[None]
 
-    candidates = _candidates(key, region.axes, _in_box(constraints, promising))
-    values = jnp.nan_to_num(worth(candidates), nan=-jnp.inf)
-    _, best = jax.lax.top_k(values.reshape(2, _CANDIDATES), count)
-    starts = candidates[(best + np.array([[0], [_CANDIDATES]])).ravel()]
-    if constraints.whole is None:
-        ends, end_values = jax.vmap(climb)(starts)
-    else:  # first with integers taken as real numbers, and then with those rounded and held
-        each = jax.vmap(climb, (0, None))
-        ends, both = jax.lax.scan(each, region.axes.snapped(starts), jnp.array([True, False]))
-        end_values = both[1]
-    unit = constraints.feasible(box := jnp.concatenate([ends, candidates]))
-    is_new = _is_new(region.axes, unit, made) & _is_new(region.axes, unit, failed)
+    def best_starts(values: Array) -> Array:
+        best = jax.lax.top_k(values[:rounds].reshape(2, -1), search.starts)[1]
+        return axes.snapped(candidates[(best + np.array([[0], [len(candidates) // 2]])).ravel()])
+
+    def one_round(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (boxes, values), row = state, jnp.minimum(index, rounds)
+        starts = jax.lax.cond(index == rounds, lambda: best_starts(values), lambda: boxes[row])
+        evaluations = jnp.where(index < rounds, 1, search.evaluations)
+        ends = _climb(functools.partial(worth, index), starts, evaluations)
+        return boxes.at[row].set(ends.point), values.at[row].set(-ends.value)
+
+    state = (jnp.concatenate([batches, batches[:1]]), jnp.zeros((rounds + 1, 2 * search.starts)))
+    boxes, values = jax.lax.fori_loop(
+        0, rounds + 1 + (constraints.whole is not None), one_round, state
+    )
+    unit = constraints.feasible(boxes := boxes.reshape(values.size, -1))
+    is_new = _is_new(axes, unit, made) & _is_new(axes, unit, failed)
     if constraints.linear is not None:  # whole numbers may leave a gap
         is_new &= constraints.linear.excess(unit) < 1e-6
-    values = jnp.nan_to_num(jnp.concatenate([end_values, values]))
-    chosen = jnp.argmax(jnp.where(is_new, values, -jnp.inf))
-    return unit[chosen], is_new[chosen], box[chosen]
+    chosen = jnp.argmax(jnp.where(is_new, jnp.nan_to_num(values.ravel()), -jnp.inf))
+    return Proposal(boxes[chosen], unit[chosen], is_new[chosen], values.max())
 
 
-def _candidates(key: Array, axes: Axes, centres: Array) -> Array:
-    """Points all over the box, then as many at distances large and small from the `centres`."""
-    spread, offsets = jax.random.uniform(key, (2, _CANDIDATES, centres.shape[1]))
-    reach = np.geomspace(0.003, 0.5, _CANDIDATES)[:, None]
-    near = centres[np.arange(_CANDIDATES) % len(centres)] + reach * (2 * offsets - 1)
+def _climb(worth: Callable[[Array], Array], starts: Array, evaluations: Array) -> Minimum:
+    """A search from each start. They step together, and share the work on the training runs."""
+
+    def loss(box: Array) -> Array:
+        boxes = jax.lax.all_gather(jax.lax.stop_gradient(box), "starts")
+        found = values_and_slopes(worth, boxes, evaluations > 1)
+        own = jax.lax.axis_index("starts")
+        return -linear_about(box, *(each[0, own] for each in found))
+
+    def from_one(start: Array) -> Minimum:
+        ends = jnp.zeros_like(start), jnp.ones_like(start)
+        return minimize_in_box(
+            loss, start, *ends, max_evaluations=evaluations, tolerance=1e-4, longest_move=0.25
+        )
+
+    return jax.vmap(from_one, axis_name="starts")(starts)
+
+
+def values_and_slopes(
+    function: Callable[[Array], Array], rows: Float[Array, "runs width"], with_slopes: Any
+) -> tuple[Float[Array, "count runs"], Float[Array, "count runs width"]]:
+    """A few numbers for each run, and their gradients in that run; zeros unless `with_slopes`."""
+    values, backward = jax.vjp(function, rows)
+    seeds = np.eye(len(values))[:, :, None] * np.ones((1, 1, len(rows)))
+    slopes = jax.lax.cond(
+        with_slopes,
+        lambda: jax.vmap(backward)(seeds)[0] if len(values) > 1 else backward(seeds[0])[0][None],
+        lambda: jnp.zeros((len(values), *rows.shape)),
+    )
+    return values, jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+
+
+def linear_about(rows: Array, values: Array, slopes: Array) -> Array:
+    """`values`, which JAX now takes to have these `slopes` in `rows`."""
+    change = jnp.broadcast_to(rows - jax.lax.stop_gradient(rows), slopes.shape)
+    return values + jnp.sum(slopes * change, axis=-1)
+
+
+def _candidates(key: Array, axes: Axes, centres: Array, n: int) -> Array:
+    """`n` points all over the box, then as many at distances large and small from the `centres`."""
+    spread, offsets = jax.random.uniform(key, (2, n, centres.shape[1]))
+    reach = np.geomspace(0.003, 0.5, n)[:, None]
+    near = centres[np.arange(n) % len(centres)] + reach * (2 * offsets - 1)
     if axes.counts is not None:  # a small step never reaches another level
         jumps = jax.random.uniform(jax.random.fold_in(key, 1), near.shape) < _JUMPS
         near = jnp.where(jumps & (axes.counts[None] > 0), spread, near)
@@ -162,19 +228,19 @@ def _in_box(constraints: Constraints, unit: Array) -> Array:
     return end.point.reshape(unit.shape)
 
 
-def _is_new(axes: Axes, unit: Array, tried: Tried) -> Array:
+def _is_new(axes: Axes, unit: Array, tried: MaskedRuns) -> Array:
     gaps = axes.gaps(unit[:, None], tried.unit[None]).max(axis=2)
     return jnp.all((gaps >= LEAST_GAP) | (tried.mask[None] == 0), axis=1)
 
 
-def _log_success(region: Region, unit: Array, made: Tried, failed: Tried) -> Array:
+def _log_success(region: Region, unit: Array, made: MaskedRuns, failed: MaskedRuns) -> Array:
     """The log of a chance that is 0 at a failed run, 1 at any other, and a half midway.
 
     Distances are not the model's, as a simulator may fail for an input that the output ignores.
     """
     weights = region.shares[None, None]
 
-    def votes(tried: Tried) -> Array:
+    def votes(tried: MaskedRuns) -> Array:
         squared = jnp.sum(weights * region.axes.gaps(unit[:, None], tried.unit[None]) ** 2, axis=2)
         return (squared + 1e-12) ** -_VOTE_POWER @ tried.mask
 

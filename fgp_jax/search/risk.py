@@ -22,11 +22,9 @@ from fgp_jax.models.new_runs import in_model_space, warn_if_outside
 from fgp_jax.models.number import Model, process_of
 from fgp_jax.models.surrogate import Surrogate
 from fgp_jax.programs import program
-from fgp_jax.search.choice import REFERENCE_RUNS
-from fgp_jax.search.feasibility import standard_ends
+from fgp_jax.search.forecast import Forecast
 from fgp_jax.search.margins import Margin, lacking, margin_of, region_of_runs
-from fgp_jax.search.naming import Finder
-from fgp_jax.search.question import Limit, SubjectTo, limits_of
+from fgp_jax.search.question import Limit, SubjectTo, limits_of, model_lookup
 from fgp_jax.tracing import array_module, is_concrete, require_key
 
 MOST_CASES = 200_000
@@ -35,7 +33,7 @@ _ANCHORS = 256
 _FEW_FAILURES = 10
 
 
-class Estimate(NamedTuple):
+class ValueWithInterval(NamedTuple):
     """A number with the ends of its interval."""
 
     value: float
@@ -88,7 +86,7 @@ class Risk:
 
     def quantile(
         self, probability: float, output: str | None = None, level: float = 0.9
-    ) -> Estimate:
+    ) -> ValueWithInterval:
         """The value that this share of the sample stays below, with its interval.
 
         `output` chooses among several that have limits.
@@ -146,7 +144,7 @@ def failure_probability(
         raise InputError("call failure_probability outside jit and vmap; inside, use sample_paths")
     if not (limits := limits_of(subject_to)):
         raise InputError("subject_to must state a limit, such as 'level <= 3.2'")
-    find, ordered, notices = Finder(model), dict[str, np.ndarray](), []
+    find, ordered, notices = model_lookup(model), dict[str, np.ndarray](), []
     names, models = zip(*(find(limit.name) for limit in limits), strict=True)
     limits = tuple(limit._replace(name=name) for limit, name in zip(limits, names, strict=True))
     fails = np.zeros((DRAWS, len(_checked_sample(sample, models[0]))), bool)
@@ -218,9 +216,9 @@ def _drawn(key: Array, margin: Margin, sample: Runs) -> tuple[np.ndarray, np.nda
     model, ends, _ = margin
     matrix = _checked_sample(sample, model)
     # Half of the anchors lie where the limit is in doubt, and half serve the quantiles.
-    near = doubtful_cases(key, [model], ends[None], sample, model.space)[0]
+    near = doubtful_cases(key, [model], ends[None], sample, model.space, _ANCHORS // 2)[0]
     spread = matrix[np.linspace(0, len(matrix) - 1, _ANCHORS // 2).astype(int)]
-    anchors = np.concatenate([np.asarray(near)[:: 2 * REFERENCE_RUNS // _ANCHORS], spread])
+    anchors = np.concatenate([near, spread])
     paths = many_paths(key, process_of(model).thinned(), matrix, anchors)
     if not np.isfinite(paths).all():
         raise InputError(f"the model cannot be used: its fit {model.status}")
@@ -228,9 +226,9 @@ def _drawn(key: Array, margin: Margin, sample: Runs) -> tuple[np.ndarray, np.nda
 
 
 def doubtful_cases(
-    key: Array, models: Sequence[Model], ends: np.ndarray, sample: Runs | None, space: Space
+    key: Array, models: Sequence[Model], ends: np.ndarray, sample: Runs | None, space: Space, n: int
 ) -> tuple[Array, Array]:
-    """A few cases, drawn by how doubtful their failure is, and the share that each stands for."""
+    """`n` cases, drawn by how doubtful their failure is, and the share that each stands for."""
     if sample is None:
         box = jax.random.uniform(jax.random.fold_in(key, 1), (_EVEN_CASES, space.width))
         matrix = space._axes.between(feasible(space, box))
@@ -241,14 +239,14 @@ def doubtful_cases(
         process = process_of(each).thinned()
         doubts += by_chunks(functools.partial(_doubts, process, own), matrix, size=1024)
     xp, chances = array_module(doubts), doubts / doubts.sum()
-    rows = xp.searchsorted(xp.cumsum(chances), (np.arange(REFERENCE_RUNS) + 0.5) / REFERENCE_RUNS)
-    return xp.asarray(matrix)[rows], 1 / (chances[rows] * REFERENCE_RUNS * len(matrix))
+    rows = xp.searchsorted(xp.cumsum(chances), (np.arange(n) + 0.5) / n)
+    return xp.asarray(matrix)[rows], 1 / (chances[rows] * n * len(matrix))
 
 
 @program()
 def _doubts(process: Process, ends: Array, matrix: Array) -> Array:
     # With wider tails than the chance of a wrong call, which bounds the shares.
-    z = standard_ends(process, ends, matrix)
+    z = Forecast.at(process, matrix).standard_ends(ends)
     return process.weights @ jnp.exp(-(z**2) / 3).sum(axis=0)
 
 
@@ -259,6 +257,6 @@ def _checked_sample(sample: Runs, model: Model) -> Any:
     return array_module(sample).asarray(in_model_space(model, sample)[0].matrix)
 
 
-def _estimate(draws: np.ndarray, level: float) -> Estimate:
+def _estimate(draws: np.ndarray, level: float) -> ValueWithInterval:
     tail = (1 - checked_level(level)) / 2
-    return Estimate(*np.quantile(draws, [0.5, tail, 1 - tail]).tolist())
+    return ValueWithInterval(*np.quantile(draws, [0.5, tail, 1 - tail]).tolist())

@@ -1,35 +1,34 @@
 """The runs to make next."""
 
+import dataclasses
 import functools
 import logging
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from fgp_jax.compilation import roomy_size
-from fgp_jax.errors import InputError, unknown_name, whole_number
-from fgp_jax.gp.core.process import Process
+from fgp_jax.errors import InputError, whole_number
+from fgp_jax.gp.core.process import Component, Process
 from fgp_jax.gp.core.sizes import MAX_RUNS, pad_rows, padded_size
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.models.number import Model, process_of
 from fgp_jax.models.surrogate import Surrogate
+from fgp_jax.programs import briefly, prepare, program
 from fgp_jax.progress import shown_as
-from fgp_jax.search.choice import Aim, believe, choose
-from fgp_jax.search.margins import is_tied, lacking, margin_of
-from fgp_jax.search.naming import Finder
-from fgp_jax.search.proposal import LEAST_GAP, Tried, region_of, search_space
-from fgp_jax.search.question import Objective, Question, SubjectTo, question_of
-from fgp_jax.search.regions import pinned
-from fgp_jax.search.risk import doubtful_cases
-from fgp_jax.search.taming import tame, tame_limited
-from fgp_jax.tracing import array_module, is_concrete, require_key
+from fgp_jax.search.acquisition import Acquisition, Situation, VarianceReduction, acquisition_of
+from fgp_jax.search.margins import is_tied, lacking, margin_of, pinned
+from fgp_jax.search.outliers import guard, guard_limited
+from fgp_jax.search.proposal import LEAST_GAP, MaskedRuns, propose, region_of, search_space
+from fgp_jax.search.question import Objective, Question, SubjectTo, model_lookup, question_of
+from fgp_jax.settings import BySettings
+from fgp_jax.tracing import array_module, is_concrete, require_key, row_of
 
-GOALS = ("improvement", "variance", "threshold")
 # Up to here a search takes milliseconds, and compiling it for each smaller size would take seconds.
 _LEAST_CAPACITY = 40
 
@@ -42,7 +41,7 @@ def suggest(
     model: Surrogate,
     n: int = 1,
     *,
-    goal: Literal["improvement", "variance", "threshold"] = "improvement",
+    goal: str | Acquisition = "improvement",
     objective: Objective = None,
     maximize: bool | Sequence[bool] = False,
     subject_to: SubjectTo = None,
@@ -64,7 +63,8 @@ def suggest(
         n: how many runs. Each is chosen as if those before it had come out as predicted.
         goal: "improvement" maximises the expected improvement, to find the optimum. "variance"
             most reduces the prediction variance over the space, to improve the model. "threshold"
-            most narrows the interval of `failure_probability` for `subject_to`.
+            most narrows the interval of `failure_probability` for `subject_to`. To tune one of
+            these, or for a goal of your own, pass an `acquisitions.Acquisition`.
         objective: among several outputs, or for a curve, the number to optimise, such as "angle"
             or "max(force)". For a list of two or three, it seeks their Pareto front.
         maximize: whether larger outputs are better; for several objectives, also one for each.
@@ -83,8 +83,11 @@ def suggest(
         tell: called with a sentence if that happens. By default, the logger `fgp_jax` warns.
     """
     require_key(key)
-    find, n = Finder(model), whole_number("n, the number of runs,", n, 1)
-    question = _question(goal, objective, maximize, subject_to, sample)
+    find, n = model_lookup(model), whole_number("n, the number of runs,", n, 1)
+    goal = acquisition_of(goal)
+    question = goal._asked(question_of(objective, maximize, subject_to))
+    if objective is not None and not question.objectives:
+        raise InputError(f"the goal {goal.name!r} needs limits in subject_to, and no objective")
     space = search_space(model.runs.space, space)
     waiting, lost = _matrix("pending", pending, space), _matrix("failed", failed, space)
     names, models = map(list, zip(*map(find, question.names), strict=True))
@@ -93,10 +96,9 @@ def suggest(
     if is_concrete(model.runs, lost, [each.runs for each in models]):
         made = np.asarray(model.runs.matrix)
         lost = np.concatenate([lost, *(made[lacking(model.runs, each)] for each in models)])
-    ends = np.array([limit[1:] for limit in question.limits]).reshape(-1, 2)
     # Under the caller's jit this gives a tracer, even if every argument is a constant.
     key, first = jax.random.fold_in(key, 0), len(question.objectives)
-    idle = []
+    ends, idle = question.ends, []
     for place, (name, each) in enumerate(zip(names, models, strict=True)):
         limit = question.limits[place - first] if place >= first else None
         if not is_concrete(key, model, waiting, lost):
@@ -107,84 +109,126 @@ def suggest(
                 ends[place - first] = margin.ends
             else:
                 idle.append(place - first)
-        elif robust and goal == "improvement":
+        elif robust and goal._seeks_optimum:
             if limit:
-                tamed, ends[place - first] = tame_limited(key, each, limit)
+                guarded, ends[place - first] = guard_limited(key, each, limit)
             else:  # a logarithm would crowd a front into one of its ends
-                tamed = tame(key, each, question.maximize[place], first == 1)
-            models[place], lost = tamed.model, np.concatenate([lost, tamed.penalized.matrix])
-            if tamed.notice:
-                (tell or _log.warning)(f"{name!r}: " * (len(names) > 1) + tamed.notice)
+                guarded = guard(key, each, question.maximize[place], first == 1)
+            models[place], lost = guarded.model, np.concatenate([lost, guarded.penalized.matrix])
+            if guarded.notice:
+                (tell or _log.warning)(f"{name!r}: " * (len(names) > 1) + guarded.notice)
     if len(idle) == len(models):  # with no sign of a threshold, any run may be the first to pass it
         (tell or _log.warning)("No run passes a limit, so the runs are chosen to fill the gaps.")
-        goal, question = "variance", Question(tuple(names), (False,) * len(names))
+        goal, sample = VarianceReduction(), None
+        question = Question(tuple(names), (False,) * len(names))
     else:
         models = [each for place, each in enumerate(models) if place - first not in idle]
     ends = np.delete(ends, idle, axis=0)
-    cases = doubtful_cases(key, models, ends, sample, space) if goal == "threshold" else None
-    processes = [_roomy(each, len(waiting) + n - 1) for each in models]
+    cases = goal._cases(key, models, ends, sample, space)
+    processes = [_roomy(each, len(waiting) + n - 1, goal, len(models) == 1) for each in models]
     size = roomy_size(len(lost))
-    avoided = Tried(pad_rows(space._axes.to_unit(lost), size), pad_rows(np.ones(len(lost)), size))
-    aim = Aim(question.signs, ends, cases)  # type: ignore[arg-type]
-    chosen = functools.partial(choose, goal, region_of(space), key, aim)
+    avoided = MaskedRuns(
+        pad_rows(space._axes.to_unit(lost), size), pad_rows(np.ones(len(lost)), size)
+    )
+    situation = Situation(
+        processes, question.signs, ends, cases, region_of(space), models[0]._is_plain
+    )
+    with briefly():
+        rows = _batch(key, BySettings(goal), situation, avoided, waiting, n)
+    return Runs.from_matrix(space, rows)
 
-    def believed(processes: list[Process], row: Any) -> list[Process]:
-        return [believe(each, row) for each in processes]
 
-    if not is_concrete(key, processes, waiting, lost, cases):
+def _batch(
+    key: Array, goal: BySettings, situation: Situation, failed: MaskedRuns, waiting: Any, n: int
+) -> Any:
+    """`n` runs, each chosen as if the `waiting` ones and those before it were as predicted."""
 
-        def step(processes: list[Process], index: Array) -> tuple[list[Process], Array]:
-            row, _ = chosen(index, processes, avoided)
-            return believed(processes, row), row
+    def believed(now: Situation, row: Any) -> Situation:
+        return dataclasses.replace(now, processes=[_believe(each, row) for each in now.processes])
 
-        processes, _ = jax.lax.scan(lambda *state: (believed(*state), None), processes, waiting)
-        return Runs.from_matrix(space, jax.lax.scan(step, processes, jnp.arange(n))[1])
+    if not is_concrete(key, situation, waiting, failed):
+
+        def step(now: Situation, index: Array) -> tuple[Situation, Array]:
+            row = _choose(goal, key, index, now, failed)[0]
+            return believed(now, row), row
+
+        situation, _ = jax.lax.scan(lambda *state: (believed(*state), None), situation, waiting)
+        return jax.lax.scan(step, situation, jnp.arange(n))[1]
 
     # A Python loop shares its compiled steps among all numbers of pending and suggested runs.
-    processes = functools.reduce(believed, np.asarray(waiting), processes)
-    rows: list[np.ndarray] = []
-    is_finite = space._axes.counts is not None and space._axes.counts.all()
+    axes, rows = situation.region.axes, list[np.ndarray]()
+    if len(waiting) or n > 1:
+        prepare(_choose, goal, key, 0, situation, failed)
+        prepare(_believe, situation.processes[0], np.zeros(len(axes.lower)))
+    situation = functools.reduce(believed, np.asarray(waiting), situation)
     for index in range(n):
-        if rows:
-            processes = believed(processes, rows[-1])
-        row, is_new = jax.device_get(chosen(index, processes, avoided))
+        situation = believed(situation, rows[-1]) if rows else situation
+        row, is_new, value = jax.device_get(_choose(goal, key, index, situation, failed))
         if not is_new:
+            is_finite = axes.counts is not None and axes.counts.all()
             raise InputError(
                 f"the space is full: after {index} suggestions, no run was found that differs from "
                 f"all others by {LEAST_GAP:g} of a range; "
                 + ("change the bounds" if is_finite else "narrow the bounds to look more closely")
             )
+        if not np.isfinite(value):
+            raise InputError(f"the goal {goal.value.name!r} gave no run a finite score")
         rows.append(row)
-    return Runs.from_matrix(space, np.stack(rows))
+    return np.stack(rows)
 
 
-def _question(
-    goal: str, objective: Objective, maximize: Any, subject_to: SubjectTo, sample: Runs | None
-) -> Question:
-    """The question, without arguments that its goal would ignore."""
-    if goal not in GOALS:
-        raise unknown_name("goal", goal, GOALS)
-    question = question_of(objective, maximize, subject_to)
-    if goal == "threshold":
-        if objective is not None or not question.limits:
-            raise InputError("the goal 'threshold' needs limits in subject_to, and no objective")
-        return Question((), (), question.limits)
-    if sample is not None:
-        raise InputError("a sample is for the goal 'threshold'")
-    if goal == "variance" and question.limits:
-        raise InputError("the goal 'variance' takes no limits; 'threshold' learns where they lie")
-    return question
+@program(static=1)
+def _choose(
+    goal: BySettings, key: Array, index: Array, situation: Situation, failed: MaskedRuns
+) -> tuple[Array, Array, Array]:
+    """One run in the user's units, whether it is new, and the highest score."""
+    region, (score, promising) = situation.region, goal.value._scorer(key, situation)
+
+    def of_unit(unit: Array, with_slopes: Any) -> Array:
+        return score(region.axes.between(unit), with_slopes)
+
+    key, search = jax.random.fold_in(key, index + 1), goal.value.search
+    found = propose(key, search, region, of_unit, promising, situation.made, failed)
+    return region.valid(found.unit), found.is_new, found.value
 
 
-def _roomy(model: Model, more: int) -> Process:
-    """A few of the model's components, with room for so many more runs."""
+@program()
+def _believe(process: Process, row: Float[Array, "width"]) -> Process:
+    """The process as if this run had come out as predicted: the kriging believer."""
+    data, x = process.table, process.scaling.inputs(row[None])
+    noise, place = data.noise @ data.mask / data.mask.sum(), jnp.argmin(data.mask)
+    offset, scale = process.drift_at(x)
+
+    def median(component: Component) -> Array:
+        mean = component.solution.left_out(component.process.table.mask)[0][place]
+        return component.to_output(offset[0] + scale[0] * mean)
+
+    # With any output at first, the new run's leave-one-out mean is its prediction. So two passes
+    # through one step spare a second copy of the kernel.
+    def add(y: Array, _: None) -> tuple[Array, Process]:
+        grown = process.with_run(x[0], y, noise)
+        return process.weights @ grown.map(median), grown
+
+    grown = row_of(jax.lax.scan(add, jnp.zeros(()), length=2)[1], 1)
+    assert process.solutions is not None
+    # An invented output says nothing about σ².
+    solutions = grown.solutions._replace(variance=process.solutions.variance)
+    return process.replace(table=grown.table, solutions=solutions)
+
+
+def _roomy(model: Model, more: int, goal: Acquisition, is_alone: bool) -> Process:
+    """The components that matter, with room for so many more runs."""
     if is_concrete(model.status) and not model.status.ok:
         raise InputError(f"the model cannot be used: its fit {model.status}")
     if (total := min(len(model.y), len(model._process.table.y)) + more) > MAX_RUNS:
         raise InputError(f"made, pending and suggested runs exceed the limit of {MAX_RUNS:,}")
     process = process_of(model).thinned()
-    capacity = padded_size(max(total, _LEAST_CAPACITY))
-    return jax.device_put(process.with_capacity(capacity))
+    weights = array_module(process.weights).asarray(process.weights)
+    weights = weights * (weights >= goal.least_weight * weights.max())
+    process = process.replace(weights=weights / weights.sum(), sources=None)
+    # Several outputs share one kernel, unless each is pruned to a form of its own.
+    process = process.pruned_once("search") if is_alone else process
+    return jax.device_put(process.with_capacity(padded_size(max(total, _LEAST_CAPACITY))))
 
 
 def _matrix(name: str, runs: Runs | None, space: Space) -> Any:

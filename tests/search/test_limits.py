@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import fgp_jax as fgp
-from fgp_jax.search.feasibility import log_within
-from fgp_jax.search.fronts import undominated, volume_gain
+from fgp_jax.search.forecast import Forecast, undominated, volume_gain
 from fgp_jax.search.history import judged
 from fgp_jax.search.question import limits_of, question_of
 
@@ -26,6 +25,10 @@ def outputs(runs):
     """With heat <= 0.5 the least cost is 0.125, at a = 0.25 and b = 0.25."""
     a, b = runs["a"], runs["b"]
     return {"cost": (a - 0.5) ** 2 + (b - 0.5) ** 2, "heat": a + b, "wear": (a + 0.5) ** 2 + b}
+
+
+def log_within(process, ends, matrix):
+    return Forecast.at(process, matrix).log_within(ends)
 
 
 def search(simulator=outputs, budget=20, initial=GRID[:8], **options):

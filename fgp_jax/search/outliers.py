@@ -32,7 +32,7 @@ _SHIFT_FACTOR, _MOST_SHIFTS = 6.0, 4
 Scale = Callable[[np.ndarray], np.ndarray]
 
 
-class Tamed(NamedTuple):
+class Guarded(NamedTuple):
     """A model to search with, the runs that it leaves out, and what to tell the user, if any."""
 
     model: Model
@@ -49,9 +49,9 @@ class _Cure(NamedTuple):
     scale: Scale
 
 
-def tame(key: PRNGKeyArray, model: Model, maximize: bool, rescale: bool = True) -> Tamed:
+def guard(key: PRNGKeyArray, model: Model, maximize: bool, rescale: bool = True) -> Guarded:
     """`model` itself, or a fit of its spec without the penalties or, if it may, rescaled."""
-    least, untouched = process_of(model).structure.least_runs, Tamed(model, model.runs[:0], None)
+    least, untouched = process_of(model).structure.least_runs, Guarded(model, model.runs[:0], None)
     # A fit of the spec would lose what a summary draws on, and take minutes for very many runs.
     if not model._is_plain:
         return untouched
@@ -69,22 +69,22 @@ def tame(key: PRNGKeyArray, model: Model, maximize: bool, rescale: bool = True) 
     plain, best = cures[0], max(cures, key=lambda cure: cure.log_density)
     if not best.log_density > plain.log_density + _LEAST_GAIN:
         return untouched
-    return Tamed(best.model, model.runs[~best.kept], _notice(best, y, maximize), best.scale)
+    return Guarded(best.model, model.runs[~best.kept], _notice(best, y, maximize), best.scale)
 
 
-def tame_limited(key: PRNGKeyArray, model: Model, limit: Limit) -> tuple[Tamed, np.ndarray]:
-    """The same for an output with a limit, and the limit's ends on the tamed model's scale."""
-    tamed, ends = tame(key, model, limit.upper == math.inf), np.array(limit[1:])
-    y, scaled = np.asarray(model.y), tamed.scale(ends)
+def guard_limited(key: PRNGKeyArray, model: Model, limit: Limit) -> tuple[Guarded, np.ndarray]:
+    """The same for an output with a limit, and the limit's ends on the guarded model's scale."""
+    guarded, ends = guard(key, model, limit.upper == math.inf), np.array(limit[1:])
+    y, scaled = np.asarray(model.y), guarded.scale(ends)
     # A cure must neither leave out runs that keep the limit, nor put the limit out of reach.
     kept = (
-        np.sum(Limit(None, *scaled).excess(np.asarray(tamed.model.y)) == 0)
+        np.sum(Limit(None, *scaled).excess(np.asarray(guarded.model.y)) == 0)
         if scaled[0] < scaled[1]
         else -1
     )
     if kept != np.sum(limit.excess(y) == 0):
-        return Tamed(model, model.runs[:0], None), ends
-    return tamed, scaled
+        return Guarded(model, model.runs[:0], None), ends
+    return guarded, scaled
 
 
 def _spread_runs(runs: Runs) -> Bool[np.ndarray, "runs"]:
