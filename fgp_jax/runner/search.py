@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from fgp_jax.designs.hypercubes import design, random_runs
+from fgp_jax.designs.hypercubes import design
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
@@ -134,8 +134,6 @@ def _fill_budget(search: Optimization, campaign: Campaign, setting: Setting) -> 
 def _next_run(
     search: Optimization, found: Results, history: History, tell: Callable[[str], None]
 ) -> Runs:
-    fit_key, search_key = jax.random.split(search.key(len(found.status)))
-    if succeeded(history).sum() < search.needed:
-        return random_runs(search_key, search.space, 1)
+    keys = jax.random.split(search.key(len(found.status)))
     pending = np.array(found.status) == "pending"
-    return search.strategy.next_run((fit_key, search_key), history, pending, tell)
+    return search.strategy.next_run(keys, history, pending, tell)

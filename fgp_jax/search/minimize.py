@@ -112,7 +112,11 @@ def minimize(
                 return _stopped(history, reason)
             else:
                 own_key = jax.random.fold_in(key, index + 1)
-                run, history = _next_run(own_key, history, strategy, needed)
+                keys, notices = (own_key, jax.random.fold_in(own_key, 1)), list[str]()
+                run = strategy.next_run(keys, history, np.zeros(index, bool), notices.append)
+                if notices and history.notice is None:
+                    _log.warning(notices[0])
+                history = dataclasses.replace(history, notice=[*notices, history.notice][0])
             history = with_run(history, run, simulator)
             history = rejudged(history, question)  # apart, so that a wrong name loses no run
             answer = callback(history) if callback else None
@@ -158,22 +162,9 @@ def _start(
     return History(nothing, np.zeros(0), {}, len(planned)), planned
 
 
-def _next_run(
-    key: PRNGKeyArray, history: History, strategy: Strategy, needed: int
-) -> tuple[Runs, History]:
-    """The run to make, and the history with any notice on how it was chosen."""
-    if len(history.y) < history.initial or succeeded(history).sum() < needed:
-        return _farthest_run(key, history.runs.space, history.runs), history
-    notices: list[str] = []
-    keys, pending = (key, jax.random.fold_in(key, 1)), np.zeros(len(history.y), bool)
-    run = strategy.next_run(keys, history, pending, notices.append)
-    if notices and history.notice is None:
-        _log.warning(notices[0])
-    return run, dataclasses.replace(history, notice=notices[0]) if notices else history
-
-
-def _farthest_run(key: PRNGKeyArray, space: Space, tried: Runs) -> Runs:
+def _farthest_run(key: PRNGKeyArray, tried: Runs) -> Runs:
     """Of some random runs, the one farthest from all that were tried."""
+    space = tried.space
     unit = feasible(space, np.asarray(jax.random.uniform(key, (64, space.width))))
     squared = np.sum(space._axes.gaps(unit[:, None], np.asarray(tried.unit)[None]) ** 2, axis=2)
     return unit_runs(space, unit)[squared.min(axis=1, initial=np.inf).argmax()]
@@ -232,11 +223,11 @@ class Strategy:
         model = fgp.fit(key, history.runs[rows], history.y[rows], self.spec)
         return model.labelled(crashed=np.asarray(history.runs.matrix)[~rows])
 
-    def next_run(
-        self, keys: tuple[Array, Array], history: History, pending: np.ndarray, tell: Callable
-    ) -> Runs:
+    def next_run(self, keys: Any, history: History, pending: np.ndarray, tell: Callable) -> Runs:
         """The run to make next. `pending` marks the history's runs that have not yet ended."""
         question, runs, outputs = self.goal._asked(history._question), history.runs, history.outputs
+        if len(runs) < history.initial or succeeded(history).sum() < self.least_runs(runs.space):
+            return _farthest_run(keys[0], runs)
         options: dict[str, Any] = {"goal": self.goal, "robust": self.robust, "tell": tell}
         if outputs is None:
             model = self.fit(keys[0], history)
