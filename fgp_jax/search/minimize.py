@@ -119,6 +119,8 @@ def minimize(
                 history = dataclasses.replace(history, notice=[*notices, history.notice][0])
             history = with_run(history, run, simulator)
             history = rejudged(history, question)  # apart, so that a wrong name loses no run
+            if routes is not None and succeeded(history).any():  # refuse them early
+                strategy.outputs(history.outputs or {}, history._question.names)
             answer = callback(history) if callback else None
             # Only a truth value counts, and not whatever a last call happened to return.
             if isinstance(answer, bool | np.bool_) and answer:
@@ -216,8 +218,8 @@ class Strategy:
 
     def fit(self, key: Array, history: History) -> Any:
         """A model of each number that the history's question names, or of its curves."""
-        if history.outputs is not None or self.routes is not None:
-            y = self._outputs(history.outputs or {}, history._question.names)
+        if history.outputs is not None:
+            y = self.outputs(history.outputs, history._question.names)
             return fgp.fit(key, history.runs, y, self.spec, routes=self.routes)
         rows = np.isfinite(history.y)
         model = fgp.fit(key, history.runs[rows], history.y[rows], self.spec)
@@ -234,7 +236,7 @@ class Strategy:
             options["failed"] = runs[np.isnan(history.y) & ~pending]
         else:  # a model of named outputs knows by itself which runs lack one
             is_split = self.routes is None and self.goal._seeks_optimum
-            y = self._outputs(outputs, question.objectives if is_split else question.names)
+            y = self.outputs(outputs, question.objectives if is_split else question.names)
             options |= {"objective": question.objectives or None, "subject_to": {}}
             for limit in question.limits:
                 y |= (parts := _limited_numbers(limit, outputs) if is_split else {})
@@ -244,7 +246,7 @@ class Strategy:
         maximize = question.maximize or False
         return suggest(keys[1], model, maximize=maximize, pending=runs[pending], **options)
 
-    def _outputs(self, outputs: dict[str, Any], names: Sequence[str | None]) -> dict[str, Any]:
+    def outputs(self, outputs: dict[str, Any], names: Sequence[str | None]) -> dict[str, Any]:
         """What to fit. Without routes a summary is fitted as a number, which is far quicker."""
         if self.routes is None:
             return dict(values_of(name, outputs) for name in names)
