@@ -129,12 +129,14 @@ def test_a_saved_posterior_is_the_same_posterior(posterior, tmp_path):
 
 def test_a_posterior_file_without_its_draws_is_refused(posterior, tmp_path, monkeypatch):
     def drop_draws(path, document, arrays):
-        write_archive(path, document, arrays | {"chains/vectors": np.zeros((4, 1000, 3))})
+        write_archive(path, document, arrays)
+        damaged = arrays | {"chains/vectors": np.zeros((4, 1000, 3))}
+        write_archive(tmp_path / "other.fgp", document, damaged)
 
     monkeypatch.setattr("fgp_jax.models.saving.write_archive", drop_draws)
     fgp.save(posterior, tmp_path / "posterior.fgp")
     with pytest.raises(fgp.InputError, match="damaged.*chains/vectors has shape"):
-        fgp.load(tmp_path / "posterior.fgp")
+        fgp.load(tmp_path / "other.fgp")
 
 
 WITHOUT_NUMPYRO = """
