@@ -219,14 +219,12 @@ def cross_gram(
     first: AnyBasis, second: AnyBasis, derivative: int = 0
 ) -> Float[np.ndarray, "size other"]:
     """∫ B_i(t) C_j(t) dt for the functions of two bases, or for a derivative of them."""
-    pairs = zip(factors_of(first), factors_of(second), strict=True)
-    return kronecker([_cross_gram(*pair, derivative) for pair in pairs])
-
-
-def _cross_gram(first: Basis, second: Basis, derivative: int) -> np.ndarray:
-    t, weights = quadrature(first, second)
-    left, right = (np.asarray(basis.evaluate(t, derivative)) for basis in (first, second))
-    return inner_products(left, right, weights)
+    matrices = []
+    for pair in zip(factors_of(first), factors_of(second), strict=True):
+        t, weights = quadrature(*pair)
+        left, right = (np.asarray(basis.evaluate(t, derivative)) for basis in pair)
+        matrices.append(inner_products(left, right, weights))
+    return kronecker(matrices)
 
 
 def inner_products(left: Any, right: Any, widths: Any, coupling: Any = None) -> Any:

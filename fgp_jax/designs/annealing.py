@@ -118,7 +118,7 @@ class ChainState(NamedTuple):
     best_total: Float[Array, ""]
 
 
-class Proposal(NamedTuple):
+class RandomMove(NamedTuple):
     """The random numbers of one step. `slack` is the rise it may cause, over the temperature."""
 
     group: Int[Array, ""]
@@ -180,7 +180,7 @@ class Annealer:
         return total, largest.max() + 1e-9 * total if criterion.by_worst_pair else total
 
     def step(
-        self, state: ChainState, proposal: Proposal, setting: ChainSetting
+        self, state: ChainState, proposal: RandomMove, setting: ChainSetting
     ) -> tuple[ChainState, Array, Array]:
         """Try one move: the next state, whether the move was accepted, and the change it makes."""
         i, j = (self._row(state, place) for place in (proposal.first, proposal.second))
@@ -210,7 +210,7 @@ class Annealer:
 
     def proposals(
         self, key: PRNGKeyArray, n: int, count: int, share: Array | float, setting: ChainSetting
-    ) -> Proposal:
+    ) -> RandomMove:
         """A block of `count` proposals for a table of n rows."""
         place, offset, draw, luck = jax.random.uniform(key, (4, count), np.float32)
         idle, rows = (jnp.asarray(each, np.int32) for each in _in_use(n, setting))
@@ -219,7 +219,7 @@ class Annealer:
         first = group * n + level
         second = group * n + lax.rem(level + self.move.offsets(group, offset, rows), rows)
         warming = jnp.exp(FEEDBACK * share * jnp.linspace(0, 1, count, endpoint=False))
-        return Proposal(group, first, second, draw, -jnp.log1p(-luck) * warming)
+        return RandomMove(group, first, second, draw, -jnp.log1p(-luck) * warming)
 
     def run(
         self, key: PRNGKeyArray, table: Array, setting: ChainSetting, cooling: Cooling, blocks: int

@@ -309,16 +309,13 @@ def _unit_candidates(
             criterion = named_criterion("phi_q", sizes)
         else:  # the projections of one curve are its single coefficients
             bands = np.ones((1, alone.width))
-    annealer, table = Annealer(criterion, Swap(sizes)), _candidate_levels(curve, search.n)
+    annealer, table = Annealer(criterion, Swap(sizes)), levels(search.n, alone.width)
+    if curve._shape or curve._form.turns:
+        # At level 0 or 1 a constrained coefficient leaves its neighbours no room, so that different
+        # rows could give the same curve. The middles of n equal strata cannot.
+        table = (table * (search.n - 1) + 0.5) / search.n
     setting = search.setting(alone, bands, constraints_of(alone))
     return feasible(alone, search.anneal(key, annealer, table, setting))
-
-
-def _candidate_levels(curve: Curve | Field, n: int) -> Float[np.ndarray, "runs size"]:
-    # At level 0 or 1 a constrained coefficient leaves its neighbours no room, so that different
-    # rows could give the same curve. The middles of n equal strata cannot.
-    table = levels(n, curve.basis.size)
-    return (table * (n - 1) + 0.5) / n if curve._shape or curve._form.turns else table
 
 
 def _combine(

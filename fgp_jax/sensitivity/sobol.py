@@ -207,7 +207,8 @@ def variance_shares(
     distribution = distribution_of(model, sample)
     runs, columns = distribution.draw(key, points)[0], np.eye(space.width)[space.columns(name)]
     moment = _moment(process.thinned(), runs, columns)
-    t, widths = quadrature(curve.basis, _steps(unit))
+    inner = unit[(unit > 0) & (unit < 1)]  # as knots, so that quadrature breaks at the edges too
+    t, widths = quadrature(curve.basis, Basis(len(inner) + 1, 1, inner.tolist()))
     functions, xp = curve.basis.evaluate(t), array_module(moment)
     dual = np.linalg.solve(gram(curve.basis), functions.T).T
     density = xp.sum(functions @ xp.asarray(moment) * dual, axis=1)
@@ -228,12 +229,6 @@ def _edges(curve: Curve, stretches: int | ArrayLike) -> Array:
     if len(edges) - 1 > _MOST_STRETCHES:
         raise InputError(f"stretches are limited to {_MOST_STRETCHES}, got {len(edges) - 1}")
     return edges
-
-
-def _steps(unit: np.ndarray) -> Basis:
-    """A basis that breaks at these points, so that quadrature does too."""
-    inner = unit[(unit > 0) & (unit < 1)]
-    return Basis(len(inner) + 1, 1, inner.tolist())
 
 
 @program()
