@@ -16,9 +16,13 @@ from fgp_jax.validation.groups import varying_inputs
 
 def posterior_outline(posterior: Model, record: Chains, checks: Diagnostics) -> Outline:
     """What was sampled, how well, each input's importance, and each parameter."""
-    ok = posterior.status.ok
-    tables = [_input_rows(posterior), _parameter_rows(posterior, record, checks)] if ok else []
-    return Outline("Posterior of a Gaussian process", _facts(posterior, record, checks), tables)
+    return Outline(
+        "Posterior of a Gaussian process",
+        _facts(posterior, record, checks),
+        ("kernel", "norm", "noise", "fitted by", "status"),
+        lambda: _input_rows(posterior),
+        lambda: _parameter_rows(posterior, record, checks),
+    )
 
 
 def _facts(posterior: Model, record: Chains, checks: Diagnostics) -> dict[str, str]:

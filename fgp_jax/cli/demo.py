@@ -31,14 +31,12 @@ def demo(out: Path) -> None:
     design_key, fit_key, test_key = jax.random.split(jax.random.key(0), 3)
     space, simulate = fgp.simulators.example2_space(), fgp.simulators.example2
     show("The simulator has scalars x1, x2, x3 and curves f1, f2, f3; x3 and f3 have no effect.")
-    with progress_bar(f"Designing {RUNS} runs"):
-        runs = jax.block_until_ready(fgp.design(design_key, space, n=RUNS))
+    runs = fgp.design(design_key, space, n=RUNS)
     show(f"Designed and simulated {RUNS} runs.")
-    with progress_bar("Fitting"):
-        model = fgp.fit(fit_key, runs, simulate(runs), fgp.paper_model(weighted=True))
-        test = fgp.random_runs(test_key, space, TEST_RUNS)
-        prediction, y = fgp.predict(model, test), simulate(test)
-        rmse = np.sqrt(np.mean((np.asarray(prediction.mean) - y) ** 2))
+    model = fgp.fit(fit_key, runs, simulate(runs), fgp.paper_model(weighted=True))
+    test = fgp.random_runs(test_key, space, TEST_RUNS)
+    prediction, y = fgp.predict(model, test), simulate(test)
+    rmse = np.sqrt(np.mean((np.asarray(prediction.mean) - y) ** 2))
     show("Fitted the paper's weighted Gaussian process.\n")
     show(f"Test RMSE on {TEST_RUNS} new runs: {rmse:.3g} (standard deviation: {y.std():.3g})\n")
     # The paper's index 1 − g(1; θ) is near 0 for an input that acts linearly, as f1 and f2 do.
@@ -66,8 +64,7 @@ def demo(out: Path) -> None:
         for name, (plot, *arguments) in plots.items():
             _save_plot(out / f"{name}.png", plot, *arguments)
             advance()
-    with progress_bar("Writing the report"):
-        fgp.write_report(model, out / "report.html", title="Example 2 of the paper")
+    fgp.write_report(model, out / "report.html", title="Example 2 of the paper")
     show(f"\nWrote {len(plots)} plots and report.html to {out}")
 
 

@@ -61,6 +61,7 @@ from fgp_jax.progress import progress_bar
     callback=counts_by_name,
     help="The basis size of a sampled curve, or of a field as 4x5.  [default: from the data]",
 )
+@click.option("--details", is_flag=True, help="Also print the kernel and its parameters.")
 @reading_options
 @seed_option
 @click.option("-o", "--out", type=FILE, required=True, help="The model file to write.")
@@ -78,6 +79,7 @@ def fit(
     ceiling: str | None,
     bayes: bool,
     like_fit: bool,
+    details: bool,
     seed: int,
     out: Path,
     **reading: Any,
@@ -127,8 +129,7 @@ def fit(
         model = fgp.sample_posterior(
             *problem, None if model else spec, like=model, noise_variance=noise
         )
-    with progress_bar("Checking the fit"):
-        summary = str(model := data.label(model))
+    summary = fgp.describe(model := data.label(model), details=details)
     fgp.save(model, out)
     show(f"\n{summary}\n\nWrote the model to {out}.")
 

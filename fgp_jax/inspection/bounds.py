@@ -1,7 +1,5 @@
 """Estimates that end at a bound of their search, where that changes what the model says."""
 
-import functools
-
 import jax
 import numpy as np
 
@@ -9,7 +7,7 @@ from fgp_jax.gp.core.named import owners_of
 from fgp_jax.gp.core.priors import declared_prior
 from fgp_jax.gp.parts.kernels import Constant
 from fgp_jax.gp.parts.time_kernels import Integral, WithPeaks
-from fgp_jax.inspection.importance import IDLE_SHARE, importance
+from fgp_jax.inspection.importance import IDLE_SHARE, rough_shares
 from fgp_jax.models.number import Model, process_of
 from fgp_jax.programs import program
 from fgp_jax.validation.groups import varying_inputs
@@ -46,7 +44,7 @@ def bound_notices(model: Model) -> list[str]:
     if not (model.status.ok and model.status.evaluations and np.ptp(model.y)):
         return []
     box, vector = jax.device_get((_declared_prior(process.training), model._typical_vector()))
-    shares, found = functools.cache(lambda: importance(model, method="variance")), []
+    found = []
     for name, owners in owners_of(structure, model.space).items():
         kind = (structure.extras[name].follows if name in structure.extras else None) or name
         meanings = _MEANINGS.get(kind.rstrip("_0123456789"), (_UNREACHED, _UNREACHED))
@@ -68,7 +66,7 @@ def bound_notices(model: Model) -> list[str]:
                 names = [
                     repr(owner)
                     for owner, own in zip(owners, each, strict=True)
-                    if own.any() and owner in varying and shares()[owner] >= IDLE_SHARE
+                    if own.any() and owner in varying and rough_shares(model)[owner] >= IDLE_SHARE
                 ]
                 if not names:
                     continue

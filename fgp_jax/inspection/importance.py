@@ -1,6 +1,7 @@
 """Which inputs matter to a model."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -19,7 +20,8 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.models.number import Model, process_of
 from fgp_jax.models.surrogate import checked_model
-from fgp_jax.programs import program
+from fgp_jax.programs import in_threads, program
+from fgp_jax.progress import shown_as
 from fgp_jax.tracing import AnyArray, array_module, is_concrete
 
 Method = Literal["range", "literal", "variance"]
@@ -29,8 +31,10 @@ IDLE_SHARE = 0.005
 _POINTS, _TOLERANCE = (1024, 4096, 16384), 0.005
 # From runs in the user's units to outputs, with the axes (components, runs, times).
 Predictor = Callable[[Any], Any]
+_rough: weakref.WeakKeyDictionary[Any, dict[str, float]] = weakref.WeakKeyDictionary()
 
 
+@shown_as("Ranking the inputs")
 def importance(model: Any, *, method: Method | None = None) -> dict[str, Float[AnyArray, ""]]:
     """How much each input matters, from 0 to 1.
 
@@ -53,6 +57,17 @@ def importance(model: Any, *, method: Method | None = None) -> dict[str, Float[A
     xp = array_module(values, model._process.weights)
     mean = xp.asarray(model._process.weights) @ xp.asarray(values)
     return dict(zip(model.space.names, mean, strict=True))
+
+
+def rough_shares(model: Any) -> dict[str, float]:
+    """A concrete model's shares of the variance, greatest first: good to about 0.02, and quick."""
+    if model not in _rough:
+        is_slow = model.space.curves or model._curves is not None or len(model.runs) > 100
+        mixed = model._curves is model or _has_variants(model)
+        each = _variance_shares(model, mixed, (512,) if is_slow else _POINTS)
+        mean = each[0] if len(each) == 1 else np.asarray(model._process.weights) @ each
+        _rough[model] = {model.space.names[i]: mean[i] for i in np.argsort(-mean, kind="stable")}
+    return _rough[model]
 
 
 def _has_variants(model: Model) -> bool:
@@ -98,13 +113,15 @@ def _decorrelation(literal: bool, process: Process) -> Array:
     return jax.lax.map(one, process.vectors)
 
 
-def _variance_shares(model: Any, mixed: bool) -> Float[AnyArray, "components inputs"]:
+def _variance_shares(
+    model: Any, mixed: bool, sizes: tuple[int, ...] = _POINTS
+) -> Float[AnyArray, "components inputs"]:
     """Total Sobol indices of each component, or in one row those of the `mixed` prediction."""
     from scipy.stats import qmc  # slow to import
 
     space, outputs, xp = model.space, _predictor(model, mixed), array_module(model)
     matrix, names = xp.asarray(model.runs.matrix), space.names
-    for size in _POINTS:
+    for size in sizes:
         levels = qmc.Sobol(2 * len(names), seed=0).random(size).T.reshape(len(names), 2, size)
         drawn = [_drawn(matrix, space, *each, outputs) for each in zip(names, levels, strict=True)]
         rough, shares = _swapped(outputs, space, *xp.concatenate(drawn, axis=2))
@@ -128,8 +145,12 @@ def _swapped(outputs: Predictor, space: Space, base: Any, donor: Any) -> Any:
     It is half the mean squared change as one input takes the donor's value, over the variance.
     """
     before = outputs(base)
-    xp, swaps = array_module(before), (_with_input(space, n, base, donor) for n in space.names)
-    changes = xp.stack([xp.mean((outputs(each) - before) ** 2, axis=2) for each in swaps], axis=2)
+    xp = array_module(before)
+
+    def change(name: str) -> Any:
+        return xp.mean((outputs(_with_input(space, name, base, donor)) - before) ** 2, axis=2)
+
+    changes = xp.stack(list((in_threads if xp is np else map)(change, space.names)), axis=2)
     rounding = 1e-300 + 1e-26 * xp.mean(before**2, axis=(1, 2))
 
     def shares(rows: int) -> Any:
@@ -168,7 +189,7 @@ def _predictor(model: Any, mixed: bool) -> Predictor:
         return array_module(mean).asarray(mean).reshape(1, len(matrix), -1)
 
     def of_components(matrix: Any) -> Any:
-        medians = by_chunks(functools.partial(_medians, process_of(model)), matrix, size=512)
+        medians = by_chunks(functools.partial(_medians, process_of(model)), matrix, size=128)
         xp = array_module(medians)
         return (medians @ xp.asarray(model._process.weights)[:, None] if mixed else medians).T[
             ..., None
@@ -177,7 +198,7 @@ def _predictor(model: Any, mixed: bool) -> Predictor:
     return of_components if model._curves is None else of_derived
 
 
-@program()
+@program(effort=1)
 def _medians(process: Process, matrix: Array) -> Array:
     x = process.scaling.inputs(matrix)
     return process.map(lambda component: component.median(x)).T

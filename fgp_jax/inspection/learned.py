@@ -1,10 +1,11 @@
 """What a model has learned of time and of the output's scale, in the user's words and units."""
 
+import jax
 import numpy as np
 
 from fgp_jax.inputs.kinds import Category
 from fgp_jax.inputs.space import Curve
-from fgp_jax.inspection.importance import IDLE_SHARE, importance
+from fgp_jax.inspection.importance import IDLE_SHARE, rough_shares
 from fgp_jax.inspection.levels import level_distances
 from fgp_jax.inspection.notices import in_words
 from fgp_jax.models.number import Model, process_of
@@ -115,7 +116,7 @@ def _levels(model: Model) -> list[str]:
     sentences = []
     for name, each in model.space.scalars.items():
         seen = np.unique(model.runs[name]).astype(int) if isinstance(each, Category) else ()
-        if len(seen) < 3 or importance(model, method="variance")[name] < IDLE_SHARE:
+        if len(seen) < 3 or rough_shares(model)[name] < IDLE_SHARE:
             continue
         pairs = np.stack(np.triu_indices(len(seen), 1))
         apart = np.asarray(level_distances(model, name))[tuple(np.take(seen, pairs))]
@@ -129,7 +130,7 @@ def _levels(model: Model) -> list[str]:
 
 
 def _scale(model: Model) -> list[str]:
-    if (warp := model._process.scaling.warp) is None or model.spec.output is None:
+    if (warp := jax.device_get(model._process.scaling).warp) is None or model.spec.output is None:
         return []
     power = float(model.parameters.get("power", model.spec.output.power))
     if abs(power - 1) < 0.15:

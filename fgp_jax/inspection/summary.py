@@ -1,6 +1,8 @@
 """A model in a few lines of text."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +11,12 @@ from fgp_jax.gp.parts.kernels import Added, Constant, Multiplied
 from fgp_jax.gp.parts.memory import Memory
 from fgp_jax.gp.parts.norms import ByCurve
 from fgp_jax.gp.parts.weightings import MultipliedWeights
-from fgp_jax.inspection.importance import default_method, importance
+from fgp_jax.inspection.importance import default_method, importance, rough_shares
 from fgp_jax.inspection.learned import acting_in_time, learned
 from fgp_jax.inspection.notices import new_values
-from fgp_jax.models.left_out import leave_groups_out
+from fgp_jax.models.left_out import expected_error, leave_groups_out
 from fgp_jax.models.number import Model
+from fgp_jax.progress import progress_bar
 from fgp_jax.validation.groups import shared_factors, varying_inputs
 from fgp_jax.validation.splits import plan_splits
 
@@ -22,41 +25,73 @@ _OBJECTIVES = {
     "restricted": "restricted likelihood",
     "leave_one_out": "leave-one-out score",
 }
-# Parameters fitted to fewer curves know each so well that keeping them gives it away.
-_LEAST_CASES = 30
-_IMPORTANCE = {"range": "1 - g(h; range)", "variance": "total share of the variance"}
+# Parameters fitted to fewer cases know each so well that keeping them gives it away.
+FEW_CASES = 30
+_IMPORTANCE = {
+    "range": "1 - g(h; range), from 0 to 1",
+    "variance": "the share of the variance that involves each",
+}
+_CHECK = "`fgp report` or cross_validate"
 
 
 class Outline(NamedTuple):
-    """A summary before it is laid out. Each table is a list of rows."""
+    """What differs between kinds of model of a number. A table is a list of rows.
+
+    Attributes:
+        title: the kind.
+        facts: how it was made and how that went, as labelled phrases.
+        brief: the labels of those that are always shown.
+        inputs: makes the table of importances.
+        parameters: makes the table of parameters.
+    """
 
     title: str
     facts: dict[str, str]
-    tables: list[list[list[str]]]
+    brief: tuple[str, ...]
+    inputs: Callable[[], list[list[str]]]
+    parameters: Callable[[], list[list[str]]]
 
 
-def described(model: Model) -> str:
+def described(whole: Model) -> str:
     """What printing a model of a number shows."""
-    title, facts, tables = model._sampled._outline()
+    model = whole._sampled
+    with progress_bar("Checking the fit"):
+        title, facts, brief, inputs, _ = model._outline()
+        output = "" if model.labels.output is None else f" of {model.labels.output!r}"
+        parts = {f"{title} on {len(whole.runs)} runs{output}": []}
+        if model.status.ok and np.ptp(model.y):
+            parts["How well it predicts"] = [f"  {each}" for each in _accuracy(model)]
+            parts[f"Which inputs matter ({_IMPORTANCE[default_method(model)]})"] = aligned(inputs())
+        if sentences := learned(model):
+            parts["What it has learned"] = [f"  {each}" for each in sentences]
+        parts |= {f"Notice: {notice}": [] for notice in whole.notices}
+    if not (model.status.ok and model.status.converged) or model.status.jitter:
+        brief = (*brief, "status")
+    shown = [[label, text] for label, text in facts.items() if label in brief]
+    parts["How it was made (in full: fgp.describe(model, details=True))"] = aligned(shown)
+    return "\n\n".join("\n".join([heading, *lines]) for heading, lines in parts.items())
+
+
+def details(model: Model) -> str:
+    """The kernel, the variants, the parameters and the status of a model of a number."""
+    _, facts, _, _, parameters = model._sampled._outline()
     output = "" if model.labels.output is None else f" of {model.labels.output!r}"
-    lines = [f"{title} on {len(model.runs)} runs{output}"]
-    lines += aligned([list(fact) for fact in facts.items()])
-    for rows in tables:
-        lines += ["", *aligned(rows)]
-    lines += [f"Learned: {sentence}" for sentence in learned(model._sampled)]
-    return "\n".join(lines + [f"Notice: {notice}" for notice in model.notices])
+    lines = [f"Details{output}", *aligned([list(fact) for fact in facts.items()])]
+    return "\n".join(lines + (["", *aligned(parameters())] if model.status.ok else []))
 
 
 def outline(model: Model) -> Outline:
-    """The parts of a model's summary."""
-    same = len(model.spec.variants) > 1
-    tables = [_input_rows(model)] if model.status.ok else []
-    return Outline("Automatic model" if same else "Gaussian process", description(model), tables)
+    """That of a model whose parameters are estimated or given."""
+    is_automatic = len(model.spec.variants) > 1
+    brief = ("variants", "noise") if is_automatic else ("kernel", "norm", "noise")
+    tables = (functools.partial(rows, model) for rows in (_input_rows, _parameter_rows))
+    title = "Automatic model" if is_automatic else "Gaussian process"
+    return Outline(title, description(model), brief, *tables)
 
 
 def description(model: Model) -> dict[str, str]:
     """How the model was made and how it went, as labelled phrases."""
-    spec, y = model.spec, np.asarray(model.y)
+    spec = model.spec
     facts = {"kernel": _describe(spec.kernel)}
     if model.space.curves:
         weights = "" if spec.weighting is None else f" with {_describe(spec.weighting)}"
@@ -68,38 +103,49 @@ def description(model: Model) -> dict[str, str]:
     for name, value in _shown_parameters(model).items():
         if not isinstance(value, dict) and name not in ("nugget", "variance"):
             facts[name.replace("_", " ")] = _numbers(value)
-    if shares := variant_shares(model):
+    if shares := _variant_shares(model):
         facts["variants"] = ", ".join(f"{name} {share:.0%}" for name, share in shares.items())
         facts["parameters"] = f"shown for the variant {next(iter(shares))!r}"
     facts["log-likelihood"] = f"{float(model.log_likelihood):.6g}"
-    if model.status.ok and y.std() > 0:
-        facts |= _held_out(model)
-    facts["importance"] = _IMPORTANCE[default_method(model)]
     facts["status"] = str(model.status)
     if (count := len(model._process.weights)) > 1 and not model.status.evaluations:
         facts["fitted by"] = f"your own draws, of which {count} predict"
     return facts
 
 
-def _held_out(model: Model) -> dict[str, str]:
-    """The quick estimate of the error, with runs that share a curve left out together."""
-    y, label, tested = np.asarray(model.y), "leave-one-out", ""
+def _accuracy(model: Model) -> list[str]:
+    """The error on new runs as far as it can be told with no refit, and how far that is."""
+    y = np.asarray(model.y)
     plan = plan_splits(shared_factors(model.runs), len(y), len(y), model._structure.least_runs)
-    if model.status.evaluations and any(each.families < _LEAST_CASES for each in plan.scarce):
-        tested = new_values(model, plan.scarce)
-        return {"accuracy": f"unknown on {tested}; `fgp report` or cross_validate measures it"}
-    if plan.apart:
-        label, tested = "leave-group-out", f" on {new_values(model, plan.scarce)}"
-    found = leave_groups_out(model, plan.splits) if plan.apart else model.leave_one_out()
-    error = float(np.sqrt(np.mean((y - np.asarray(found.mean)) ** 2)))
-    text = (
-        f"RMSE {error:.4g}, Q2 {1 - (error / y.std()) ** 2:.4f}{tested} "
-        "(optimistic; for an honest figure use `fgp report` or cross_validate)"
-    )
-    return {label: text} | ({"caution": caution} if (caution := plan.caution()) else {})
+    tested, is_searched = new_values(model, plan.scarce), bool(model.status.evaluations)
+    if is_searched and any(each.families < FEW_CASES for each in plan.scarce):
+        return [f"Its error on {tested} is unknown, as they are so few; {_CHECK} measures it."]
+    error = expected_error(model)
+    basis = "That is estimated from runs left out, and allows for the fitted parameters."
+    if len(y) < FEW_CASES:
+        basis += f" With so few runs it is uncertain; {_CHECK} checks it."
+    if error is None or plan.apart:
+        found = leave_groups_out(model, plan.splits) if plan.apart else model.leave_one_out()
+        error = max(error or 0.0, np.sqrt(np.mean((y - np.asarray(found.mean)) ** 2)))
+        basis = (
+            f"That is by leave-{'group' if plan.apart else 'one'}-out, which is optimistic; "
+            f"{_CHECK} gives an honest figure."
+        )
+    q2 = 1 - (error / y.std()) ** 2
+    return [
+        f"Its typical error on {tested} is about {float(f'{error:.2g}'):g} (RMSE).",
+        f"The outputs run from {y.min():.4g} to {y.max():.4g}, and it explains {explained(q2)} of "
+        "their variance (Q2).",
+        *filter(None, [basis, plan.caution()]),
+    ]
 
 
-def variant_shares(model: Model) -> dict[str, float]:
+def explained(q2: float) -> str:
+    """A share of the variance, with no more digits than held-out runs can show."""
+    return "99.9% or more" if q2 > 0.999 else f"{q2:.1%}" if q2 > 0 else "none"
+
+
+def _variant_shares(model: Model) -> dict[str, float]:
     """The weight of each variant that counts, largest first; nothing if none were averaged."""
     weights, variants = np.asarray(model._process.weights), model._variants
     order = np.argsort(-weights, kind="stable") if variants else ()
@@ -133,22 +179,26 @@ def _noise(model: Model) -> str:
 
 
 def _input_rows(model: Model) -> list[list[str]]:
-    shares, digits = importance(model), 2 if default_method(model) == "variance" else 3
-    columns = {"importance": {k: f"{float(v):.{digits}f}" for k, v in shares.items()}}
+    by_range, varying = default_method(model) == "range", varying_inputs(model.runs)
+    shares: Any = importance(model) if by_range else rough_shares(model)
+    return [
+        [name, f"{float(share):.{2 + by_range}f}", "#" * round(30 * float(share))]
+        if name in varying
+        else [name, "unknown", ""]
+        for name, share in sorted(shares.items(), key=lambda item: -float(item[1]))
+    ]
+
+
+def _parameter_rows(model: Model) -> list[list[str]]:
+    columns = {}
     for label, values in _shown_parameters(model).items():
-        if isinstance(values, dict):
+        is_shown = ("memory" not in label or "mix" in label) and not label.startswith("likeness")
+        if isinstance(values, dict) and is_shown:
             values = acting_in_time(model, values) if label.endswith("memory_mix") else values
             heading = "range" if label == "ranges" else label.replace("_", " ")
             columns[heading] = {name: _numbers(value) for name, value in values.items()}
-    names = sorted(model.space.names, key=lambda name: -float(shares[name]))
-    columns["importance"] |= dict.fromkeys(set(names) - set(varying_inputs(model.runs)), "unknown")
-    columns = {
-        heading: each
-        for heading, each in columns.items()
-        if ("memory" not in heading or "mix" in heading) and not heading.startswith("likeness")
-    }
-    rows = [["input", *columns]]
-    return rows + [[name, *(c.get(name, "") for c in columns.values())] for name in names]
+    rows = [[name, *(c.get(name, "") for c in columns.values())] for name in model.space.names]
+    return [["input", *columns], *rows]
 
 
 def aligned(rows: list[list[str]]) -> list[str]:

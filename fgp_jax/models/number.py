@@ -115,6 +115,11 @@ class Model(Surrogate):
 
         return described(self._as_number())
 
+    def details(self) -> str:
+        from fgp_jax.inspection.summary import details
+
+        return details(self._as_number())
+
     def predict(
         self, new: Runs, *, observation: bool = False, quantiles: Sequence[float] | None = None
     ) -> Prediction:
@@ -294,14 +299,20 @@ def fit_exactly(
     mean: ArrayLike | None = None,
     variance: ArrayLike | None = None,
     optimizer: optax.GradientTransformation | None = None,
+    room: int = 0,
 ) -> Model:
-    """`fgp.fit` of a number, without any approximation however many runs there are."""
+    """`fgp.fit` of a number, without any approximation however many runs there are.
+
+    It is padded as for `room` runs, if those are more, and so shares the programs of their fit.
+    """
     y, noise = checked_data(runs, y, noise_variance)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
             f"optimizer must be one of optax's, as optax.adam(0.05), got {optimizer!r}"
         )
     training, vector, is_fixed = with_fixed(spec, fixed, runs, y, noise, mean, variance)
+    if (size := padded_size(room)) > training.size:
+        training = training.replace(table=Table(*(pad_rows(c, size) for c in training.table)))
     if is_fixed.all():
         return Model(runs, y, noise, *_alone(training, vector))
     method = None if optimizer is None else BySettings(optimizer)

@@ -147,6 +147,9 @@ class Summary(Model):
         title = f"Summary {self.labels.output or self._reading.value.name!r} on {len(y)} runs"
         return "\n".join([title, *aligned(facts), *(f"Notice: {n}" for n in self.notices)])
 
+    def details(self) -> str:
+        return self.direct.details()
+
     def stored(self) -> Stored:
         if self._reading.value.own is not None:
             raise InputError(

@@ -64,6 +64,10 @@ class Surrogate(abc.ABC):
     def describe(self) -> str:
         """What printing the model shows: how well it predicts, what matters, and any notices."""
 
+    def details(self) -> str:
+        """The insides that `describe` leaves out, if any; see `fgp.describe`."""
+        return ""
+
     @property
     def notices(self) -> list[str]:
         """Plain sentences on anything odd in the training data or the fit."""

@@ -103,9 +103,15 @@ def cross_validate(
     return checked_model(model).cross_validate(key, folds, groups=groups, refit=refit)
 
 
-def describe(model: Surrogate) -> str:
-    """The text that printing a model shows: how well it predicts, what matters, and any notices."""
-    return checked_model(model).describe()
+def describe(model: Surrogate, *, details: bool = False) -> str:
+    """The text that printing a model shows: how well it predicts, what matters, and any notices.
+
+    Args:
+        model: a fitted model or a posterior.
+        details: whether to add its insides: the kernel, the variants, the parameters, the status.
+    """
+    more = [each.details() for each in checked_model(model).outputs.values() if details]
+    return "\n\n".join(filter(None, [model.describe(), *more]))
 
 
 def notices(model: Surrogate) -> list[str]:

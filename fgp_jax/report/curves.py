@@ -9,6 +9,7 @@ from fgp_jax import plots
 from fgp_jax.curves.features import timed_curves
 from fgp_jax.curves.grids import on_grid
 from fgp_jax.inputs.space import Curve
+from fgp_jax.inspection.summary import explained
 from fgp_jax.models.curve_description import ROUTE_MEANINGS, held_out_coverage
 from fgp_jax.models.curve_model import CurveModel
 from fgp_jax.models.summary import Summary
@@ -53,10 +54,7 @@ def curve_section(model: CurveModel | Summary) -> dict[str, Any]:
         caption = "The summary, with each run's curve held out."
         checks.insert(0, picture(caption, plots.predicted, type(found)(mean, std), y))  # type: ignore[arg-type]
     grade, headline = verdict_of(1 - share**2 if np.ptp(values[~np.isnan(values)]) else -np.inf)
-    explained = f"{min(1 - share**2, 0.999):.1%}{' or more' * int(share**2 < 1e-3)}"
-    reasons.insert(
-        0, f"On runs held out it explains {explained if share < 1 else 'none'} of {what}."
-    )
+    reasons.insert(0, f"On runs held out it explains {explained(1 - share**2)} of {what}.")
     reasons.append("These figures are slightly optimistic: the weights were fitted to those runs.")
     timed = timed_curves(curves.runs, t)
     drawn = [name for name, each in curves.space.curves.items() if isinstance(each, Curve)]

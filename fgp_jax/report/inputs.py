@@ -4,35 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from fgp_jax.bayes.posterior import Posterior
 from fgp_jax.inputs.kinds import Category, Scalar
-from fgp_jax.inspection.importance import importance
+from fgp_jax.inspection.importance import rough_shares
 from fgp_jax.models.labels import curve_values
 from fgp_jax.models.surrogate import Surrogate
 from fgp_jax.validation.groups import varying_inputs
 
 
-def ranked_inputs(model: Surrogate) -> list[dict[str, Any]]:
+def ranked_inputs(model: Any) -> list[dict[str, Any]]:
     """A row for each input, the most important first."""
-    shares = importance(model, method="variance")
-    intervals = {}
-    if isinstance(model, Posterior):
-        intervals = model.importance_intervals(method="variance")
-    rows, varying = [], varying_inputs(model.runs)
-    for name in sorted(shares, key=lambda name: -float(shares[name])):
-        kind, span = _kind_and_span(model, name)
-        share, interval = float(shares[name]), intervals.get(name)
-        rows.append(
-            {
-                "name": name,
-                "kind": kind,
-                "span": span,
-                "share": share,
-                "interval": interval,
-                "known": name in varying,
-            }
-        )
-    return rows
+    intervals = model.importance_intervals(method="variance") if model.kind == "posterior" else {}
+    varying = varying_inputs(model.runs)
+    return [
+        {"name": name, "share": share, "interval": intervals.get(name), "known": name in varying}
+        | dict(zip(("kind", "span"), _kind_and_span(model, name), strict=True))
+        for name, share in rough_shares(model).items()
+    ]
 
 
 def _kind_and_span(model: Surrogate, name: str) -> tuple[str, str]:

@@ -21,26 +21,30 @@ def write_report(
     *,
     title: str = "Model report",
     progress: bool = True,
+    refit: bool = False,
 ) -> None:
     """Write one HTML page, which needs no network, on how far to trust a model and what it shows.
 
-    For up to 500 runs, or few distinct curves, the model is fitted again ten times or more, to
-    score it on runs that it never saw.
+    The automatic model of a number can tell its own error on new runs. Any other of up to 500
+    runs, and any with few or shared curves, is fitted again to score it on runs that it never saw.
 
     Args:
         model: any fitted model, or a posterior. Its `labels` name the output and the runs.
         path: the page to write.
         title: its heading.
-        progress: whether to show a bar on a terminal or in a notebook.
+        progress: whether to show what is going on, in a terminal or a notebook.
+        refit: whether to score every model of a number by whole new fits, which takes about as
+            long as five fits, and tests its intervals too.
     """
     for each in checked_model(model).outputs.values():
         if (status := getattr(each, "status", None)) and not number_model(each).status.ok:
             raise InputError(f"cannot report on this model: it {status}")
-    with atomic_path(path) as temporary:
-        temporary.write_text(_page(model, title, progress), "utf-8", "backslashreplace")
+    label = "Writing the report" if progress else None
+    with atomic_path(path) as temporary, progress_bar(label):
+        temporary.write_text(_page(model, title, refit), "utf-8", "backslashreplace")
 
 
-def _page(model: Any, title: str, progress: bool) -> str:
+def _page(model: Any, title: str, refit: bool) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("fgp_jax.report", "."),
         autoescape=True,
@@ -50,11 +54,7 @@ def _page(model: Any, title: str, progress: bool) -> str:
     sections = {}
     for name, each in model.outputs.items():
         name = None if each is model else name
-        if each._curves is not None:
-            with progress_bar("Drawing" if progress else None):
-                section = curve_section(each)  # type: ignore[arg-type]
-        else:
-            section = number_section(each, progress)
+        section = number_section(each, refit) if each._curves is None else curve_section(each)
         sections[name] = section | {
             "html": environment.get_template(section["template"]).render(section)
         }

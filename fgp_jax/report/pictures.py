@@ -16,7 +16,7 @@ from fgp_jax import plots
 from fgp_jax.gp.core.prediction import Prediction
 from fgp_jax.models.number import Model
 from fgp_jax.plots.style import AS_TYPED, Colour, drawing_grid, label_axes, styled_axes
-from fgp_jax.report.checks import standardized_errors
+from fgp_jax.report.assessment import standardized_errors
 from fgp_jax.sensitivity.derivative import MeanDerivative
 
 MOST_PLOTTED_CURVES = 12

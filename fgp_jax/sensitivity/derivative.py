@@ -7,8 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from fgp_jax.compilation import by_chunks
+from fgp_jax.errors import whole_number
 from fgp_jax.gp.core.prediction import Prediction
 from fgp_jax.gp.core.process import Component, Process
 from fgp_jax.inputs.curve import Curve
@@ -16,11 +19,12 @@ from fgp_jax.inputs.kinds import Field
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.models.number import Model, process_of
 from fgp_jax.programs import program
+from fgp_jax.progress import shown_as
 from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of
 from fgp_jax.splines import AnyBasis, factors_of, gram, kronecker
 from fgp_jax.tracing import AnyArray, array_module, as_floats, sequential_on_cpu
 
-_COVARIANCE_POINTS = 256
+_COVARIANCE_POINTS, _LEAST_POINTS = 256, 256
 # On the unit scale. A shorter step would magnify the rounding errors of a smooth model.
 _STEP = 3e-3
 # For `varied`: the share of the effect's variance that smoothing may cost, the penalties that are
@@ -54,6 +58,7 @@ class MeanDerivative:
         return Prediction(self.mean, self.std).interval(level)
 
 
+@shown_as("Averaging the derivative")
 def mean_derivative(
     key: PRNGKeyArray,
     model: Model,
@@ -75,7 +80,8 @@ def mean_derivative(
         name: the curve or field.
         t: points in the curve's domain, or `(u, v)` for a field; by default, an even grid.
         sample: runs to draw inputs from, as for `sobol_indices`.
-        points: the least number of quasi-random points to integrate with.
+        points: the least number of quasi-random points to integrate with. Fewer are quicker, and
+            give a wider `std`.
         varied: whether to keep only what the training curves show: the smoothest g that gives them
             the same effects. Otherwise g can ring where they are all alike.
     """
@@ -85,8 +91,10 @@ def mean_derivative(
     # The gradient in the coefficients is ∫ g B dt, so the Gram matrix turns it into g.
     readout = functions @ (np.linalg.inv(gram(curve.basis)) / np.diff(curve.domain).prod())
     distribution = distribution_of(model, sample)
-    runs, columns = distribution.draw(key, points)[0], np.eye(space.width)[space.columns(name)]
-    found = _derivative(process.thinned(), runs, columns)
+    each = 2 ** (-(-whole_number("points", points, _LEAST_POINTS) // REPLICATES) - 1).bit_length()
+    drawn = distribution.draw(key, max(points, 1024))
+    runs = array_module(drawn).asarray(drawn)[0, :, :each]
+    found = _derivative(process.thinned(), runs, np.eye(space.width)[space.columns(name)])
     xp = array_module(found, readout, model.runs)
     gradient, covariance = map(xp.asarray, found)
     if varied:
@@ -133,50 +141,70 @@ def _varied_shapes(
     return root @ (shapes * kept[affordable][None]) @ scores
 
 
-@program()
 def _derivative(
     process: Process,
     runs: Float[Array, "replicates each width"],
     columns: Float[Array, "size width"],
 ) -> tuple[Float[Array, "size"], Float[Array, "size size"]]:
     """The gradient of the mean output in the curve's coefficients, and its covariance."""
-    scaling, zero = process.scaling, jnp.zeros(len(columns))
-    x = jax.vmap(scaling.inputs)(runs)
-    few = x[0, :_COVARIANCE_POINTS]
+    xp, size, few = array_module(process, runs), len(columns), runs[0, :_COVARIANCE_POINTS]
+    blocks, weights = runs.reshape(-1, *few.shape), xp.asarray(process.weights)
+    # The gradient of the mean output is normal, and its covariance is the derivative of the
+    # covariances below. A difference gives that with half the compilation of a second derivative.
+    steps = _STEP * np.eye(count := size + 1 + len(blocks), size) @ columns
+    blocks = xp.concatenate([xp.broadcast_to(few, (size + 1, *few.shape)), blocks])
+    rows = (blocks, steps, np.arange(count) > size)
+    found = xp.asarray(by_chunks(functools.partial(_gradients, process), *rows, size=2)) @ columns.T
+    slopes = found[size + 1 :].reshape(REPLICATES, -1, *found.shape[1:]).mean(axis=1)
+    matrix = xp.tensordot(found[:size] - found[size][None], weights, (1, 0)) / _STEP
+    matrix = (matrix + matrix.T) / 2 * xp.asarray(process.inflation)
+    matrix /= 1 - 2 / xp.asarray(process.degrees_of_freedom)
+    gradient = weights @ (each := slopes.mean(axis=0))
+    # The error of integration, and how far the components disagree.
+    errors = (slopes - each[None]) / (REPLICATES * (REPLICATES - 1)) ** 0.5
+    deviations = xp.concatenate([errors, (each - gradient[None])[None]])
+    matrix += xp.einsum("c,rci,rcj->ij", weights, deviations, deviations)
+    y_scale, x_scale = map(xp.asarray, (process.scaling.y_scale, process.scaling.x_scale))
+    units = y_scale / (columns[0] @ x_scale)
+    return units * gradient, units**2 * matrix
 
-    def shifted(x: Array, shift: Array) -> Array:
-        return x + (shift @ columns)[None]
 
-    def one(component: Component) -> tuple[Array, Array]:
-        def mean(shift: Array, block: Array) -> Array:
-            return component.median(shifted(block, shift)).mean()
+@program()
+def _gradients(
+    process: Process,
+    blocks: Float[Array, "rows points width"],
+    steps: Float[Array, "rows width"],
+    of_mean: Bool[Array, "rows"],
+) -> Float[Array, "rows components width"]:
+    """How the mean output over each block of runs changes as they all move.
 
-        def with_gradient(shift: Array) -> Array:
-            """The covariances of the gradient with the mean output at the shifted points."""
-            right = component.project(shifted(few, shift))
+    Unless `of_mean`, it is how its covariance with the same a step away changes. Both come from
+    one derivative of the kernel, which is slow to compile.
+    """
+    table = process.table
 
-            def covariance(shift: Array) -> Array:
-                left = component.project(shifted(few, shift))
-                # Each point counts by how fast its output changes with its latent value.
-                latent = jax.lax.stop_gradient(left.mean)
-                shares = jax.grad(lambda z: component.to_output(z).mean())(latent)
-                return shares @ component.covariance(left, right) @ shares
+    def one(component: Component, block: Array, step: Array, of_mean: Array) -> Array:
+        x, own = process.scaling.inputs(block), component.solution
+        right = component.project(x + step[None])
 
-            return jax.grad(covariance)(zero)
+        def target(shift: Array) -> Array:
+            left = x + shift[None]
+            (offset, scale), terms = process.drift_at(left), component.regressors(left)
+            kernel = component.kernel(left, jnp.concatenate([table.x, right.x]))
+            cross, between = kernel[:, : process.size] * table.mask[None], kernel[:, process.size :]
+            latent = offset + scale * (terms @ own.beta + cross @ own.alpha)
+            # Each point counts by how fast its output changes with its latent value.
+            shares = jax.grad(lambda z: component.to_output(z).mean())(stop_gradient(latent))
+            # `Component.covariance`, summed over the right before any product of matrices.
+            counts = shares * right.scale
+            added, explained = counts @ right.added, counts @ right.explained
+            summed = between @ counts + terms @ (added @ own.term_whitener)
+            summed -= cross @ (explained @ own.whitener + own.term_weights @ added)
+            covariance = own.variance * (shares * scale) @ summed
+            return jnp.where(of_mean, component.to_output(latent).mean(), covariance)
 
-        slopes = jax.lax.map(functools.partial(jax.grad(mean), zero), x)
-        # The gradient of the mean output is normal, and its covariance is the derivative of those.
-        # A difference gives that with half the compilation of a second derivative.
-        rows = jax.lax.map(with_gradient, _STEP * np.eye(len(zero) + 1, len(zero)))
-        matrix = (rows[:-1] - rows[-1:]) / _STEP * process.inflation
-        matrix = (matrix + matrix.T) / 2
-        deviations = slopes - slopes.mean(axis=0, keepdims=True)
-        integration = deviations.T @ deviations / (REPLICATES * (REPLICATES - 1))
-        return slopes.mean(axis=0), matrix * process.tail_factor + integration
+        return jax.grad(target)(jnp.zeros_like(step))
 
-    gradients, covariances = process.map(one)
-    gradient = process.weights @ gradients
-    deviations = gradients - gradient[None]
-    covariances += deviations[:, :, None] * deviations[:, None]
-    units = scaling.y_scale / (columns[0] @ scaling.x_scale)
-    return units * gradient, units**2 * jnp.tensordot(process.weights, covariances, axes=1)
+    return jax.lax.map(
+        lambda row: process.map(lambda component: one(component, *row)), (blocks, steps, of_mean)
+    )

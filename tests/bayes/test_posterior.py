@@ -124,7 +124,8 @@ def test_a_saved_posterior_is_the_same_posterior(posterior, tmp_path):
         assert found.dtype == expected.dtype
     np.testing.assert_equal(loaded.draws, posterior.draws)
     assert str(loaded) == str(posterior)
-    assert all(word in str(loaded) for word in ("R-hat", "bulk ESS", "divergences", "omega[f][1]"))
+    assert all(word in str(loaded) for word in ("R-hat", "bulk ESS", "divergences"))
+    assert "omega[f][1]" in fgp.describe(loaded, details=True)
 
 
 def test_a_posterior_file_without_its_draws_is_refused(posterior, tmp_path, monkeypatch):

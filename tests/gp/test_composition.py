@@ -30,7 +30,7 @@ def test_terms_have_their_own_inputs_ranges_and_factors(tmp_path):
     model = fgp.load(tmp_path / "m.fgp")
     expected = kriging(formula(RUNS), Y, formula(NEW))
     np.testing.assert_allclose(fgp.predict(model, NEW).mean, expected)
-    assert model.spec == spec and "term ranges" in str(model)
+    assert model.spec == spec and "term ranges" in fgp.describe(model, details=True)
 
 
 def test_a_long_and_a_short_scale_are_told_apart():

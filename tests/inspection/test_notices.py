@@ -22,8 +22,8 @@ def test_a_sound_fit_has_no_notice_though_an_idle_range_is_at_its_bound():
 
 
 def test_the_summary_calls_its_figure_optimistic_and_gives_none_on_few_curves():
-    (line,) = (line for line in said().splitlines() if "Q2" in line)
-    assert "optimistic" in line and "fgp report" in line
+    (line,) = (line for line in said().splitlines() if "optimistic" in line)
+    assert "fgp report" in line
     runs = fgp.Runs(SPACE, {name: RUNS[name] for name in "abg"} | {"f": RUNS["f"][INDEX % 7]})
     text = fgp.describe(fgp.fit(KEY, runs, simulate(runs), PAPER))
     assert "Q2" not in text and "'f' has only 7 distinct curves in 28 runs" in text

@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 import fgp_jax as fgp
 from fgp_jax.cli import main
 from fgp_jax.report import pictures
-from fgp_jax.report.assessment import assess
-from fgp_jax.report.checks import suspects
+from fgp_jax.report.assessment import assess, suspects
 from tests.gp.problems import KEY, PAPER, SPACE, draw, simulate
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "$a_b$", '"><b>{{ 7 * 7 }} 力 $\\bad']
@@ -127,7 +126,7 @@ def test_the_scatter_plot_shows_the_verdicts_error_and_progress_is_shown(
     monkeypatch.setattr("fgp_jax.report.number.picture", draw_only)
     with terminal() as screen:
         fgp.write_report(fgp.fit(KEY, RUNS, Y, PAPER).labelled("loss"), tmp_path / "report.html")
-    assert "Refitting" in screen.getvalue() and "Drawing" in screen.getvalue()
+    assert "Writing the report" in screen.getvalue()
     ax, text = drawn[pictures.held_out], " ".join(Page(tmp_path / "report.html").texts)
     true, predicted = ax.collections[0].get_offsets().T
     assert f"typical error is {np.sqrt(np.mean((true - predicted) ** 2)):.3g}," in text
