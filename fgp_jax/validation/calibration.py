@@ -14,7 +14,7 @@ from fgp_jax.tracing import AnyArray, array_module, repeat
 # The square of the end of a normal 90% interval.
 _EDGE = 1.6448536269514722**2
 # Set on simulators, whose intervals then hold about 90% on average.
-_CHOICE = 1.0
+_CHOICE = 1.5
 # Errors have heavy tails, so the parts of a variance are fitted as a Student-t's.
 _FREEDOM, _STEPS = 5, 60
 # The logarithm of the common factor is sought between these.

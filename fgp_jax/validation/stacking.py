@@ -49,13 +49,10 @@ class HeldOut(NamedTuple):
         return self._where_sound(self.means - self.y[None])
 
     def blend(self, weights: Any) -> tuple[Any, Any]:
-        """The errors of the weighted mean, and a typical one of the candidates' variances.
-
-        That is their geometric mean, which a very unsure candidate of little weight hardly moves.
-        """
+        """The errors of the weighted mean, and their variance if the candidates err together."""
         xp = array_module(self, weights)
-        logs = xp.log(self._where_sound(self.variances) + 1e-100)
-        return xp.tensordot(weights, self.errors, 1), xp.exp(xp.tensordot(weights, logs, 1))
+        stds = xp.sqrt(self._where_sound(self.variances) + 1e-100)
+        return xp.tensordot(weights, self.errors, 1), xp.tensordot(weights, stds, 1) ** 2
 
     def _where_sound(self, values: Any) -> Any:
         xp = array_module(self)
@@ -76,15 +73,20 @@ def stack(held: HeldOut, prior: Any = None) -> Float[AnyArray, "candidates"]:
     xp, count = array_module(held, prior), len(held.means)
     if count == 1:
         return xp.ones(1)
-    strength = held.runs * (_WORTH if prior is None else _WORTH_BESIDE_EVIDENCE)
     allowed = held.works & (True if prior is None else prior > 0)
-    log_prior = xp.log(xp.where(allowed, 1.0 if prior is None else prior, 1.0))
-    errors = (held.errors * xp.sqrt(held.counts)[None]).reshape(count, -1)
-    products = errors @ errors.T
+    log_prior = xp.log(xp.where(allowed, np.ones(count) if prior is None else prior, 1.0))
+    errors = (held.errors * xp.sqrt(held.counts)[None]).reshape(count, len(held.y), -1)
+    products = errors.reshape(count, -1) @ errors.reshape(count, -1).T
 
     def weights_of(logs: Any) -> Any:
         found = xp.exp(xp.where(allowed, logs - xp.where(allowed, logs, -1e300).max(), -1e3))
         return found / found.sum()
+
+    # Where a few runs make most of the error, it is they that count. Normal errors count in full.
+    squares = (xp.tensordot(weights_of(log_prior), errors, 1) ** 2).sum(axis=1)
+    squares = squares / (squares.sum() + 1e-100)
+    runs = xp.minimum(held.runs, 3 / (squares @ squares + 1e-12))
+    strength = runs * (_WORTH if prior is None else _WORTH_BESIDE_EVIDENCE)
 
     def step(logs: Any) -> Any:
         slopes = products @ (weights := weights_of(logs))
@@ -92,4 +94,4 @@ def stack(held: HeldOut, prior: Any = None) -> Float[AnyArray, "candidates"]:
         # Damped by its own size, so that a candidate which is far off loses weight steadily.
         return logs + (log_prior - logs - strength * excess) / (1 + strength * (2 + abs(excess)))
 
-    return weights_of(repeat(step, log_prior * np.ones(count), _STEPS, xp))
+    return weights_of(repeat(step, log_prior, _STEPS, xp))

@@ -132,3 +132,15 @@ def test_a_norm_of_ones_own_gets_its_parameter_fitted():
 def test_a_part_of_the_wrong_kind_is_refused():
     with pytest.raises(fgp.InputError, match="norm must be an instance of parts.Norm"):
         fgp.ModelSpec(norm=parts.Sobolev)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("weighting", [None, parts.BetaWeights(), parts.BetaWeights(True)])
+def test_a_fine_basis_has_the_gram_matrix_of_its_definition(weighting, periodic):
+    basis = fgp.Curve(70, 3, periodic=periodic).basis
+    grid = parts.CurveGrid(basis, np.eye(70), weighting, {"omega": np.array([2.0, 3.0])})
+    coupling = np.exp(-(grid.gaps**2) / 0.02)
+    weighted = np.asarray(grid.functions(1)) * grid.widths[:, None]
+    for own, middle in ((None, np.diag(1 / grid.widths)), (coupling, coupling)):
+        found = dataclasses.replace(grid, coupling=own).gram(1)
+        np.testing.assert_allclose(found, weighted.T @ middle @ weighted, rtol=1e-9, atol=1e-10)

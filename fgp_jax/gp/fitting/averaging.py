@@ -45,8 +45,11 @@ def averaged(
         if count > _MOST_COMPONENTS:
             kept = xp.argsort(-process.weights, stable=True)[:_MOST_COMPONENTS]
             process = process.select(kept)
-        chosen = held._replace(means=held.means[kept], variances=held.variances[kept], counts=runs)
-        errors, variances = chosen.blend(process.weights)
+        # The factor is one on latent variances, so it is found on the latent scale.
+        assert process.solutions is not None
+        misses = records.means[kept] - process.solutions.outputs
+        latent = HeldOut(0 * runs, misses, records.variances[kept], runs)
+        errors, variances = latent.blend(process.weights)
         tried = len(process.structure.variants(process.size)) or 1
         (inflation,) = calibrate(
             errors, variances[None], runs, allowance(process.weights, tried, runs.sum())

@@ -106,7 +106,8 @@ _in_one_program = program(static=1, effort=1)(_steps)
 def _prepare(optimizer: BySettings | None, training: Training) -> None:
     """Start to compile the long steps, side by side."""
     spec, vector = training.structure.spec, np.zeros(training.structure.size)
-    prior: Any = BoundedPrior(*[vector] * 5)  # type: ignore[list-item]
+    zeros: Any = [vector] * len(BoundedPrior._fields)
+    prior = BoundedPrior(*zeros)
     starts, sample = np.zeros((spec.starts * spec.presamples, len(vector))), training
     if is_large(training.size):
         sample = training.replace(table=row_of(training.table, slice(SUBSET_RUNS)))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from fgp_jax.tracing import AnyArray
 
 # Enough points for a continuous weight or a smoothing kernel on a coarse basis.
 _LEAST_POINTS = 24
+# A fine basis is multiplied so many functions at a time.
+_BLOCK = 32
 
 
 @functools.lru_cache(maxsize=64)
@@ -66,19 +69,42 @@ class CurveGrid:
 
     def functions(self, derivative: int = 0) -> Float[AnyArray, "points size"]:
         """The weighted basis functions at the points, or that `derivative` of them."""
-        plain = self.basis.evaluate(self.t, derivative)
-        if self.weighting is None:
-            return plain
-        if not self.weighting.continuous:
-            return plain * self.weighting.basis_weights(self.basis, self.values)[None]
-        log_weight = self.weighting.log_weight(jnp.asarray(self.t), self.values)
-        return plain * (jax.nn.softmax(log_weight + np.log(self.widths)) / self.widths)[:, None]
+        by_point, by_function = self._weights()
+        return self.basis.evaluate(self.t, derivative) * by_point[:, None] * by_function[None]
 
     def gram(self, derivative: int = 0) -> Float[AnyArray, "size size"]:
         """∫ B(t) B(t)' dt for B = `functions(derivative)`; or coupled, ∬ B(s) Ψ(s, t) B(t)'."""
-        functions = self.functions(derivative)
-        return inner_products(functions, functions, self.widths, self.coupling)
+        if self.basis.size <= 2 * _BLOCK:
+            functions = self.functions(derivative)
+            return inner_products(functions, functions, self.widths, self.coupling)
+        plain, (by_point, by_function) = self.basis.evaluate(self.t, derivative), self._weights()
+        if self.coupling is None:
+            half = plain * (by_point**2 * self.widths)[:, None]
+        else:
+            widths = by_point * self.widths
+            half = _transpose_times(plain, self.coupling * widths[None] * widths[:, None]).T
+        return _transpose_times(plain, half) * by_function[None] * by_function[:, None]
+
+    def _weights(self) -> tuple[Any, Any]:
+        """The weight of each point, and that of each basis function. One of the two is all 1."""
+        by_point, by_function = np.ones(len(self.t)), np.ones(self.basis.size)
+        if self.weighting is None:
+            return by_point, by_function
+        if not self.weighting.continuous:
+            return by_point, self.weighting.basis_weights(self.basis, self.values)
+        log_weight = self.weighting.log_weight(jnp.asarray(self.t), self.values)
+        return jax.nn.softmax(log_weight + np.log(self.widths)) / self.widths, by_function
 
     def variation(self, matrix: Float[AnyArray, "size size"]) -> Float[Array, ""]:
         """The mean squared distance of the training curves from their mean, under `matrix`."""
         return jnp.sum(matrix * self.covariance)
+
+
+def _transpose_times(functions: Any, matrix: Any) -> Float[AnyArray, "size columns"]:
+    """`functions.T @ matrix`, in blocks of splines that are 0 at all but a few of the points."""
+    points, size = functions.shape
+    blocks = np.pad(functions, ((0, 0), (0, -size % _BLOCK))).T.reshape(-1, _BLOCK, points)
+    used = blocks.any(axis=1)
+    rows = np.argsort(~used, axis=1, stable=True)[:, : used.sum(axis=1).max()]
+    found = np.take_along_axis(blocks, rows[:, None], axis=2) @ matrix[rows]
+    return found.reshape(-1, matrix.shape[1])[:size]
