@@ -42,7 +42,7 @@ from .inputs.space import Curve as Curve
 from .inputs.space import Space as Space
 from .inspection.importance import importance as importance
 from .inspection.learned import learned as learned
-from .inspection.levels import level_distances as level_distances
+from .inspection.learned import level_distances as level_distances
 from .inspection.weight_curves import basis_weights as basis_weights
 from .inspection.weight_curves import weight_curve as weight_curve
 from .models.basis_sizes import choose_basis_sizes as choose_basis_sizes

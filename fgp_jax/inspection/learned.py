@@ -1,14 +1,19 @@
-"""What a model has learned of time and of the output's scale, in the user's words and units."""
+"""What a model has learned of time, levels and scale, in the user's words and units."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
+from fgp_jax.gp.core.metrics import level_metric, own_extras
+from fgp_jax.gp.core.structure import Structure
+from fgp_jax.inputs.distances import safe_sqrt
 from fgp_jax.inputs.kinds import Category
 from fgp_jax.inputs.space import Curve
 from fgp_jax.inspection.importance import IDLE_SHARE, rough_shares
-from fgp_jax.inspection.levels import level_distances
 from fgp_jax.inspection.notices import in_words
 from fgp_jax.models.number import Model, process_of
+from fgp_jax.programs import program
 
 _READINGS = {"peak_weight": "the peak", "last_weight": "the last value", "mean_weight": "the mean"}
 # Of the largest share: less is not worth a word.
@@ -24,6 +29,29 @@ def learned(model: Model) -> list[str]:
     if not model.status.ok or not np.ptp(model.y):
         return []
     return _memories(model) + _integral(model) + _levels(model) + _scale(model) + _limits(model)
+
+
+def level_distances(model: Model, name: str) -> Float[Array, "levels levels"]:
+    """The learned distance between each two levels of a category, in the order of its `levels`.
+
+    Levels near 0 act alike. The squares are 1 on average; `importance` says how much the whole
+    category matters. For variants or a posterior, this is the mean.
+    """
+    process = process_of(model)
+    model.space.category(name)
+    return _distances(
+        process.structure, model.space.names.index(name), process.vectors, process.weights
+    )
+
+
+@program(static=2)
+def _distances(structure: Structure, index: int, vectors: Array, weights: Array) -> Array:
+    def squares(vector: Array) -> Array:
+        own = own_extras(structure, index, structure.unpack(vector))
+        metric = level_metric(structure.layout.forms[index], own)
+        return jnp.diagonal(metric)[:, None] + jnp.diagonal(metric)[None] - 2 * metric
+
+    return safe_sqrt(jnp.tensordot(weights, jax.vmap(squares)(vectors), axes=1))
 
 
 def _memories(model: Model) -> list[str]:

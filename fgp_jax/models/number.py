@@ -213,7 +213,7 @@ class Model(Surrogate):
         return self
 
     def _fit_notices(self) -> list[str]:
-        from fgp_jax.inspection.bounds import bound_notices
+        from fgp_jax.inspection.notices import bound_notices
 
         return bound_notices(self)
 

@@ -203,7 +203,8 @@ def _reasons(model: Model, plan: Plan, judged: Check, one_run: Check) -> list[st
     y = np.asarray(model.y)
     # Runs that share a curve err together, so they count as one.
     cases = min((factor.families for factor in plan.apart), default=len(y))
-    tested = new_values(model, plan.scarce) if plan.scarce else "runs that were held out"
+    held = "runs that were held out" if judged.coverage else "new runs"
+    tested = new_values(model, plan.scarce) if plan.scarce else held
     reasons = [
         f"On {tested} it explains {explained(judged.q2)} of the variance of "
         f"{model.labels.output or 'the output'}. Its typical error is {judged.rmse:.3g}, where "
@@ -225,7 +226,7 @@ def _on_intervals(judged: Check, cases: int) -> str:
     if not judged.coverage:
         return (
             "That error is an estimate, which allows for the fitted parameters, and the model's "
-            "intervals are sized to match it. To test both by new fits, use `fgp report --refit`."
+            "intervals are sized to match it. To test both by new fits, use fgp report --refit."
         )
     covered, bars = judged.coverage[LEVELS.index(0.9)], "which is within chance of what they claim"
     if abs(covered - 0.9) > 2 * np.sqrt(0.9 * 0.1 / cases):

@@ -9,7 +9,7 @@ from scipy import integrate
 import fgp_jax as fgp
 from fgp_jax import parts
 from fgp_jax.curves.features import reader_of
-from fgp_jax.inspection.levels import level_distances
+from fgp_jax.inspection.learned import level_distances
 
 KEY = jax.random.key(0)
 SPACE = fgp.Space(

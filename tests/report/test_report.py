@@ -1,3 +1,4 @@
+import re
 from html.parser import HTMLParser
 
 import numpy as np
@@ -131,3 +132,35 @@ def test_the_scatter_plot_shows_the_verdicts_error_and_progress_is_shown(
     true, predicted = ax.collections[0].get_offsets().T
     assert f"typical error is {np.sqrt(np.mean((true - predicted) ** 2)):.3g}," in text
     assert ax.get_xlabel() == "true loss"
+
+
+@pytest.mark.parametrize(("weighted", "plots"), [(False, 0), (True, 1)])
+def test_only_weights_that_are_not_flat_are_drawn(tmp_path, weighted, plots):
+    spec = fgp.paper_model(weighted=True)
+    fixed = {"omega": {"f": [1.0 + 3 * weighted, 1.0], "g": [1.0, 1.0]}}
+    fgp.write_report(fgp.fit(KEY, RUNS, Y, spec, fixed=fixed), tmp_path / "report.html")
+    assert sum("compares two" in text for text in Page(tmp_path / "report.html").texts) == plots
+
+
+@pytest.mark.slow
+def test_the_automatic_model_tells_its_error_on_new_runs_without_refits(tmp_path):
+    space, rng = fgp.Space(dict.fromkeys("abcdefghijkl", (0, 1))), np.random.default_rng(0)
+    ratios = []
+    for signal, noise in [(0, 1), (1, 0.3), (1, 0.1), (1, 0)] * 2:
+        x = rng.random((536, 12))
+        y = signal * (np.sin(3 * x[:, 0]) * x[:, 1] + x[:, 2] ** 2 + 0.1 * x.sum(axis=1))
+        y, runs = y + noise * rng.normal(size=536), fgp.Runs.from_unit(space, x)
+        model = fgp.fit(KEY, runs[:36], y[:36])
+        true = np.sqrt(np.mean((fgp.predict(model, runs).mean - y)[36:] ** 2))
+        kept = np.sqrt(np.mean((fgp.leave_one_out(model).mean - y[:36]) ** 2))
+        printed = float(re.search(r"is about (\S+) \(RMSE\)", str(model))[1])
+        ratios.append([printed / true, kept / true])
+        assert signal or assess(KEY, model).grade == "poor"
+    honest, optimistic = np.exp(np.log(ratios).mean(axis=0))
+    assert optimistic < 0.8 < honest < 1.25
+    for refit in (False, True):
+        fgp.write_report(model, tmp_path / "report.html", refit=refit)
+        text = " ".join(Page(tmp_path / "report.html").texts)
+        assert ("all refitted" in text) == ("intervals hold" in text) == refit
+        stated = float(re.search(r"typical error is (\S+),", text)[1])
+        assert refit or stated == pytest.approx(printed, rel=0.05)
