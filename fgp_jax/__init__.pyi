@@ -45,6 +45,7 @@ from .inspection.learned import learned as learned
 from .inspection.learned import level_distances as level_distances
 from .inspection.weight_curves import basis_weights as basis_weights
 from .inspection.weight_curves import weight_curve as weight_curve
+from .model_files.archive import Stored as Stored
 from .models.basis_sizes import choose_basis_sizes as choose_basis_sizes
 from .models.curve_model import CurveModel as CurveModel
 from .models.curve_model import CurvePrediction as CurvePrediction

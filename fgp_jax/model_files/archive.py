@@ -17,7 +17,13 @@ _DOCUMENT = "model.json"
 
 
 class Stored(NamedTuple):
-    """A model as it goes into a file: JSON, arrays by name, and the models inside it."""
+    """A model as it goes into a file: what `Surrogate.stored` returns.
+
+    Attributes:
+        document: whatever JSON can hold.
+        arrays: by name. They are stored as float64.
+        members: any models inside this one. `Surrogate.restored` gets them back in this order.
+    """
 
     document: dict[str, Any]
     arrays: dict[str, Any]

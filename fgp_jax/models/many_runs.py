@@ -234,7 +234,7 @@ def _best(pilot: Model, candidates: list[Process], tested: np.ndarray, runs: int
         # Noise stays as runs are added, and the model's own error falls. So what the further runs
         # have gained over the pilot shows how much of that error is left.
         own = leading.component(0).solution
-        before = (own.alpha / own.precision_diagonal(np.asarray(leading.table.mask)))[
+        before = (own.alpha / own.precision_diagonal(leading.table.mask))[
             np.asarray(leading.table.rows)
         ]
         first, last = (
@@ -254,7 +254,8 @@ def _network(rng: np.random.Generator, pilot: Model, runs: Runs, y: np.ndarray) 
     pieces = [about_the_trend(leading, chunk) for chunk in _chunks(leading, runs, y, None)]
     points, outputs = (np.concatenate(each)[: len(y)] for each in zip(*pieces, strict=True))
     background = leading.component(0).solution.background
-    return Network(leading.structure, background, trained_layers(rng, points, outputs))
+    layers = trained_layers(rng, points, outputs, pilot.spec.approximation)
+    return Network(leading.structure, background, layers)
 
 
 def _inducing_rows(

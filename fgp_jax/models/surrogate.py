@@ -38,7 +38,7 @@ class Surrogate(abc.ABC):
     # Not a field: as part of the pytree, each new label would compile the caller's functions anew.
     _labels = Labels()
     # How a user gets a model of one number from it.
-    _to_number: ClassVar[str] = "this kind of model has none"
+    _to_number: ClassVar[str] = "this kind of model is not built on a Gaussian process"
 
     @abc.abstractmethod
     def predict(

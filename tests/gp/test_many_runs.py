@@ -46,7 +46,7 @@ def test_it_agrees_with_the_exact_process_at_the_same_parameters(model):
     exact, inflation = exact_like(model, RUNS, Y), float(model._process.inflation)
     assert len(model._process.table.y) == 250 and 0.6 < inflation < 1.6
     assert model.log_likelihood == pytest.approx(float(exact.log_likelihood), abs=0.01)
-    for use in (lambda m: fgp.predict(m, NEW), fgp.leave_one_out):
+    for use in (lambda m: fgp.predict(m, NEW, observation=True), fgp.leave_one_out):
         ours, theirs = use(model), use(exact)
         np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-4)
         np.testing.assert_allclose(ours.std, theirs.std * inflation**0.5, rtol=0.01)
@@ -98,10 +98,11 @@ def test_a_network_adds_what_the_inducing_runs_miss_and_is_kept_with_the_model(t
     model = fgp.fit(KEY, runs, y, quick)
     without = fgp.fit(KEY, runs, y, quick, mean=model.mean_coefficients)
     assert "network" in model.notices[0] and "network" not in without.notices[0]
-    found = fgp.predict(model, NEW, observation=True)
+    # Without noise, all that the model misses is its own error, and needs no `observation`.
+    found = fgp.predict(model, NEW)
     assert np.std(found.mean - truth) < 0.5 * np.std(fgp.predict(without, NEW).mean - truth)
     lower, upper = found.interval(0.9)
-    assert 0.78 < np.mean((lower <= truth) & (truth <= upper)) < 0.99
+    assert 0.83 < np.mean((lower <= truth) & (truth <= upper)) < 0.99
     fgp.save(model, tmp_path / "model.fgp")
     loaded = fgp.load(tmp_path / "model.fgp")
     np.testing.assert_allclose(fgp.predict(loaded, NEW).mean, found.mean, atol=1e-7)
@@ -114,3 +115,19 @@ def test_a_smooth_output_does_without_the_network():
     model = fgp.fit(KEY, *draw(500, 0, noise=0), QUICK)
     assert "network" not in model.notices[0]
     np.testing.assert_allclose(fgp.predict(model, NEW).mean, TRUTH, atol=2e-3)
+
+
+def test_true_noise_stays_out_of_the_intervals(model):
+    latent, noisy = (fgp.predict(model, NEW, observation=each) for each in (False, True))
+    lower, upper = latent.interval(0.9)
+    assert np.mean((lower <= TRUTH) & (TRUTH <= upper)) > 0.83
+    assert np.median(noisy.std) == pytest.approx(0.05, rel=0.25)
+    assert np.median(latent.std) < 0.7 * np.median(noisy.std)
+
+
+def test_a_suggestion_does_not_repeat_the_best_run():
+    corner = fgp.Runs.from_unit(SPACE, [[1.0, 0.3, 0.0]])
+    runs = RUNS[1:].append(corner)
+    y = np.append(Y[1:], Y.min() - 0.01)
+    batch = fgp.suggest(KEY, fgp.fit(KEY, runs, y, SPEC), 2)
+    assert np.abs(np.asarray(batch.unit) - np.asarray(corner.unit)).max(axis=1).min() >= 1e-3

@@ -91,3 +91,14 @@ def test_repeats_are_held_out_together_by_default_and_in_closed_form():
     grouped = leave_groups_out(model, plan_splits(shared_factors(model.runs), 28, 28, 3).splits)
     for held_out in (grouped, fgp.cross_validate(KEY, model, 25, refit=at_fixed_ranges)):
         np.testing.assert_allclose(held_out.mean, np.asarray(once.mean)[rows], atol=0.01)
+
+
+def test_shared_curves_are_found_among_more_runs_than_can_be_compared_in_pairs():
+    space, rng = fgp.Space({"a": (0, 1)}, {"f": fgp.Curve(4)}), np.random.default_rng(0)
+    family, curves = rng.integers(12, size=60_000), rng.random((12, 4))
+    (found,) = [
+        each
+        for each in shared_factors(fgp.Runs(space, {"a": rng.random(60_000), "f": curves[family]}))
+        if each.names
+    ]
+    assert found.families == 12 and len(np.unique(found.groups * 12 + family)) == 12

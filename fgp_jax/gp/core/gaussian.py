@@ -52,7 +52,8 @@ class Solution(NamedTuple):
     def precision_diagonal(self, mask: Array) -> Float[Array, "padded"]:
         """One over each run's leave-one-out variance in units of σ², with the mean re-estimated."""
         diagonal = (self.whitener**2).sum(axis=0) - (self.term_weights**2).sum(axis=1)
-        return array_module(diagonal, mask).where(mask > 0, diagonal, 1.0)
+        xp = array_module(diagonal, mask)
+        return xp.where(xp.asarray(mask) > 0, diagonal, 1.0)
 
     def left_out(self, mask: Array) -> tuple[Float[Array, "padded"], Float[Array, "padded"]]:
         """Each run's latent mean and variance given the others, with the mean re-estimated."""

@@ -11,11 +11,11 @@ import optax
 from jaxtyping import Array, Float
 
 from fgp_jax.gp.core.structure import Structure
+from fgp_jax.gp.parts.approximation import Approximation
 from fgp_jax.gp.parts.pairs import Background
 from fgp_jax.programs import program
 
-_HIDDEN = (96, 96, 96)
-_BATCH, _EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 256, 60, 8000, 100_000
+_BATCH, _FEWEST_STEPS, _MOST_STEPS = 256, 8000, 100_000
 _RATE, _DECAY = 6e-3, 0.03
 
 # For each layer, a row of weights for each of its inputs, and then the row of biases.
@@ -36,15 +36,17 @@ class Network:
         return _forward(self.layers, points), jnp.ones(len(x))
 
 
-def trained_layers(rng: np.random.Generator, points: np.ndarray, y: np.ndarray) -> Layers:
+def trained_layers(
+    rng: np.random.Generator, points: np.ndarray, y: np.ndarray, settings: Approximation
+) -> Layers:
     """Layers that map the points to y, by least squares."""
     center, spread = points.mean(axis=0), points.std(axis=0)
     scale, y_scale = (spread > 1e-9) / np.maximum(spread, 1e-9), y.std() or 1.0
     layers: Any = [
         np.vstack([rng.normal(size=(a, b)) / a**0.5, np.zeros(b)])
-        for a, b in itertools.pairwise((points.shape[1], *_HIDDEN, 1))
+        for a, b in itertools.pairwise((points.shape[1], *settings.hidden, 1))
     ]
-    steps = int(np.clip(_EPOCHS * len(y) // _BATCH, _FEWEST_STEPS, _MOST_STEPS))
+    steps = int(np.clip(settings.epochs * len(y) // _BATCH, _FEWEST_STEPS, _MOST_STEPS))
     # Single precision is twice as fast, and far finer than the network's own error.
     problem = jax.tree.map(
         np.float32, (layers, (points - center) * scale, (y - y.mean()) / y_scale)

@@ -19,14 +19,21 @@ class Approximation:
             since the pass takes a time of runs × inducing runs².
         network: whether a small neural network is tried as the mean, and kept if runs that it has
             not seen show a gain.
+        hidden: the widths of that network's hidden layers.
+        epochs: how often it sees each run, within 8,000 to 100,000 steps of 256 runs.
     """
 
     beyond: int = 10_000
     pilot_runs: int = 1000
     inducing_runs: int | None = None
     network: bool = False
+    hidden: tuple[int, ...] = (96, 96, 96)
+    epochs: int = 60
 
     def __post_init__(self) -> None:
+        widths = tuple(whole_number("a hidden layer's width", each, 1) for each in self.hidden)
+        object.__setattr__(self, "hidden", widths)
+        whole_number("epochs", self.epochs, 1)
         pilot = whole_number("pilot_runs", self.pilot_runs, 20)
         if not 2 * pilot <= whole_number("beyond", self.beyond, 1) <= 10_000:
             raise InputError(
