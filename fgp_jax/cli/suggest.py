@@ -22,7 +22,6 @@ from fgp_jax.cli.options import (
     write_runs,
 )
 from fgp_jax.cli.terminal import say
-from fgp_jax.progress import progress_bar
 from fgp_jax.tables.notices import counted
 
 
@@ -78,20 +77,19 @@ def suggest(
         for table in (sample, pending, failed)
     )
     notices: list[str] = []
-    with progress_bar("Searching"):
-        runs = fgp.suggest(
-            jax.random.key(seed),
-            model,
-            n,
-            goal=goal,
-            **asked(maximize, objective, subject_to),
-            sample=cases,
-            pending=waiting,
-            failed=lost,
-            space=space,
-            robust=robust,
-            tell=notices.append,
-        )
+    runs = fgp.suggest(
+        jax.random.key(seed),
+        model,
+        n,
+        goal=goal,
+        **asked(maximize, objective, subject_to),
+        sample=cases,
+        pending=waiting,
+        failed=lost,
+        space=space,
+        robust=robust,
+        tell=notices.append,
+    )
     for notice in notices:
         say(notice)
     write_runs(runs, grids, out)

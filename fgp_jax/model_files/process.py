@@ -1,5 +1,6 @@
 """A process and its runs, as they are stored in a model file."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -91,8 +92,8 @@ def read_fields(archive: Archive, document: dict[str, Any], most_bytes: int) -> 
     process = Process.of(training, vectors, weights, None, freedom, inflation, sources)
     size, share = 8 * len(weights) * process.size**2, archive.share
     if len(weights) == share == 1 or size <= share * most_bytes:
-        # The processes of one file share their program, unless each is pruned to a form of its own.
-        lean = process.pruned_once("load") if share == 1 else process
+        # The processes of one file share their program, unless each is cut to a form of its own.
+        lean = _lean(process) if share == 1 else process
         with briefly():
             process = process.replace(solutions=jax.block_until_ready(_solved(lean)).solutions)
     types = {"ok": np.bool, "converged": np.bool, "jitter": np.float64, "evaluations": np.int64}
@@ -100,6 +101,15 @@ def read_fields(archive: Archive, document: dict[str, Any], most_bytes: int) -> 
     found = (np.float64(document["log_likelihood"]), Status(**by_field(STATUS, stored)), process)
     value, status, process = jax.device_put(found)
     return runs, y, noise, value, status, process
+
+
+def _lean(process: Process) -> Process:
+    """The process without the code for unused parts of its kernel, or for limits that it lacks."""
+    process, spec = process.pruned_once("load"), process.structure.spec
+    if spec.output is None or np.isfinite(np.asarray(process.scaling.y_limits)).any():
+        return process
+    spec = replace(spec, output=replace(spec.output, floor=None, ceiling=None))
+    return process.replace(structure=replace(process.structure, spec=spec))
 
 
 def _read_sources(

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 import fgp_jax as fgp
 from fgp_jax.compilation import by_chunks
 from fgp_jax.curves.endings import span_of, unpadded
+from fgp_jax.curves.readings import named_readings
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.process import Process
 from fgp_jax.inputs.output_curve import OutputCurve
@@ -29,8 +30,8 @@ from fgp_jax.search.question import (
     SubjectTo,
     members,
     model_lookup,
+    named,
     question_of,
-    values_of,
 )
 from fgp_jax.tracing import as_floats
 
@@ -223,6 +224,14 @@ def judged(runs: Runs, outputs: Mapping[str, Any], question: Question) -> Histor
     y = columns[0] if count == 1 else np.column_stack(columns[:count])
     maximize = question.maximize[0] if count == 1 else question.maximize
     return History(runs, y, errors, len(runs), maximize, outputs=dict(outputs), _question=question)
+
+
+def values_of(text: str | None, outputs: Mapping[str, Any]) -> tuple[str, np.ndarray]:
+    """The full name of that number, and its value in each run or NaN."""
+    quantity = named(text, {name: isinstance(y, OutputCurve) for name, y in outputs.items()})
+    if not isinstance(found := outputs[quantity.output], OutputCurve):
+        return str(quantity), np.asarray(found)
+    return str(quantity), named_readings(quantity.summary or "", unpadded(found)[0])
 
 
 def joined(values: Sequence[Any]) -> Any:

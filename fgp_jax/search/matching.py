@@ -248,7 +248,7 @@ def _search(is_curve: bool, key: Array, problem: _Problem) -> Array:
     nowhere = MaskedRuns(jnp.full((1, width), 9.0), jnp.ones(1))
     centres = problem.region.constraints.feasible(jax.random.uniform(key, (PROMISING_RUNS, width)))
     none = nowhere._replace(mask=jnp.zeros(1))
-    return propose(key, Multistart(), problem.region, score, centres, nowhere, none).box
+    return propose(key, Multistart(), problem.region, score, centres, nowhere, none)[0]
 
 
 @program(static=1, effort=1)

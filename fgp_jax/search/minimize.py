@@ -25,7 +25,7 @@ from fgp_jax.inputs.space import Space
 from fgp_jax.progress import shown_as
 from fgp_jax.runtime import require_float64
 from fgp_jax.search.acquisition import BUILT_IN, Acquisition, acquisition_of
-from fgp_jax.search.history import History, described, rejudged, with_run
+from fgp_jax.search.history import History, described, rejudged, values_of, with_run
 from fgp_jax.search.margins import is_tied
 from fgp_jax.search.question import (
     Limit,
@@ -34,7 +34,6 @@ from fgp_jax.search.question import (
     SubjectTo,
     named,
     question_of,
-    values_of,
 )
 from fgp_jax.search.suggest import suggest
 from fgp_jax.tracing import is_concrete, require_key

@@ -104,15 +104,6 @@ class Multistart:
             whole_number(field.name, getattr(self, field.name), 1)
 
 
-class Proposal(NamedTuple):
-    """The best run that a search found."""
-
-    box: Float[Array, "width"]  # the point of the box that the constraints map to it
-    unit: Float[Array, "width"]
-    is_new: Bool[Array, ""]
-    value: Float[Array, ""]
-
-
 def propose(
     key: Array,
     search: Multistart,
@@ -121,10 +112,11 @@ def propose(
     promising: Float[Array, "few width"],
     made: MaskedRuns,
     failed: MaskedRuns,
-) -> Proposal:
-    """The feasible run with the highest score. `score` and `promising` are on the unit scale.
+) -> tuple[Float[Array, "width"], Float[Array, "width"], Bool[Array, ""], Float[Array, ""]]:
+    """The best feasible run: its point of the box, the run, whether it is new, and the top score.
 
-    Scoring a batch of candidates is a climb of one evaluation, so `score` is compiled only once.
+    The run, `score` and `promising` are on the unit scale. Scoring a batch of candidates is a
+    climb of one evaluation, so `score` is compiled only once.
     """
     constraints, axes = region.constraints, region.axes
     rounds = -(-search.candidates // search.starts)
@@ -159,7 +151,7 @@ def propose(
     if constraints.linear is not None:  # whole numbers may leave a gap
         is_new &= constraints.linear.excess(unit) < 1e-6
     chosen = jnp.argmax(jnp.where(is_new, jnp.nan_to_num(values.ravel()), -jnp.inf))
-    return Proposal(boxes[chosen], unit[chosen], is_new[chosen], values.max())
+    return boxes[chosen], unit[chosen], is_new[chosen], values.max()
 
 
 def _climb(worth: Callable[[Array], Array], starts: Array, evaluations: Array) -> Minimum:

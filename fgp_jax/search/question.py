@@ -14,10 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 import fgp_jax as fgp
-from fgp_jax.curves.endings import unpadded
-from fgp_jax.curves.readings import NAMED, named_readings
 from fgp_jax.errors import InputError, unknown_name
-from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.models.surrogate import checked_model
 
 # What an output without a name is called.
@@ -170,11 +167,15 @@ def named(text: str | None, is_curve: Mapping[str, bool], curves: bool = False) 
         wanted, summary = text, None
     if not (name := _spelling(is_curve, wanted)):
         raise unknown_name("output", call[2] if call else text, is_curve)
+    if not (summary or is_curve[name]):
+        return Quantity(name)
+    from fgp_jax.curves.readings import NAMED  # only now, so that a number's search starts sooner
+
     if summary and summary not in NAMED:
         raise unknown_name("summary", summary, NAMED)
-    if summary and not is_curve[name]:
+    if not is_curve[name]:
         raise InputError(f"{name!r} is a number, so name it by itself")
-    if is_curve[name] and not (summary or curves):
+    if not (summary or curves):
         raise InputError(
             f"{name!r} is a curve; name a number of it, such as 'max({name})', with one of "
             + ", ".join(NAMED)
@@ -191,14 +192,6 @@ def _spelling(names: Collection[str], text: str) -> str:
     forms: list[Callable[[str], str]] = [str.strip, lambda name: name.strip().casefold(), bare]
     found = ([name for name in names if form(name) == form(text)] for form in forms)
     return next((alike[0] for alike in found if len(alike) == 1), "")
-
-
-def values_of(text: str | None, outputs: Mapping[str, Any]) -> tuple[str, np.ndarray]:
-    """The full name of that number, and its value in each run or NaN."""
-    quantity = named(text, {name: isinstance(y, OutputCurve) for name, y in outputs.items()})
-    if not isinstance(found := outputs[quantity.output], OutputCurve):
-        return str(quantity), np.asarray(found)
-    return str(quantity), named_readings(quantity.summary or "", unpadded(found)[0])
 
 
 def members(model: Any) -> Mapping[str, Any]:

@@ -180,7 +180,7 @@ def _batch(
 @program(static=1)
 def _choose(
     goal: BySettings, key: Array, index: Array, situation: Situation, failed: MaskedRuns
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     """One run in the user's units, whether it is new, and the highest score."""
     region, (score, promising) = situation.region, goal.value._scorer(key, situation)
 
@@ -188,8 +188,8 @@ def _choose(
         return score(region.axes.between(unit), with_slopes)
 
     key, search = jax.random.fold_in(key, index + 1), goal.value.search
-    found = propose(key, search, region, of_unit, promising, situation.made, failed)
-    return region.valid(found.unit), found.is_new, found.value
+    _, unit, *verdict = propose(key, search, region, of_unit, promising, situation.made, failed)
+    return region.valid(unit), *verdict
 
 
 @program()

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 import fgp_jax as fgp
 from fgp_jax.cli import main
 from fgp_jax.runner.outputs import NoResult, result_of
-from fgp_jax.search.question import values_of
+from fgp_jax.search.history import values_of
 from fgp_jax.tables.notices import Notices
 
 pytestmark = pytest.mark.filterwarnings("ignore::fgp_jax.TableWarning")
