@@ -112,18 +112,19 @@ def propose(
     promising: Float[Array, "few width"],
     made: MaskedRuns,
     failed: MaskedRuns,
+    is_brief: bool = True,
 ) -> tuple[Float[Array, "width"], Float[Array, "width"], Bool[Array, ""], Float[Array, ""]]:
     """The best feasible run: its point of the box, the run, whether it is new, and the top score.
 
-    The run, `score` and `promising` are on the unit scale. Scoring a batch of candidates is a
-    climb of one evaluation, so `score` is compiled only once.
+    The run, `score` and `promising` are on the unit scale. If `is_brief`, candidates are scored a
+    few at a time, by a climb of one evaluation. That runs slower, but compiles `score` only once.
     """
     constraints, axes = region.constraints, region.axes
     rounds = -(-search.candidates // search.starts)
     candidates = _candidates(key, axes, _in_box(constraints, promising), rounds * search.starts)
     batches = candidates.reshape(rounds, 2 * search.starts, -1)
 
-    def worth(index: Array, boxes: Array) -> Array:
+    def worth(index: Any, boxes: Array) -> Array:
         unit = constraints.feasible(boxes)
         if constraints.whole is not None:  # a first climb takes integers as real numbers
             unit = jnp.where(
@@ -142,10 +143,13 @@ def propose(
         ends = _climb(functools.partial(worth, index), starts, evaluations)
         return boxes.at[row].set(ends.point), values.at[row].set(-ends.value)
 
-    state = (jnp.concatenate([batches, batches[:1]]), jnp.zeros((rounds + 1, 2 * search.starts)))
-    boxes, values = jax.lax.fori_loop(
-        0, rounds + 1 + (constraints.whole is not None), one_round, state
-    )
+    boxes = jnp.concatenate([batches, batches[:1]])
+    values = jnp.zeros(boxes.shape[:2])
+    if not is_brief:
+        found = jnp.nan_to_num(worth(0, candidates), nan=-jnp.inf, neginf=-jnp.inf)
+        values = values.at[:rounds].set(found.reshape(rounds, -1))
+    first, last = 0 if is_brief else rounds, rounds + (constraints.whole is not None)
+    boxes, values = jax.lax.fori_loop(first, last + 1, one_round, (boxes, values))
     unit = constraints.feasible(boxes := boxes.reshape(values.size, -1))
     is_new = _is_new(axes, unit, made) & _is_new(axes, unit, failed)
     if constraints.linear is not None:  # whole numbers may leave a gap
@@ -176,6 +180,8 @@ def values_and_slopes(
     function: Callable[[Array], Array], rows: Float[Array, "runs width"], with_slopes: Any
 ) -> tuple[Float[Array, "count runs"], Float[Array, "count runs width"]]:
     """A few numbers for each run, and their gradients in that run; zeros unless `with_slopes`."""
+    if with_slopes is False:
+        return (values := function(rows)), jnp.zeros((len(values), *rows.shape))
     values, backward = jax.vjp(function, rows)
     seeds = np.eye(len(values))[:, :, None] * np.ones((1, 1, len(rows)))
     slopes = jax.lax.cond(

@@ -125,7 +125,10 @@ def suggest(
         models = [each for place, each in enumerate(models) if place - first not in idle]
     ends = np.delete(ends, idle, axis=0)
     cases = goal._cases(key, models, ends, sample, space)
-    processes = [_roomy(each, len(waiting) + n - 1, goal, len(models) == 1) for each in models]
+    processes = [_roomy(each, len(waiting) + n - 1, goal.least_weight) for each in models]
+    # Several outputs share one kernel, unless each is pruned to a form of its own.
+    if len(processes) == 1 and _is_dear_to_compile(processes):
+        processes = [processes[0].pruned_once("search")]
     size = roomy_size(len(lost))
     avoided = MaskedRuns(
         pad_rows(space._axes.to_unit(lost), size), pad_rows(np.ones(len(lost)), size)
@@ -143,13 +146,15 @@ def _batch(
 ) -> Any:
     """`n` runs, each chosen as if the `waiting` ones and those before it were as predicted."""
 
+    choose = _choose_briefly if _is_dear_to_compile(situation.processes) else _choose_often
+
     def believed(now: Situation, row: Any) -> Situation:
         return dataclasses.replace(now, processes=[_believe(each, row) for each in now.processes])
 
     if not is_concrete(key, situation, waiting, failed):
 
         def step(now: Situation, index: Array) -> tuple[Situation, Array]:
-            row = _choose(goal, key, index, now, failed)[0]
+            row = choose(goal, key, index, now, failed)[0]
             return believed(now, row), row
 
         situation, _ = jax.lax.scan(lambda *state: (believed(*state), None), situation, waiting)
@@ -158,12 +163,12 @@ def _batch(
     # A Python loop shares its compiled steps among all numbers of pending and suggested runs.
     axes, rows = situation.region.axes, list[np.ndarray]()
     if len(waiting) or n > 1:
-        prepare(_choose, goal, key, 0, situation, failed)
+        prepare(choose, goal, key, 0, situation, failed)
         prepare(_believe, situation.processes[0], np.zeros(len(axes.lower)))
     situation = functools.reduce(believed, np.asarray(waiting), situation)
     for index in range(n):
         situation = believed(situation, rows[-1]) if rows else situation
-        row, is_new, value = jax.device_get(_choose(goal, key, index, situation, failed))
+        row, is_new, value = jax.device_get(choose(goal, key, index, situation, failed))
         if not is_new:
             is_finite = axes.counts is not None and axes.counts.all()
             raise InputError(
@@ -177,7 +182,6 @@ def _batch(
     return np.stack(rows)
 
 
-@program(static=1)
 def _choose(
     goal: BySettings, key: Array, index: Array, situation: Situation, failed: MaskedRuns
 ) -> tuple[Array, ...]:
@@ -187,9 +191,15 @@ def _choose(
     def of_unit(unit: Array, with_slopes: Any) -> Array:
         return score(region.axes.between(unit), with_slopes)
 
+    is_brief = _is_dear_to_compile(situation.processes)
     key, search = jax.random.fold_in(key, index + 1), goal.value.search
-    _, unit, *verdict = propose(key, search, region, of_unit, promising, situation.made, failed)
+    _, unit, *verdict = propose(
+        key, search, region, of_unit, promising, situation.made, failed, is_brief
+    )
     return region.valid(unit), *verdict
+
+
+_choose_briefly, _choose_often = program(static=1)(_choose), program(static=1, effort=1)(_choose)
 
 
 @program()
@@ -216,7 +226,15 @@ def _believe(process: Process, row: Float[Array, "width"]) -> Process:
     return process.replace(table=grown.table, solutions=solutions)
 
 
-def _roomy(model: Model, more: int, goal: Acquisition, is_alone: bool) -> Process:
+def _is_dear_to_compile(processes: list[Process]) -> bool:
+    """Whether compiling outweighs many searches: for the default model or a summary of few runs."""
+    return any(
+        each.size <= 100 and (each.structure.spec.averaging == "held_out" or each.drift is not None)
+        for each in processes
+    )
+
+
+def _roomy(model: Model, more: int, least_weight: float) -> Process:
     """The components that matter, with room for so many more runs."""
     if is_concrete(model.status) and not model.status.ok:
         raise InputError(f"the model cannot be used: its fit {model.status}")
@@ -224,10 +242,8 @@ def _roomy(model: Model, more: int, goal: Acquisition, is_alone: bool) -> Proces
         raise InputError(f"made, pending and suggested runs exceed the limit of {MAX_RUNS:,}")
     process = process_of(model).thinned()
     weights = array_module(process.weights).asarray(process.weights)
-    weights = weights * (weights >= goal.least_weight * weights.max())
+    weights = weights * (weights >= least_weight * weights.max())
     process = process.replace(weights=weights / weights.sum(), sources=None)
-    # Several outputs share one kernel, unless each is pruned to a form of its own.
-    process = process.pruned_once("search") if is_alone else process
     return jax.device_put(process.with_capacity(padded_size(max(total, _LEAST_CAPACITY))))
 
 
