@@ -27,14 +27,7 @@ from fgp_jax.runtime import require_float64
 from fgp_jax.search.acquisition import BUILT_IN, Acquisition, acquisition_of
 from fgp_jax.search.history import History, described, rejudged, values_of, with_run
 from fgp_jax.search.margins import is_tied
-from fgp_jax.search.question import (
-    Limit,
-    Objective,
-    Question,
-    SubjectTo,
-    named,
-    question_of,
-)
+from fgp_jax.search.question import Limit, Objective, Question, SubjectTo, named, question_of
 from fgp_jax.search.suggest import suggest
 from fgp_jax.tracing import is_concrete, require_key
 
@@ -233,6 +226,7 @@ class Strategy:
         if outputs is None:
             model = self.fit(keys[0], history)
             options["failed"] = runs[np.isnan(history.y) & ~pending]
+            options["subject_to"] = {limit.name: limit[1:] for limit in question.limits}
         else:  # a model of named outputs knows by itself which runs lack one
             is_split = self.routes is None and self.goal._seeks_optimum
             y = self.outputs(outputs, question.objectives if is_split else question.names)
@@ -252,9 +246,7 @@ class Strategy:
         is_curve = {name: isinstance(y, OutputCurve) for name, y in outputs.items()}
         used = [named(name, is_curve).output for name in names if outputs]
         if not any(is_curve[name] for name in used):
-            raise InputError(
-                "routes is for an objective or a limit such as 'max(force)', of a curve"
-            )
+            raise InputError("routes needs an objective or a limit of a curve, like 'max(force)'")
         return {name: outputs[name] for name in used}
 
 

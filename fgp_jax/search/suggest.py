@@ -129,13 +129,9 @@ def suggest(
     # Several outputs share one kernel, unless each is pruned to a form of its own.
     if len(processes) == 1 and _is_dear_to_compile(processes):
         processes = [processes[0].pruned_once("search")]
-    size = roomy_size(len(lost))
-    avoided = MaskedRuns(
-        pad_rows(space._axes.to_unit(lost), size), pad_rows(np.ones(len(lost)), size)
-    )
-    situation = Situation(
-        processes, question.signs, ends, cases, region_of(space), models[0]._is_plain
-    )
+    region, size = region_of(space), roomy_size(len(lost))
+    avoided = MaskedRuns(pad_rows(region.axes.to_unit(lost), size), np.arange(size) < len(lost))
+    situation = Situation(processes, question.signs, ends, cases, region, models[0]._is_plain)
     with briefly():
         rows = _batch(key, BySettings(goal), situation, avoided, waiting, n)
     return Runs.from_matrix(space, rows)
@@ -145,7 +141,6 @@ def _batch(
     key: Array, goal: BySettings, situation: Situation, failed: MaskedRuns, waiting: Any, n: int
 ) -> Any:
     """`n` runs, each chosen as if the `waiting` ones and those before it were as predicted."""
-
     choose = _choose_briefly if _is_dear_to_compile(situation.processes) else _choose_often
 
     def believed(now: Situation, row: Any) -> Situation:
@@ -193,10 +188,8 @@ def _choose(
 
     is_brief = _is_dear_to_compile(situation.processes)
     key, search = jax.random.fold_in(key, index + 1), goal.value.search
-    _, unit, *verdict = propose(
-        key, search, region, of_unit, promising, situation.made, failed, is_brief
-    )
-    return region.valid(unit), *verdict
+    found = propose(key, search, region, of_unit, promising, situation.made, failed, is_brief)
+    return region.valid(found[1]), *found[2:]
 
 
 _choose_briefly, _choose_often = program(static=1)(_choose), program(static=1, effort=1)(_choose)
