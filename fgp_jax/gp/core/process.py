@@ -85,7 +85,7 @@ class Process(Training):
         if self.scaling.warp is None:
             return None
         power = self.structure.power(self.structure.unpack(self.vectors))
-        return power * np.ones(len(self.weights))
+        return power * array_module(self.weights).ones(len(self.weights))
 
     @property
     def tail_factor(self) -> Float[Array, ""]:
