@@ -2,6 +2,7 @@ from . import acquisitions as acquisitions
 from . import annealing as annealing
 from . import parts as parts
 from . import plots as plots
+from . import routes as routes
 from . import simulators as simulators
 from .bayes.diagnostics import Diagnostics as Diagnostics
 from .bayes.diagnostics import SamplingWarning as SamplingWarning

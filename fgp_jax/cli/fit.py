@@ -62,6 +62,9 @@ from fgp_jax.progress import progress_bar
     help="The basis size of a sampled curve, or of a field as 4x5.  [default: from the data]",
 )
 @click.option("--details", is_flag=True, help="Also print the kernel and its parameters.")
+@click.option(
+    "--no-unpad", is_flag=True, help="Keep a curve's jump to a constant: it is real, not padding."
+)
 @reading_options
 @seed_option
 @click.option("-o", "--out", type=FILE, required=True, help="The model file to write.")
@@ -80,6 +83,7 @@ def fit(
     bayes: bool,
     like_fit: bool,
     details: bool,
+    no_unpad: bool,
     seed: int,
     out: Path,
     **reading: Any,
@@ -124,7 +128,8 @@ def fit(
     # With all of the automatic model's parts free at once, sampling would take hours.
     if like_fit or not bayes or (spec is not None and spec.averaging == "held_out"):
         with progress_bar(f"Fitting {len(data.runs)} runs"):
-            model = jax.block_until_ready(fgp.fit(*problem, spec, noise_variance=noise))
+            model = fgp.fit(*problem, spec, noise_variance=noise, unpad=not no_unpad)
+            model = jax.block_until_ready(model)
     if bayes or model is None:
         model = fgp.sample_posterior(
             *problem, None if model else spec, like=model, noise_variance=noise

@@ -11,8 +11,6 @@ from fgp_jax.inputs.output_curve import OutputCurve
 _MOST_TIMES = 1001
 # Times are added until the grid follows each run to within this share of the run's range.
 _TOLERANCE = 0.005
-# More steps would each teach less, and add up more errors.
-MOST_STEPS = 256
 # A time is modelled only if so many runs reach it.
 LEAST_RUNS = 3
 
@@ -73,9 +71,9 @@ def on_grid(curve: OutputCurve, t: np.ndarray) -> Float[np.ndarray, "runs times"
     return found
 
 
-def stepping_grid(t: np.ndarray) -> Float[np.ndarray, "nodes"]:
+def stepping_grid(t: np.ndarray, most_steps: int) -> Float[np.ndarray, "nodes"]:
     """An even grid over the same stretch: `t` itself, if it is even and not too fine."""
-    even = np.linspace(t[0], t[-1], min(len(t), MOST_STEPS + 1))
+    even = np.linspace(t[0], t[-1], min(len(t), most_steps + 1))
     is_same = len(even) == len(t) and np.abs(even - t).max() < 1e-3 * (even[1] - even[0])
     return t if is_same else even
 
@@ -85,9 +83,11 @@ def interpolation(nodes: np.ndarray, t: np.ndarray) -> Float[np.ndarray, "nodes 
     return None if nodes is t else interpolate.CubicSpline(nodes, np.eye(len(nodes)))(t).T
 
 
-def steps_miss_peaks(values: Float[np.ndarray, "runs times"], t: np.ndarray) -> bool:
+def steps_miss_peaks(
+    values: Float[np.ndarray, "runs times"], t: np.ndarray, nodes: np.ndarray
+) -> bool:
     """Whether several runs have a peak or a dip that is too brief for the stepping grid."""
-    if (nodes := stepping_grid(t)) is t:
+    if nodes is t:
         return False
     filled = bridged(values, t)
     stepped = np.array([np.interp(nodes, t, row) for row in filled])

@@ -86,6 +86,20 @@ def named_readings(name: str, y: OutputCurve) -> Float[np.ndarray, "runs"]:
     return found
 
 
+def missed_by_samples(reading: Reading, y: OutputCurve) -> Float[np.ndarray, "runs"]:
+    """How far each run's peak or dip may lie beyond its samples: by a parabola through three."""
+    found = np.zeros(len(y))
+    for run in range(len(y)) if reading.own is None and reading.name in ("max", "min") else ():
+        t, values = y.of_run(run)
+        at = values.argmax() if reading.name == "max" else values.argmin()
+        if 0 < at < len(t) - 1 and values[at + 1] != values[at]:  # a plateau is its own peak
+            steps = np.diff(t[at - 1 : at + 2])
+            before, after = np.diff(values[at - 1 : at + 2]) / steps
+            bend = (after - before) / steps.sum()
+            found[run] = -((before + bend * steps[0]) ** 2) / (4 * bend)
+    return found
+
+
 def is_on_grid(reading: Reading, y: OutputCurve) -> bool:
     """Whether the number can be read off a predicted curve, which does not say where a run ends."""
     if reading.own is not None or reading.name == "first":

@@ -179,7 +179,8 @@ def _noise(model: Model) -> str:
 
 
 def _input_rows(model: Model) -> list[list[str]]:
-    by_range, varying = default_method(model) == "range", varying_inputs(model.runs)
+    by_range = model._curves is None and default_method(model) == "range"
+    varying = varying_inputs(model.runs)
     shares: Any = importance(model) if by_range else rough_shares(model)
     return [
         [name, f"{float(share):.{2 + by_range}f}", "#" * round(30 * float(share))]

@@ -104,7 +104,7 @@ def _require_whole(part: Any) -> None:
         )
 
 
-def spec_from_json(stored: Any, own_parts: Iterable[type]) -> ModelSpec:
+def part_from_json(stored: Any, own_parts: Iterable[type]) -> Any:
     """The inverse of `part_to_json`. It makes only built-in classes and those given."""
     classes = {
         "part": {name: getattr(parts, name) for name in parts.__all__} | {"ModelSpec": ModelSpec},
@@ -122,7 +122,12 @@ def spec_from_json(stored: Any, own_parts: Iterable[type]) -> ModelSpec:
             raise UnknownPartError(f"the model has a part {name!r} that is not built in; {cure}")
         return classes[origin][name](**{key: make(item) for key, item in value["fields"].items()})
 
-    spec = make(stored)
+    return make(stored)
+
+
+def spec_from_json(stored: Any, own_parts: Iterable[type]) -> ModelSpec:
+    """The same for a model specification."""
+    spec = part_from_json(stored, own_parts)
     if not isinstance(spec, ModelSpec):
         raise ValueError("it has no model specification")
     # Before version 3 this was no field, and came with the automatic models' variants.

@@ -1,7 +1,7 @@
 """The names in a model file, each with the field that holds its value in memory.
 
 A name on the left belongs to the format and never changes. A field on the right may be renamed at
-will. Parts, their settings and their parameters are stored under their public names.
+will. Parts and routes, their settings and their parameters are stored under their public names.
 """
 
 from collections.abc import Mapping
@@ -38,28 +38,27 @@ INDUCED = {"alpha": "alpha", "outputs": "outputs", "log_likelihood": "log_likeli
 
 # A model of curves.
 HELD_OUT = {"mean": "mean", "std": "std", "errors": "errors"}
-FITTED = {
-    "center": "center",
-    "scale": "scale",
-    "limits": "limits",
-    "shapes": "shapes",
-    "stepper": "stepper",
-    "trust": "trust",
-    "bands": "bands",
-}
+BLEND = {"center": "center", "scale": "scale", "limits": "limits"}
 SHAPES = {"center": "center", "basis": "basis", "variances": "variances", "lost": "lost"}
 TRUST = {"weights": "weights", "inflations": "inflations", "fallback": "fallback"}
-BANDS = {"stretch": "stretch", "residuals": "residuals", "noise": "noise"}
+BANDS = {
+    "stretch": "stretch",
+    "residuals": "residuals",
+    "noise": "noise",
+    "even": "even",
+    "growth": "growth",
+    "origin": "origin",
+}
 STEPPER = {
-    "routes": "routes",
+    "routes": "step",
     "start": "start",
-    "reader": "reader",
+    "reader": "sampler",
     "bounds": "bounds",
     "to_times": "to_times",
 }
 READER = {"center": "center", "scalars": "scalars", "curves": "curves", "typical": "typical"}
 BOUNDS = {"values": "values", "steps": "steps", "first": "first"}
-ROUTE = {"process": "process", "points": "points", "coefficients": "coefficients"}
+ROUTE = {"process": "parameters", "points": "points", "coefficients": "coefficients"}
 PROCESS = {
     "carried": "carried",
     "values": "values",
@@ -68,31 +67,21 @@ PROCESS = {
     "typical": "typical",
     "spread": "spread",
 }
-# On the right are the keys of a dict.
-ROUTE_PARAMETERS = {
-    "echo_time": "echo_time",
-    "linear": "linear",
-    "memory_bend": "memory_bend",
-    "memory_carry": "memory_carry",
-    "memory_frequency": "memory_frequency",
-    "memory_friction": "memory_friction",
-    "memory_hastening": "memory_hastening",
-    "memory_mix": "memory_mix",
-    "memory_shift": "memory_shift",
-    "memory_start": "memory_start",
-    "memory_time": "memory_time",
-    "memory_tuning": "memory_tuning",
-    "nugget": "nugget",
-    "roughness": "roughness",
-    "weights": "weights",
+
+# A summary.
+MIX = {
+    "weight": "weight",
+    "bias": "bias",
+    "factors": "factors",
+    "variance": "variance",
+    "between": "between",
+    "shares": "shares",
+    "noise": "noise",
 }
 
 
 def by_name(names: Names, record: Any, folder: str = "") -> dict[str, Any]:
     """The record's values under their names in a file, without those that are None."""
-    if isinstance(record, dict):
-        stored = {field: name for name, field in names.items()}
-        return {folder + stored[key]: value for key, value in record.items()}
     found = {folder + name: getattr(record, field) for name, field in names.items()}
     return {name: value for name, value in found.items() if value is not None}
 

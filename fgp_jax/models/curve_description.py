@@ -5,44 +5,54 @@ from typing import Any
 import numpy as np
 
 from fgp_jax.curves.endings import ends_are_scattered, span_of, tails_of
-from fgp_jax.curves.features import timed_curves
-from fgp_jax.curves.grids import LEAST_RUNS, on_grid, stepping_grid, steps_miss_peaks
-from fgp_jax.inspection.notices import _few_values, _inputs, in_words
-from fgp_jax.inspection.summary import aligned
+from fgp_jax.curves.grids import LEAST_RUNS, on_grid
+from fgp_jax.curves.route import FAILED
+from fgp_jax.inspection.notices import _few_values, _inputs
+from fgp_jax.inspection.summary import _input_rows, aligned
 from fgp_jax.validation.groups import shared_factors
 from fgp_jax.validation.splits import plan_splits
 
-ROUTE_MEANINGS = {
-    "components": "principal components of the whole curve",
-    "level": "each value from the inputs until then",
-    "rate": "each step from the inputs and the output until then",
-    "inertia": "each step from the same, and from the last step",
-}
 _MOST_NAMED_RUNS = 10
+_OPTIMISTIC = "slightly optimistic; cross_validate refits everything"
 
 
 def describe_curves(model: Any) -> str:
     """What printing a `CurveModel` shows."""
-    t, errors, weights = np.asarray(model.t), model.held_out_errors, model.weights
+    t, errors, blend = np.asarray(model.t), model.held_out_errors, model._blend
     output = "" if model.labels.output is None else f" of {model.labels.output!r}"
-    noise = float(model._fitted.scale) * float(model._fitted.bands.noise) ** 0.5
+    noise = float(blend.scale) * float(blend.bands.noise) ** 0.5
     rmse = np.sqrt(np.nanmean((on_grid(model.y, t) - model._held_out.mean) ** 2))
-    held = held_out_coverage(model)
     facts = [
-        ["times", f"{len(t)}, from {t[0]:g} to {t[-1]:g}"],
-        ["components", str(len(model._fitted.shapes.basis))],
-        ["noise", f"standard deviation {noise:.3g}" if noise > rmse / 4 else "none to speak of"],
         [
             "whole runs held out",
-            f"RMSE {rmse:.4g}, {errors['blend']:.1%} of the spread between runs; 90% bands hold "
-            f"{held:.0%} (slightly optimistic; cross_validate refits everything)",
+            f"RMSE {rmse:.4g}, {errors['blend']:.1%} of the spread between runs",
         ],
+        ["90% bands", f"hold {held_out_coverage(model):.0%} of those values"],
+        ["noise", f"standard deviation {noise:.3g}" if noise > rmse / 4 else "none to speak of"],
+        ["times", f"{len(t)}, from {t[0]:g} to {t[-1]:g}"],
     ]
-    rows = [["route", "weight", "held-out error", "it predicts"]]
-    rows += [[k, f"{w:.0%}", f"{errors[k]:.1%}", ROUTE_MEANINGS[k]] for k, w in weights.items()]
-    lines = [f"Model of curves on {model.y.present.sum()} runs{output}", *aligned(facts)]
-    lines += ["", *aligned(rows)]
-    return "\n".join(lines + [f"Notice: {notice}" for notice in curve_notices(model)])
+    routes = [["route", "weight", "held-out error", "it predicts"]]
+    for name, weight in model.weights.items():
+        routes.append(
+            [name, f"{weight:.0%}", f"{errors[name]:.1%}", model.routes[name].description]
+        )
+    routes[1][-1] += f" ({len(blend.states[0].shapes.basis)} of them)"
+    return laid_out(
+        f"Model of curves on {model.y.present.sum()} runs{output}", facts, model, routes
+    )
+
+
+def laid_out(title: str, facts: list[list[str]], model: Any, insides: list[list[str]]) -> str:
+    """How well a model predicts, which inputs matter, its notices, and last what it is made of."""
+    blocks = [
+        [title],
+        [f"How well it predicts ({_OPTIMISTIC})", *aligned(facts)],
+        ["Which inputs matter (the share of the variance that involves each)"],
+        *([f"Notice: {notice}"] for notice in model.notices),
+        ["How it was made", *aligned(insides)],
+    ]
+    blocks[2] += aligned(_input_rows(model))
+    return "\n\n".join(map("\n".join, blocks))
 
 
 def held_out_coverage(model: Any) -> float:
@@ -53,13 +63,12 @@ def held_out_coverage(model: Any) -> float:
 
 def curve_notices(model: Any) -> list[str]:
     """What is odd in a `CurveModel`'s data, and what it has assumed."""
-    t = np.asarray(model.t)
-    values = on_grid(model.y, t)
-    present = np.flatnonzero(~np.isnan(values).all(axis=1))
-    first = model._first.labelled(ids=map(model.labels.run, present))
-    plan = plan_splits(shared_factors(first.runs), len(present), 8, first._structure.least_runs)
+    values, (rows, runs, y) = on_grid(model.y, np.asarray(model.t)), model._training()
+    first = model._score_models()[0].labelled(ids=map(model.labels.run, rows))
+    plan = plan_splits(shared_factors(runs), len(rows), 8, first._structure.least_runs)
     found = _wrong_runs(model, values) + _endings(model) + _few_values(first) + _inputs(first)
-    return found + list(filter(None, [plan.caution()])) + _grid(model, values) + _assumed(model)
+    found += [*filter(None, [plan.caution()]), *_grid(model, values)]
+    return found + _assumed(model, runs, y)
 
 
 def named_runs(model: Any, rows: np.ndarray) -> str:
@@ -128,48 +137,19 @@ def _grid(model: Any, values: np.ndarray) -> list[str]:
             f"Fewer than {LEAST_RUNS} runs have a value at {thin.sum()} of the times, first at "
             f"{t[thin][0]:g}, so nothing has tested the predictions and bands there."
         )
-    if len(model._used) > 1 and (nodes := stepping_grid(t)) is not t:
-        found.append(
-            f"The causal routes take {len(nodes) - 1} even steps, and a spline fills in between "
-            "them. The errors and bands include what that loses."
-        )
-    may_step = len(model._allowed) > 1 or len(model._tried) > 1
-    if may_step and timed_curves(model.runs, t) and steps_miss_peaks(values, t):
-        found.append(
-            "The curves have peaks that are too brief for the even steps of the causal routes, "
-            + ("which lose them." if len(model._tried) > 1 else "so those were not tried.")
-        )
     return found
 
 
-def _assumed(model: Any) -> list[str]:
-    t, found, fitted = np.asarray(model.t), [], model._fitted
-    timed = timed_curves(model.runs, t)
-    if not np.asarray(fitted.shapes.variances)[0] > 1e-20:
+def _assumed(model: Any, runs: Any, y: Any) -> list[str]:
+    found, blend = [], model._blend
+    if not np.asarray(blend.states[0].shapes.variances)[0] > 1e-20:
         return ["Every run gave the same curve, so that is the prediction everywhere."]
-    if model.space.curves and not timed and len(model._allowed) > 1:
-        found.append(
-            f"No input curve varies over the output's axis, {t[0]:g} to {t[-1]:g}, so only "
-            "principal components were tried. If both are time, give them in one unit."
-        )
-    domains = {
-        name: model.space.curve(name).domain
-        for name in timed
-        if not model.space.curve(name).periodic
-    }
-    slack = 1e-6 * np.ptp(t)
-    short = [
-        k for k, (start, end) in domains.items() if start > t[0] + slack or end < t[-1] - slack
-    ]
-    if short and len(model._used) > 1:
-        found.append(f"Beyond its domain, {in_words(short)} is taken to keep its end values.")
-    for side, limit in zip(("below", "above"), np.asarray(fitted.limits), strict=True):
+    for side, limit in zip(("below", "above"), np.asarray(blend.limits), strict=True):
         if np.isfinite(limit):
             found.append(f"Several runs rest on {limit:g}, so no prediction goes {side} that.")
-    if fitted.stepper is not None and {"rate", "inertia"} & set(model._used):
-        for way, limit in zip(
-            ("falls", "rises"), np.asarray(fitted.stepper.bounds.steps), strict=True
-        ):
-            if limit == 0:
-                found.append(f"No training curve ever {way}, so no step of a route does.")
-    return found
+    states, errors = dict(zip(model._used, blend.states, strict=True)), model.held_out_errors
+    for name, route in model.routes.items():
+        found += route.notices(states.get(name), runs, y)
+        if errors.get(name, 0) > FAILED**0.5:
+            found.append(f"The route {name!r} ran away, or gave values that are not finite.")
+    return list(dict.fromkeys(found))

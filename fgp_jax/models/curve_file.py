@@ -3,94 +3,145 @@
 from typing import Any
 
 import jax
+import numpy as np
 
-from fgp_jax.curves.belief import Fitted, Stepper
-from fgp_jax.curves.blending import Bands, Trust
-from fgp_jax.curves.causal import ROUTES, Limits, Process, Route
-from fgp_jax.curves.components import Shapes
-from fgp_jax.curves.features import Reader, coding_of
+from fgp_jax.curves.blend import Bands, Blend, RouteWeights
+from fgp_jax.curves.components import Scores, Shapes
+from fgp_jax.curves.stepping import StepBounds, StepParameters, SteppingState, StepProcess
+from fgp_jax.errors import InputError
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.model_files import names
 from fgp_jax.model_files.archive import Archive, Stored, require_finite_arrays
-from fgp_jax.model_files.declarations import space_from_json, space_to_json
-from fgp_jax.models.curve_model import CurveModel, HeldOut
+from fgp_jax.model_files.declarations import (
+    part_from_json,
+    part_to_json,
+    space_from_json,
+    space_to_json,
+)
+from fgp_jax.routes import BUILT_IN, Components, Sampler, Stepping
+from fgp_jax.settings import BySettings
 from fgp_jax.tracing import row_of, stacked
 
-# The folders of a model of curves, at any depth: the class of each, and the names in it.
+# The package's own records, by the name of their folder: the class of each, and the names in it.
 _RECORDS: dict[str, tuple[Any, names.Names]] = {
-    "fitted": (Fitted, names.FITTED),
-    "held_out": (HeldOut, names.HELD_OUT),
+    "held_out": (dict, names.HELD_OUT),
     "shapes": (Shapes, names.SHAPES),
-    "stepper": (Stepper, names.STEPPER),
-    "trust": (Trust, names.TRUST),
+    "trust": (RouteWeights, names.TRUST),
     "bands": (Bands, names.BANDS),
-    "routes": (Route, names.ROUTE),
-    "start": (Route, names.ROUTE),
-    "process": (Process, names.PROCESS),
-    "values": (dict, names.ROUTE_PARAMETERS),
-    "reader": (Reader, names.READER),
-    "bounds": (Limits, names.BOUNDS),
+    "stepper": (SteppingState, names.STEPPER),
+    "routes": (StepProcess, names.ROUTE),
+    "start": (StepProcess, names.ROUTE),
+    "process": (StepParameters, names.PROCESS),
+    "reader": (Sampler, names.READER),
+    "bounds": (StepBounds, names.BOUNDS),
 }
+_RECORD_OF = {kind: name for name, (kind, _) in _RECORDS.items() if kind is not dict}
 
 
-def stored_curves(model: CurveModel) -> Stored:
+def stored_curves(model: Any) -> Stored:
     """Its members are the models of the principal components' scores."""
-    members = [row_of(model._scores, i) for i in range(len(model._fitted.shapes.basis))]
-    routes = {"allowed": model._allowed, "tried": model._tried, "used": model._used}
+    blend = jax.device_get(model._blend)
     arrays = {"runs": model.runs.matrix, "y/t": model.y.t, "y/values": model.y.values, "t": model.t}
-    arrays |= _flat("fitted", model._fitted) | _flat("held_out", model._held_out)
-    return Stored({"routes": routes, "space": space_to_json(model.space)}, arrays, tuple(members))
+    arrays |= names.by_name(names.HELD_OUT, model._held_out, "held_out/")
+    arrays |= names.by_name(names.BLEND, blend, "fitted/")
+    records = {"shapes": blend.states[0].shapes, "trust": blend.weighting, "bands": blend.bands}
+    _write(arrays, "fitted", records)
+    allowed = [
+        name
+        if each == BySettings(BUILT_IN.get(name := each.value.name))
+        else part_to_json(each.value)
+        for each in model._allowed
+    ]
+    routes = {"allowed": allowed, "tried": model._tried, "used": model._used}
+    routes["states"] = _write(arrays, "states", blend.states[1:])
+    document = {"routes": routes, "space": space_to_json(model.space)}
+    return Stored(document, arrays, tuple(model._score_models()))
 
 
-def read_curves(archive: Archive, document: dict[str, Any], scores: list) -> CurveModel:
-    """The inverse."""
+def read_curves(archive: Archive, document: dict[str, Any], members: list[Any]) -> tuple:
+    """The fields of the `CurveModel`."""
     space, routes = space_from_json(document["space"]), document["routes"]
     runs = Runs.from_matrix(space, archive.array("runs", (None, space.width)))
     y = OutputCurve(archive.array("y/t", None), archive.array("y/values", (len(runs), None)))
-    t, fitted, held = (
-        archive.array("t", (None,)),
-        *(_read(archive, n) for n in ("fitted", "held_out")),
-    )
-    allowed, tried, used = (tuple(routes[key]) for key in ("allowed", "tried", "used"))
-    if not {*allowed, *tried, *used} <= {"components", *ROUTES}:
+    t, held = archive.array("t", (None,)), _record(archive, "held_out", "held_out")
+    classes = (Components, Stepping, *archive.parts)
+    allowed = [
+        BUILT_IN[each] if isinstance(each, str) else part_from_json(each, classes)
+        for each in routes["allowed"]
+    ]
+    by_name = {"components": Components()} | {each.name: each for each in allowed}
+    tried, used, fitted = tuple(routes["tried"]), tuple(routes["used"]), archive.within("fitted")
+    if not {*tried, *used} <= by_name.keys():
         raise ValueError("it has an unknown route")
-    require_finite_arrays(t, fitted._replace(limits=None))
-    if (stepper := fitted.stepper) is not None:
-        reader = stepper.reader._replace(coding=coding_of(runs.space))
-        fitted = fitted._replace(stepper=stepper._replace(reader=reader))
-    model = CurveModel(
-        runs,
-        y,
-        t,
-        jax.device_put(stacked(scores)),
-        jax.device_put(fitted),
-        held,
-        allowed,
-        tried,
-        used,
-    )
-    shape = jax.eval_shape(type(model._machine).belief, model._machine, runs.matrix).mean.shape
-    if {shape, held.mean.shape, held.std.shape} != {(len(runs), len(t))}:
+    if "states" in routes:
+        states, bands = (
+            _read(archive, "states", routes["states"]),
+            _record(fitted, "bands", "bands"),
+        )
+    else:  # version 2 stacks the stepping routes, and its bands do not follow the output's size
+        every: Any = _record(fitted, "stepper", "stepper") if used[1:] else None
+        states = [every._replace(step=row_of(every.step, i)) for i in range(len(used) - 1)]
+        bands = _record(fitted, "bands", "bands", even=1.0, growth=0 * t, origin=0.0)
+    fits = stacked([(each.log_likelihood, each.status, each._process) for each in members])
+    shapes, weighting = (_record(fitted, name, name) for name in ("shapes", "trust"))
+    units = names.by_field(names.BLEND, {name: fitted.array(name, None) for name in names.BLEND})
+    require_finite_arrays(t, shapes, weighting, bands, units["center"], units["scale"])
+    require_finite_arrays([each for each in states if isinstance(each, SteppingState)])
+    predictors = tuple(BySettings(by_name[name]._predictor) for name in used)
+    states = (Scores(shapes, *fits), *states)
+    blend = Blend(space, predictors, states, **units, weighting=weighting, bands=bands)
+    shape = jax.eval_shape(Blend.moments, blend, runs.matrix)[0].shape
+    if {shape, held["mean"].shape, held["std"].shape} != {(len(runs), len(t))}:
         raise ValueError("its curves do not have one length")
-    return model
+    return runs, y, t, jax.device_put(blend), held, tuple(map(BySettings, allowed)), tried, used
 
 
-def _flat(name: str, value: Any) -> dict[str, Any]:
-    """Nested records and dicts as arrays by their paths."""
-    if not isinstance(value, tuple | dict):
-        return {name: value}
-    inside = names.by_name(_RECORDS[name][1], value)
-    return {f"{name}/{k}": v for each in inside.items() for k, v in _flat(*each).items()}
+def _write(arrays: dict[str, Any], path: str, value: Any) -> Any:
+    """Add a nested value's arrays under this path, and return its layout, as JSON."""
+    if (record := _RECORD_OF.get(kind := type(value))) is not None:
+        _write(arrays, path, names.by_name(_RECORDS[record][1], value))
+        return {"record": record}
+    if kind is dict and all(isinstance(name, str) for name in value):
+        return {"dict": {k: _write(arrays, f"{path}/{k}", each) for k, each in value.items()}}
+    if kind in (tuple, list):
+        return {kind.__name__: [_write(arrays, f"{path}/{i}", v) for i, v in enumerate(value)]}
+    if value is None:
+        return None
+    if not isinstance(value, np.ndarray | np.generic | int | float) or path in arrays:
+        raise InputError(
+            f"a route's state holds a {kind.__name__} at {path!r}, but a model file takes only "
+            "arrays and Samplers, in plain tuples, lists and dicts by name"
+        )
+    arrays[path] = value
+    return {"array": np.asarray(value).dtype.name}
 
 
-def _read(archive: Archive, name: str) -> Any:
-    if name in archive:
-        return archive.array(name, None)
-    if not (inner := archive.within(name)).names():
-        if name in ("stepper", "start", "to_times"):
+def _read(archive: Archive, path: str, layout: Any) -> Any:
+    """The inverse."""
+    if layout is None:
+        return None
+    ((kind, inner),) = layout.items()
+    if kind == "record":
+        return _record(archive, path, inner)
+    if kind == "array":
+        return archive.array(path, None).astype(inner)
+    if kind == "dict":
+        return {name: _read(archive, f"{path}/{name}", each) for name, each in inner.items()}
+    items = (_read(archive, f"{path}/{i}", each) for i, each in enumerate(inner))
+    return {"tuple": tuple, "list": list}[kind](items)
+
+
+def _record(archive: Archive, path: str, name: str, **given: Any) -> Any:
+    """One of the `_RECORDS`, with any fields that are `given` and not stored."""
+    (kind, inside), folder = _RECORDS[name], archive.within(path)
+
+    def field(name: str) -> Any:
+        present = folder.within(name).names()
+        if name in ("start", "to_times") and not present and name not in folder:
             return None
-        raise ValueError(f"{name} is missing")
-    kind, inside = _RECORDS[name]
-    present = inner.names() if kind is dict else inside
-    return kind(**names.by_field(inside, {each: _read(inner, each) for each in present}))
+        if name == "values" and present:  # parameters go by their own names
+            return {each: folder.array(f"{name}/{each}", None) for each in present}
+        return _record(folder, name, name) if name in _RECORDS else folder.array(name, None)
+
+    return kind(**names.by_field(inside, {k: field(k) for k in inside if k not in given}), **given)

@@ -1,35 +1,48 @@
-"""A fitted model of an output curve, as the user sees it."""
+"""A model of an output curve: how it is fitted from its routes, and what the user does with it."""
 
 import dataclasses
 import functools
+import logging
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
 import fgp_jax as fgp
 from fgp_jax.compilation import by_chunks
-from fgp_jax.curves.belief import Fitted, Machine
-from fgp_jax.curves.grids import mean_by_time, on_grid
-from fgp_jax.errors import InputError, whole_number
+from fgp_jax.curves.blend import Blend, RouteWeights, size_bands, weigh_routes
+from fgp_jax.curves.endings import unpadded
+from fgp_jax.curves.grids import common_grid, mean_by_time, on_grid
+from fgp_jax.errors import InputError, unknown_name, whole_number
 from fgp_jax.gp.core.prediction import Prediction, checked_probabilities
+from fgp_jax.gp.core.structure import structure_of
+from fgp_jax.gp.core.training import require_runs
+from fgp_jax.gp.parts.automatic import QUICK, checked_spec
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.model_files.archive import Archive, Stored
 from fgp_jax.models.curve_description import curve_notices, describe_curves
+from fgp_jax.models.curve_file import read_curves, stored_curves
 from fgp_jax.models.labels import widened
 from fgp_jax.models.new_runs import in_model_space, joint_matrix, warn_if_outside
 from fgp_jax.models.number import Model
 from fgp_jax.models.surrogate import Surrogate
-from fgp_jax.programs import program
+from fgp_jax.programs import briefly, in_threads, program
+from fgp_jax.routes import BUILT_IN, Components, Folds, Route
 from fgp_jax.runtime import require_float64
-from fgp_jax.tracing import AnyArray, array_module, is_concrete, map_stacked, require_key, row_of
+from fgp_jax.settings import BySettings
+from fgp_jax.tracing import AnyArray, array_module, is_concrete, require_key, row_of
+from fgp_jax.validation.calibration import allowance
+from fgp_jax.validation.groups import shared_factors
+from fgp_jax.validation.splits import Split, plan_splits
+from fgp_jax.validation.stacking import HeldOut
 
+_log = logging.getLogger("fgp_jax")
+_FOLDS, _LEAST_RUNS = 8, 6
 _STATIC = {"static": True}
 
 
@@ -54,7 +67,7 @@ class CurvePrediction(Prediction):
         return xp.clip(lower, floor, ceiling), xp.clip(upper, floor, ceiling)
 
 
-class HeldOut(NamedTuple):
+class FoldResults(NamedTuple):
     """Each training run as the other runs predict it, in the user's units; NaN if none did."""
 
     mean: Float[np.ndarray, "runs times"]
@@ -77,25 +90,29 @@ class CurveModel(Surrogate):
     runs: Runs
     y: OutputCurve
     t: Float[AnyArray, "times"]
-    _scores: Model  # stacked
-    _fitted: Fitted
-    _held_out: HeldOut
-    _allowed: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+    _blend: Blend
+    _held_out: FoldResults
+    _allowed: tuple[BySettings[Route], ...] = dataclasses.field(metadata=_STATIC)
     _tried: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
-    _used: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+    _used: tuple[str, ...] = dataclasses.field(metadata=_STATIC)  # those of the blend
     kind: ClassVar[str] = "curves"
     _to_number: ClassVar[str] = 'read one off the curves, as in fgp.summarize(model, "max")'
 
     @property
     def spec(self) -> ModelSpec:
         """The model of each principal component's score."""
-        return self._scores.spec
+        return self._blend.states[0].processes.structure.spec
+
+    @property
+    def routes(self) -> dict[str, Route]:
+        """The components, and every other route that `fit` was allowed to try, by name."""
+        return {"components": Components()} | {r.value.name: r.value for r in self._allowed}
 
     @property
     def weights(self) -> dict[str, float]:
         """The weight of each route that was tried."""
-        used = dict(zip(self._used, np.asarray(self._fitted.trust.weights).tolist(), strict=True))
-        return {name: used.get(name, 0.0) for name in self._tried}
+        weights = np.asarray(self._blend.weighting.weights).tolist()
+        return dict.fromkeys(self._tried, 0.0) | dict(zip(self._used, weights, strict=True))
 
     @property
     def held_out_errors(self) -> dict[str, float]:
@@ -114,13 +131,12 @@ class CurveModel(Surrogate):
     def held_out(self) -> CurvePrediction:
         """Each training run as the other runs predict it, noise included, from the fit itself.
 
-        It is slightly optimistic, since the weights and the causal routes' parameters have seen
+        It is slightly optimistic, since the weights and the stepping routes' parameters have seen
         all runs; `cross_validate` refits those too. Runs that `update` added have NaN.
         """
-        fitted, (mean, std, _) = jax.device_get(self._fitted), self._held_out
-        std = np.sqrt(std**2 + fitted.scale**2 * fitted.bands.noise)
-        mean, std = jax.device_put((mean, std))
-        return CurvePrediction(mean, std, t=self.t, _limits=tuple(fitted.limits))
+        blend, (mean, std, _) = jax.device_get(self._blend), self._held_out
+        mean, std = jax.device_put((mean, np.sqrt(std**2 + blend.scale**2 * blend.bands.noise)))
+        return CurvePrediction(mean, std, t=self.t, _limits=tuple(blend.limits))
 
     @property
     def notices(self) -> list[str]:
@@ -132,24 +148,33 @@ class CurveModel(Surrogate):
         return self
 
     @property
-    def _machine(self) -> Machine:
-        require_float64()
-        return Machine(self._scores._process, self._fitted)
-
-    @property
     def _first(self) -> Model:
-        """A model of a number on the same runs."""
-        return row_of(self._scores, 0)
+        """A model of a number on the same runs, for checking new ones. It has no outputs."""
+        require_float64()
+        runs = self.runs[self.y.present] if is_concrete(self) else self.runs
+        return Model(runs, np.zeros(len(runs)), None, *row_of(self._blend.states[0][1:], 0))
+
+    def _training(self) -> tuple[np.ndarray, Runs, OutputCurve]:
+        """The rows of the runs that have any value at `t`, and those runs as a route sees them."""
+        t, center, scale = jax.device_get((self.t, self._blend.center, self._blend.scale))
+        y = OutputCurve(t, (on_grid(self.y, t) - center) / scale)
+        return (rows := np.flatnonzero(y.present)), self.runs[rows], y[rows]
+
+    def _score_models(self) -> list[Model]:
+        """The model of each principal component's score."""
+        (shapes, *fits), (_, runs, y) = jax.device_get(self._blend.states[0]), self._training()
+        scores = enumerate(shapes.scores(y.values).T)
+        return [Model(runs, each, None, *row_of(fits, i)) for i, each in scores]
 
     def predict(
         self, new: Runs, *, observation: bool = False, quantiles: Sequence[float] | None = None
     ) -> CurvePrediction:
-        first, machine = self._first, self._machine
+        first, blend = self._first, self._blend
         matrix = in_model_space(first, new)[0].matrix
         warn_if_outside(first, new)
-        mean, std = by_chunks(functools.partial(_moments, machine, bool(observation)), matrix)
-        xp = array_module(mean, machine)
-        limits, found = tuple(xp.asarray(self._fitted.limits)), None
+        mean, variance = by_chunks(functools.partial(_moments, blend, bool(observation)), matrix)
+        xp = array_module(mean, blend)
+        std, limits, found = xp.sqrt(variance), tuple(xp.asarray(blend.limits)), None
         if (probabilities := checked_probabilities(quantiles)) is not None:
             ndtri = scipy.special.ndtri if is_concrete(probabilities) else jax.scipy.special.ndtri
             found = ndtri(probabilities)[:, None, None] * std[None] + mean[None]
@@ -162,17 +187,38 @@ class CurveModel(Surrogate):
     ) -> Float[Array, "n runs times"]:
         require_key(key)
         matrix = joint_matrix(self._first, new)
-        return _paths(whole_number("n", n, 1), self._machine, bool(observation), key, matrix)
+        return _paths(whole_number("n", n, 1), self._blend, bool(observation), key, matrix)
 
     def update(self, runs: Runs, y: Any, *, noise_variance: Any = None) -> Self:
-        from fgp_jax.models.curve_fit import update_curves  # which makes this class
-
-        refuse_known_noise(noise_variance)
-        return update_curves(self, runs, y).labelled(*widened(self.labels, runs))  # type: ignore[return-value]
+        """The weights and the bands stay as they were, and each route takes the new runs in."""
+        if noise_variance is not None:
+            raise InputError("a model of curves estimates its noise; leave noise_variance out")
+        _require_data(runs, y, self)
+        n, t, blend = len(self.y), np.asarray(self.t), jax.device_get(self._blend)
+        every_y = _without_padding(self.y.append(y), n)
+        grown = dataclasses.replace(
+            self, runs=self.runs.append(runs.in_space(self.space)), y=every_y
+        )
+        (rows, seen, standard), y = grown._training(), every_y[n:]
+        if (known := int(np.sum(rows < n))) + y.present.sum() > len(rows):
+            raise InputError(f"a new run has no value from {t[0]:g} to {t[-1]:g}; fit anew")
+        states = tuple(
+            self.routes[name].update(state, seen, standard, known) if y.present.any() else state
+            for name, state in zip(self._used, blend.states, strict=True)
+        )
+        # A limit was a guess, and goes if the new runs pass it.
+        passed = [(y.values < blend.limits[0]).any(), (y.values > blend.limits[1]).any()]
+        limits = np.where(passed, [-np.inf, np.inf], blend.limits)
+        blend = jax.device_put(dataclasses.replace(blend, states=states, limits=limits))
+        unknown = np.full((len(y), len(t)), np.nan)
+        mean, std = (np.concatenate([each, unknown]) for each in self._held_out[:2])
+        held = self._held_out._replace(mean=mean, std=std)
+        grown = dataclasses.replace(grown, _blend=blend, _held_out=held)
+        return grown.labelled(*widened(self.labels, runs))
 
     def refit(self, key: Array, rows: Any) -> "CurveModel":
-        data = self.runs[rows], self.y[rows]
-        return fgp.fit(key, *data, self.spec, routes=self._allowed, unpad=False)
+        routes = [each.value for each in self._allowed]
+        return fgp.fit(key, self.runs[rows], self.y[rows], self.spec, routes=routes, unpad=False)
 
     def _predicted_by(self, fitted: Any, rows: Any) -> Any:
         found = fitted.predict(self.runs[rows], observation=True)
@@ -181,54 +227,152 @@ class CurveModel(Surrogate):
         return [on_grid(curve, np.asarray(self.t)).T for curve in curves]
 
     def _joined(self, prediction: Any) -> CurvePrediction:
-        limits = tuple(np.asarray(self._fitted.limits))
+        limits = tuple(np.asarray(self._blend.limits))
         return CurvePrediction(prediction[0].T, prediction[1].T, t=self.t, _limits=limits)
 
     def describe(self) -> str:
         return describe_curves(self)
 
     def stored(self) -> Stored:
-        from fgp_jax.models.curve_file import stored_curves
-
         return stored_curves(self)
 
     @classmethod
-    def restored(cls, archive: Archive, document: dict[str, Any], members: list[Any]) -> Any:
-        from fgp_jax.models.curve_file import read_curves
-
-        return read_curves(archive, document, members)
-
-
-def refuse_known_noise(noise_variance: Any) -> None:
-    """A model of curves estimates its noise."""
-    if noise_variance is not None:
-        raise InputError("a model of curves estimates its noise; leave noise_variance out")
+    def restored(cls, archive: Archive, document: dict[str, Any], members: list[Any]) -> Self:
+        runs, y, t, blend, held, *routes = read_curves(archive, document, members)
+        return cls(runs, y, t, blend, FoldResults(**held), *routes)
 
 
 @program(effort=1)
-def _moments(machine: Machine, observation: Array, matrix: Array) -> tuple[Array, Array]:
-    fitted, belief = machine.fitted, machine.belief(matrix)
-    std = jnp.sqrt(belief.variance + observation * fitted.bands.noise)
-    return fitted.in_output_units(belief.mean), fitted.scale * std
+def _moments(blend: Blend, observation: Array, matrix: Array) -> tuple[Array, Array]:
+    return blend.moments(matrix, observation)
 
 
 @program(static=1, effort=1)
-def _paths(n: int, machine: Machine, observation: Array, key: Array, matrix: Array) -> Array:
-    fitted, belief = machine.fitted, machine.belief(matrix)
-    shared_key, own_key, noise_key = jax.random.split(key, 3)
-    count = len(fitted.shapes.basis)
-    further = belief.own.shape[1] - count + 1
+def _paths(n: int, blend: Blend, observation: Array, key: Array, matrix: Array) -> Array:
+    return blend.draw(key, matrix, n, observation)
 
-    # Each score is drawn jointly over the runs. What no route explains varies like the last one.
-    def draws(each: tuple[Array, Any]) -> Array:
-        return each[1].draw(each[0], matrix, n * further)
 
-    scores = map_stacked(draws, (jax.random.split(own_key, count), machine.scores))
-    means, stds = (each[:, None] for each in machine.score_moments(matrix))
-    normals = jnp.clip((scores - means) / (stds + 1e-6), -6, 6).reshape(count, further, n, -1)
-    normals = jnp.concatenate([normals[:-1, 0], normals[-1]])
-    paths = belief.mean[None] + jnp.einsum("knr,rkt->nrt", normals, belief.own)
-    shared = jax.random.normal(shared_key, (n, belief.shared.shape[1]))
-    paths += jnp.einsum("nk,rkt->nrt", shared, belief.shared)
-    paths += jnp.sqrt(observation * fitted.bands.noise) * jax.random.normal(noise_key, paths.shape)
-    return fitted.in_output_units(paths)
+def fit_curves(
+    key: Array, runs: Runs, y: OutputCurve, spec: ModelSpec | None, routes: Any, unpad: bool
+) -> CurveModel:
+    """Fit each route, weigh them by their errors on whole runs held out, and size the bands."""
+    _require_data(runs, y, key)
+    allowed = _checked_routes(routes)
+    if (count := y.present.sum()) < _LEAST_RUNS:
+        raise InputError(f"an output curve needs at least {_LEAST_RUNS} runs, got {count}")
+    y = _without_padding(y) if unpad else y
+    values = on_grid(y, t := common_grid(y))
+    present = np.flatnonzero(~np.isnan(values).all(axis=1))
+    seen, values = runs[present], values[present]
+    center, scale, limits = np.nanmean(values), np.nanstd(values) or 1.0, _limits(values)
+    standard = OutputCurve(t, (values - center) / scale)
+
+    tried = _routes_to_try(allowed, spec, seen, standard)
+    folds = _folds(key, seen, tried[0].spec)
+    with briefly():
+        fits = in_threads(lambda route: route.cross_fit(key, seen, standard, folds), tried)
+    states, forecasts = zip(*fits, strict=True)
+    means, variances = np.stack([(f.mean, f.total_variance) for f in forecasts], axis=1)
+    held = HeldOut(standard.values, means, variances, 1.0 * ~np.isnan(values))
+    weights, inflations, fallback = weigh_routes(held, "components" in allowed)
+    used = np.union1d([0], np.flatnonzero(weights))
+    weighting = RouteWeights(weights[used], inflations[used], fallback)
+    _, mean, own = weighting.mix(means[used], variances[used])
+    mean = np.clip(mean, *(limits - center) / scale)
+    bands = size_bands(
+        mean, own, standard, allowance(weights, len(tried), len(seen)), -center / scale
+    )
+
+    by_run = np.full((2, len(runs), len(t)), np.nan)
+    by_run[:, present] = center + scale * mean, scale * np.sqrt(bands.variance(mean, own))
+    errors = scale * np.sqrt(np.nanmean((means - standard.values) ** 2, axis=(1, 2)))
+    predictors = tuple(BySettings(tried[i]._predictor) for i in used)
+    learned = (tuple(states[i] for i in used), center, scale, limits, weighting, bands)
+    return CurveModel(
+        runs,
+        y,
+        t,
+        jax.device_put(Blend(runs.space, predictors, *learned)),  # type: ignore[arg-type]
+        FoldResults(by_run[0], by_run[1], errors),
+        tuple(map(BySettings, allowed.values())),
+        tuple(route.name for route in tried),
+        tuple(tried[i].name for i in used),
+    )
+
+
+def _checked_routes(given: Any) -> dict[str, Route]:
+    """The routes that the user means, by name."""
+    given = (
+        list(BUILT_IN) if given is None else [given] if isinstance(given, str | Route) else given
+    )
+    if not isinstance(given, Sequence) or not given:
+        raise InputError(f"routes must be some of {tuple(BUILT_IN)} or Routes, got {given!r}")
+    found: dict[str, Route] = {}
+    for each in given:
+        if isinstance(each, str) and each not in BUILT_IN:
+            raise unknown_name("route", each, BUILT_IN)
+        if not isinstance(route := BUILT_IN[each] if isinstance(each, str) else each, Route):
+            raise InputError(f"a route must be a name or an instance of a Route, got {each!r}")
+        if not isinstance(name := getattr(route, "name", None), str):
+            raise InputError(f'the route {type(route).__name__} needs a name, as in name = "mine"')
+        is_reserved = name == "blend" or (name == "components") != isinstance(route, Components)
+        if is_reserved or found.setdefault(name, route) is not route:
+            raise InputError(f"the name {name!r} is taken; give each route one of its own")
+    # Those with a name come first and in one order, so that the order given changes nothing.
+    return {name: found[name] for name in BUILT_IN if name in found} | found
+
+
+def _routes_to_try(allowed: dict[str, Any], spec: Any, runs: Runs, y: OutputCurve) -> list[Any]:
+    """The components with their spec, then the other routes that suit these data."""
+    first, is_needed = allowed.get("components", Components()), "components" not in allowed
+    others = [r for r in allowed.values() if r is not first and r.suits(runs, y, is_needed)]
+    if is_needed and not others:
+        raise InputError(
+            f"the routes {list(allowed)} do not suit these runs; allow 'components'. A route that "
+            "steps needs an output that varies, with few gaps, and an input curve that varies on "
+            f"its axis, {y.t[0]:g} to {y.t[-1]:g}"
+        )
+    return [dataclasses.replace(first, spec=checked_spec(first.spec or spec, QUICK)), *others]
+
+
+def _folds(key: Array, runs: Runs, spec: ModelSpec) -> Folds:
+    least = max(structure_of(spec, runs.space).least_runs, 3)
+    plan = plan_splits(shared_factors(runs), len(runs), _FOLDS, least)
+    rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
+    order = np.arange(len(runs)) if plan.apart else rng.permutation(len(runs))
+    return Folds([Split(order[held], order[unseen]) for held, unseen in plan.splits])
+
+
+def _without_padding(y: OutputCurve, since: int = 0) -> OutputCurve:
+    y, padded = unpadded(y, since)
+    if len(padded):
+        _log.warning(
+            "These runs jump to a constant and stay there, which is taken as padding after an "
+            "early stop and left out: %s. If the jumps are real, fit with unpad=False "
+            "(--no-unpad).",
+            ", ".join(f"#{run + 1}" for run in padded),
+        )
+    return y
+
+
+def _require_data(runs: Runs, y: Any, *others: Any) -> None:
+    require_runs(runs)
+    if not isinstance(y, OutputCurve):
+        raise InputError(f"this output is a curve, so y must be a fgp.OutputCurve, got {type(y)}")
+    if not is_concrete(runs, y, others):
+        raise InputError(
+            "a model of curves chooses its routes and components from the values, so make it "
+            "outside jit, vmap and grad; it can be used inside them"
+        )
+    if len(y) != len(runs):
+        raise InputError(f"got {len(y)} output curves for {len(runs)} runs")
+
+
+def _limits(values: Float[np.ndarray, "runs times"]) -> np.ndarray:
+    """The least and the greatest value, where several runs rest on it while others have left it."""
+    found = []
+    for end, none in ((np.nanmin(values), -np.inf), (np.nanmax(values), np.inf)):
+        resting = (values == end) & (np.abs(values - end) > 0).any(axis=0)[None]
+        is_limit = resting.any(axis=1).sum() >= 3 and resting.mean() >= 0.02
+        found.append(end if is_limit else none)
+    return np.array(found)

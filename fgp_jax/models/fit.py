@@ -33,8 +33,8 @@ def fit(
 def fit(
     key: PRNGKeyArray, runs: Runs, y: ArrayLike, spec: ModelSpec | None = ..., **options: Any
 ) -> Model: ...
-@shown_as("Fitting")
-def fit(  # type: ignore[misc]
+@shown_as("Fitting")  # type: ignore[misc]
+def fit(
     key: PRNGKeyArray,
     runs: Runs,
     y: ArrayLike | OutputCurve | Mapping[str, ArrayLike | OutputCurve],
@@ -45,7 +45,7 @@ def fit(  # type: ignore[misc]
     mean: ArrayLike | None = None,
     variance: ArrayLike | None = None,
     optimizer: optax.GradientTransformation | None = None,
-    routes: Sequence[str] | None = None,
+    routes: "Sequence[str | fgp.routes.Route] | None" = None,
     unpad: bool = True,
 ) -> Any:
     """Fit a Gaussian process to the outputs `y` of `runs`.
@@ -69,7 +69,8 @@ def fit(  # type: ignore[misc]
         variance: a known σ², in the output's units squared.
         optimizer: any optax optimiser, in place of the tuned L-BFGS. It moves the unconstrained
             parameters, within their bounds, for at most the spec's `max_evaluations` steps.
-        routes: for curves, the only ones to use of "components", "level", "rate" and "inertia".
+        routes: for curves, the only ones to use: any of "components", "level", "rate" and
+            "inertia", which are the default, and any values of `fgp.routes.Route`.
         unpad: for curves, whether a few histories that jump to a constant and stay there are taken
             to have stopped early, with gaps from there on. A warning names them.
     """
@@ -89,7 +90,7 @@ def fit(  # type: ignore[misc]
         )
     options["noise_variance"] = noise_variance
     if isinstance(y, OutputCurve):
-        from fgp_jax.models.curve_fit import fit_curves
+        from fgp_jax.models.curve_model import fit_curves
 
         if given := [name for name, value in options.items() if value is not None]:
             raise InputError(f"{given[0]} is for an output that is a number, and not for a curve")

@@ -66,8 +66,8 @@ def load(path: str | os.PathLike[str], *, parts: Iterable[type] = ()) -> Any:
 
     Args:
         path: the model file.
-        parts: the classes of any kernels, norms, weightings, means or kinds of model of your own
-            that it uses.
+        parts: the classes of any kernels, norms, weightings, means, routes or kinds of model of
+            your own that it uses.
     """
     require_float64()
     with open(path, "rb") as file:

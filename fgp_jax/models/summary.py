@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import logging
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +18,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 import fgp_jax as fgp
 from fgp_jax.compilation import by_chunks
-from fgp_jax.curves.belief import Belief, Machine
-from fgp_jax.curves.blending import stacking_weights
-from fgp_jax.curves.readings import Reading, is_on_grid, reading_of, readings_of
+from fgp_jax.curves.blend import Blend, CurveDistribution
+from fgp_jax.curves.readings import is_on_grid, missed_by_samples, reading_of, readings_of
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.conditioning import condition
 from fgp_jax.gp.core.functions import at_parameters
 from fgp_jax.gp.core.prediction import Prediction
 from fgp_jax.gp.core.process import Process
-from fgp_jax.gp.core.training import Training
+from fgp_jax.gp.core.training import Scaling, Training
 from fgp_jax.gp.parts.kernels import Radial
 from fgp_jax.gp.parts.output import OutputScale
 from fgp_jax.gp.parts.profiles import Matern52
@@ -34,9 +33,9 @@ from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inspection.importance import paired_shares
-from fgp_jax.inspection.summary import aligned
-from fgp_jax.model_files.archive import Archive, Stored
-from fgp_jax.models.curve_description import named_runs
+from fgp_jax.model_files import names
+from fgp_jax.model_files.archive import Archive, Stored, require_finite_arrays
+from fgp_jax.models.curve_description import laid_out, named_runs
 from fgp_jax.models.curve_model import CurveModel
 from fgp_jax.models.labels import widened
 from fgp_jax.models.number import Model
@@ -44,43 +43,63 @@ from fgp_jax.models.surrogate import Surrogate
 from fgp_jax.programs import program
 from fgp_jax.progress import shown_as
 from fgp_jax.settings import BySettings
-from fgp_jax.tracing import is_concrete, stacked
+from fgp_jax.tracing import array_module, is_concrete, stacked
+from fgp_jax.validation.calibration import allowance, calibrate
+from fgp_jax.validation.stacking import HeldOut, stack
 
 _log = logging.getLogger("fgp_jax")
 _DRAWS = 32
 # With less weight than this, a part is not worth its time.
 _LEAST_WEIGHT = 0.1
-# The share of the variance that is the same in every run.
+# The least share of the variance that is the same in every run.
 _EVEN = 0.25
+# The routes' weights and parameters, and the parts of the variance, have seen the held-out runs.
+# That flatters the errors as much as fitting so many numbers would. It was set on simulators.
+_SPENT_RUNS = 20
 _SPEC = ModelSpec(kernel=Radial(Matern52()), standardize=True, nugget="estimate")
+
+
+class Mix(NamedTuple):
+    """How a summary is made of its curves and its direct fit. It is kept when runs are added."""
+
+    weight: Any  # of the number read off the predicted curve
+    bias: Any  # what is added to that number
+    factors: Any  # s² is their product with `_doubts`, and is about 1
+    variance: Any  # that of a typical new run's error
+    between: Any  # a further variance of that kind, for a peak between the recorded times
+    shares: Any = None  # of the variance, for each input; they set the ranges of Z
+    noise: Any = None  # the share of `variance` that is noise
+
+
+def _doubts(read: Any, direct: Any, mean: Any) -> list[Any]:
+    """What errors may follow: both parts' own variances, a constant, and the estimate's size."""
+    return [read, direct, 1 + 0 * mean, mean**2]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Estimate:
+class SummaryDrift:
     """The `Drift` of a summary: its estimate m at each run, and the relative doubt s of that."""
 
     reading: BySettings = dataclasses.field(metadata={"static": True})
-    machine: Machine
+    blend: Blend
     t: Any
-    direct: Process  # the fit of the number itself, whose scaling is also the summary's
-    numbers: Float[
-        Array, "5"
-    ]  # the curves' weight, their bias, two doubts' factors, a typical variance
-    with_direct: bool = dataclasses.field(metadata={"static": True})
+    direct: Process | None  # the fit of the number itself, if it has any weight
+    scaling: Scaling  # that fit's, which is also the summary's
+    mix: Mix
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        scaling = self.direct.scaling
-        return by_chunks(jax.checkpoint(self._at), scaling.user_inputs(x))
+        return by_chunks(jax.checkpoint(self._at), self.scaling.user_inputs(x))
 
     def _at(self, matrix: Array) -> tuple[Array, Array]:
-        scaling, (weight, bias, *factors, _) = self.direct.scaling, self.numbers
-        mean, variance = _read(self.reading, self.machine, self.t, self.machine.belief(matrix))
-        mean, variance = weight * (mean + bias), factors[0] * variance
-        if self.with_direct:
+        scaling, (weight, bias, factors, *_) = self.scaling, self.mix
+        mean, variance = _read(self.reading, self.blend, self.t, self.blend.distribution(matrix))
+        mean, direct_variance = weight * (mean + bias), jnp.zeros_like(mean)
+        if self.direct is not None:
             own = self.direct.predict(matrix)
-            mean, variance = mean + (1 - weight) * own.mean, variance + factors[1] * own.std**2
-        return (mean - scaling.y_center) / scaling.y_scale, jnp.sqrt(_EVEN + variance)
+            mean, direct_variance = mean + (1 - weight) * own.mean, own.std**2
+        doubt = factors @ jnp.stack(_doubts(variance, direct_variance, mean))
+        return (mean - scaling.y_center) / scaling.y_scale, jnp.sqrt(doubt)
 
 
 @jax.tree_util.register_dataclass
@@ -97,7 +116,7 @@ class Summary(Model):
 
     curves: CurveModel
     direct: Model
-    _numbers: Float[Array, "5"]
+    _mix: Mix
     _held_out: Float[Array, "2 runs"]
     _reading: BySettings = dataclasses.field(metadata={"static": True})
     _is_plain: ClassVar[bool] = False
@@ -106,7 +125,27 @@ class Summary(Model):
     @property
     def weight(self) -> float:
         """The share of the estimate that comes from the curves."""
-        return float(np.asarray(self._numbers)[0])
+        return float(self._mix.weight)
+
+    def predict(self, new: Runs, **options: Any) -> Prediction:  # type: ignore[override]
+        return Model.predict(self._between_samples(), new, **options)
+
+    def sample_paths(self, key: Array, new: Runs, n: int = 1, **options: Any) -> Array:  # type: ignore[override]
+        return Model.sample_paths(self._between_samples(), key, new, n, **options)
+
+    def covariance(self, new: Runs, *, observation: bool = False) -> Array:
+        return Model.covariance(self._between_samples(), new, observation=observation)
+
+    def _between_samples(self) -> Self:
+        """With the doubt of a peak between the times. No run lessens it, so searches do without."""
+        process: Any = self._as_number()._process
+        own, xp = process.solutions, array_module(process)
+        arrays = (self._mix.between, own.variance, process.scaling.y_scale, own.values["nugget"])
+        between, variance, scale, nugget = map(xp.asarray, arrays)
+        added = between / (variance * scale**2)
+        own = own._replace(values=own.values | {"nugget": nugget + added})
+        process = process.replace(solutions=own, unresolved=(added / (nugget + added))[0])
+        return dataclasses.replace(self, _process=process)
 
     def update(self, runs: Runs, y: Any, *, noise_variance: Any = None) -> Self:
         curves, rows = self.curves, np.arange(len(runs))
@@ -116,7 +155,7 @@ class Summary(Model):
             rows, y = rows[new := rows >= len(self.curves.y)] - len(self.curves.y), y[new]
         direct = fgp.update(self.direct, runs[rows], y, noise_variance=noise_variance)
         held = np.pad(self._held_out, ((0, 0), (0, len(rows))), constant_values=np.nan)
-        found = tied(self._reading, curves, direct, np.asarray(self._numbers), held)
+        found = tied(self._reading, curves, direct, jax.device_get(self._mix), held)
         return found.labelled(*widened(self.labels, runs))  # type: ignore[return-value]
 
     def refit(self, key: Array, rows: Any) -> Model:
@@ -135,17 +174,13 @@ class Summary(Model):
     def describe(self) -> str:
         y = np.asarray(self.y)
         error = np.sqrt(np.nanmean((y - np.asarray(self._held_out)[0]) ** 2))
-        facts = [
+        quality = f"RMSE {error:.4g}, Q2 {1 - (error / y.std()) ** 2:.4f}"
+        parts = [
             ["from the predicted curve", f"{self.weight:.0%}"],
             ["from a fit of the number", f"{1 - self.weight:.0%}"],
-            [
-                "runs held out",
-                f"RMSE {error:.4g}, Q2 {1 - (error / y.std()) ** 2:.4f} (slightly optimistic; "
-                "cross_validate refits everything)",
-            ],
         ]
         title = f"Summary {self.labels.output or self._reading.value.name!r} on {len(y)} runs"
-        return "\n".join([title, *aligned(facts), *(f"Notice: {n}" for n in self.notices)])
+        return laid_out(title, [["runs held out", quality]], self, parts)
 
     def details(self) -> str:
         return self.direct.details()
@@ -156,15 +191,22 @@ class Summary(Model):
                 "a model file holds no code, so a summary by your own function cannot be saved; "
                 "save its .curves, and summarize that again after loading"
             )
-        arrays = {"numbers": self._numbers, "held_out": self._held_out}
+        arrays = names.by_name(names.MIX, self._mix, "mix/") | {"held_out": self._held_out}
         return Stored({"reading": self._reading.value.name}, arrays, (self.curves, self.direct))
 
     @classmethod
     def restored(cls, archive: Archive, document: dict[str, Any], members: list[Any]) -> Any:
         curves, direct = members
         reading = BySettings(reading_of(str(document["reading"]), len(curves.t)))
-        arrays = archive.array("numbers", (5,)), archive.array("held_out", (2, len(direct.y)))
-        return tied(reading, curves, direct, *arrays)
+        if "numbers" in archive:  # version 2, which leaves Z to be found again
+            weight, bias, read, own, variance = archive.array("numbers", (5,))
+            mix = Mix(weight, bias, np.array([read, own, 0.25, 0.0]), variance, 0.0)
+        else:
+            shapes = {"factors": (4,), "shares": (len(direct.space.names),)}
+            found = {k: archive.array(f"mix/{k}", shapes.get(k, ())) for k in names.MIX}
+            mix = Mix(**names.by_field(names.MIX, found))
+        require_finite_arrays(mix)
+        return tied(reading, curves, direct, mix, archive.array("held_out", (2, len(direct.y))))
 
     def _refitter(self, fit: Any) -> Any:
         return Surrogate._refitter(self, fit)
@@ -207,7 +249,8 @@ def summarize(
     """A model of one number of each output curve, for `predict`, `suggest` and all the rest.
 
     The number is also fitted directly, and the two are weighed by their errors on runs held out.
-    Where the curves add nothing, the result is that direct fit.
+    Where the curves add nothing, the result is that direct fit. The intervals of a "max" or a
+    "min" allow for a peak that lies between the recorded times.
 
     Args:
         model: a model of curves.
@@ -238,84 +281,96 @@ def summarize(
     labels = (name, () if is_plain else [*map(model.labels.run, rows)], model.labels.extents)
     direct = fgp.fit(jax.random.key(0) if key is None else key, model.runs[rows], y, spec)
     direct = direct.labelled(*labels, model.labels.crashed)
-    if not is_on_grid(reading.value, model.y):
-        return direct
-    numbers, held = _weighed(reading, model, direct, rows)
-    return (
-        tied(reading, model, direct, numbers, held).labelled(*direct.labels)
-        if numbers[0]
-        else direct
-    )
+    found = is_on_grid(reading.value, model.y) and _mixed(reading, model, direct, rows)
+    return tied(reading, model, direct, *found).labelled(*direct.labels) if found else direct
 
 
-def _read(reading: BySettings, machine: Machine, t: Array, belief: Belief) -> tuple[Array, Array]:
+def _read(
+    reading: BySettings, blend: Blend, t: Array, curves: CurveDistribution
+) -> tuple[Array, Array]:
     """The summary of each predicted curve, and its variance over draws of the curve."""
-    deviations = jnp.concatenate([belief.shared, belief.own], axis=1)
+    deviations = jnp.concatenate([curves.shared, curves.own], axis=1)
     normals = np.random.default_rng(0).normal(size=(_DRAWS, deviations.shape[1]))
     normals /= np.sqrt(np.mean(normals**2, axis=0))
     changes = jnp.einsum("dk,rkt->drt", np.vstack([0 * normals[:1], normals]), deviations)
-    read: Reading = reading.value
-    paths = machine.fitted.in_output_units(belief.mean[None] + changes)
-    values = jax.vmap(jax.vmap(functools.partial(read, t)))(paths)
+    paths = blend.in_output_units(curves.mean[None] + changes)
+    values = jax.vmap(jax.vmap(functools.partial(reading.value, t)))(paths)
     return values[0], jnp.mean((values[1:] - values[:1]) ** 2, axis=0)
 
 
 @program(static=1, effort=1)
 def _read_held_out(
-    reading: BySettings, machine: Machine, t: Array, matrix: Array, mean: Array, std: Array
+    reading: BySettings, blend: Blend, t: Array, matrix: Array, mean: Array, std: Array
 ) -> tuple[Array, Array]:
     """The same around held-out curves, with the model's deviations stretched to their bands."""
-    fitted, belief = machine.fitted, machine.belief(matrix)
-    stretch = (std / fitted.scale / jnp.sqrt(belief.variance))[:, None]
-    held = Belief((mean - fitted.center) / fitted.scale, std, *(d * stretch for d in belief[2:]))
-    return _read(reading, machine, t, held)
+    _, variance, *deviations = blend.distribution(matrix)
+    stretch = (std / blend.scale / jnp.sqrt(variance))[:, None]
+    shared, own = (each * stretch for each in deviations)
+    held = CurveDistribution((mean - blend.center) / blend.scale, variance, shared, own)
+    return _read(reading, blend, t, held)
 
 
-def _weighed(
+def _mixed(
     reading: BySettings, model: CurveModel, direct: Model, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """`Estimate.numbers` with the typical variance last, and the held-out means and deviations."""
+) -> tuple[Mix, np.ndarray] | None:
+    """The mix, and its held-out means and deviations; None if the curves add nothing."""
     y, (means, stds, _) = np.asarray(direct.y), model._held_out
-    read = functools.partial(_read_held_out, reading, model._machine, model.t)
+    read = functools.partial(_read_held_out, reading, model._blend, model.t)
     mean, variance = by_chunks(read, np.asarray(model.runs.matrix)[rows], means[rows], stds[rows])
     known = np.isfinite(mean + variance)
     if known.sum() < 6 or not np.ptp(y):
-        return np.zeros(5), np.zeros(0)
+        return None
     # Noise raises a peak, and a smooth prediction lowers it. Chance alone would not.
     errors = (y - mean)[known]
     bias = errors.mean() * (abs(errors.mean()) > 3 * errors.std() / np.sqrt(known.sum()))
-    own, inflation = fgp.leave_one_out(direct), float(direct._process.inflation)
+    own, inflation = direct.leave_one_out(), max(float(direct._process.inflation), 1)
     # At its fitted parameters, the direct fit's errors are too small by what it inflates for.
-    own_errors, own_variance = (y - own.mean) * inflation**0.5, np.asarray(own.std) ** 2
-    both = np.array([y - mean - bias, own_errors])
-    weight = stacking_weights(both[:, known])[0]
-    weight = float(np.round(weight) if abs(weight - 0.5) > 0.5 - _LEAST_WEIGHT else weight)
-    errors = np.array([weight, 1 - weight]) @ both
-    doubts = np.array([variance, own_variance]) + 1e-300
-    shares = (np.array([weight, 1 - weight]) ** 2 * np.mean(both[:, known] ** 2, axis=1)) + 1e-300
-    factors = (1 - _EVEN) * shares / shares.sum() / doubts[:, known].mean(axis=1)
-    scales = np.sqrt(_EVEN + factors @ doubts)
-    typical = np.quantile(np.abs(errors / scales)[known], 0.9, method="higher") / 1.645
-    typical = max(typical, 1e-9 * y.std())
-    return np.array([weight, bias, *factors, typical**2]), np.array([y - errors, typical * scales])
+    means = np.array([mean + bias, y + (np.asarray(own.mean) - y) * inflation**0.5])
+    variances = np.array([variance, np.asarray(own.std) ** 2 * inflation])
+    weights = stack(HeldOut(y, means, variances, 1.0 * known))
+    if weights.min() < _LEAST_WEIGHT:
+        weights = np.round(weights)
+    if not weights[0]:
+        return None
+    estimate = weights @ means
+    flattered = allowance(weights, 2, known.sum()) * (1 + _SPENT_RUNS / known.sum())
+    errors, counts = (y - estimate) * flattered**0.5, 1.0 * known
+    doubts = np.array(_doubts(variances[0], variances[1] * (weights[1] > 0), estimate))
+    # Z is what the estimate misses over s, so s must not vanish: each part has an even share.
+    sizes = doubts[:, known].mean(axis=1)
+    parts = (1 - _EVEN) * np.eye(4) + _EVEN * np.outer(sizes, [0, 0, 1, 0])
+    factors = calibrate(errors, parts @ doubts, counts)
+    factors = factors * (sizes > 0) @ parts + [0, 0, 1e-18 * y.var(), 0]
+    own, typical, between = factors @ doubts, factors @ sizes, 0.0
+    if (missed := missed_by_samples(reading.value, model.y[rows])).any():
+        between = (
+            typical * calibrate(errors + missed, own[None], counts, known=np.nan_to_num(own))[0]
+        )
+    mix = Mix(weights[0], bias, factors / typical, typical, between)
+    return mix, np.array([estimate, np.sqrt(own)])
+
+
+def _with_process(mix: Mix, curves: CurveModel, direct: Model) -> Mix:
+    """The mix with what Z needs: the inputs' shares, and that of the noise."""
+    noisy, latent = (
+        np.asarray(direct.predict(direct.runs, observation=o).std) for o in (True, False)
+    )
+    variance = float(curves._blend.bands.noise) * float(curves._blend.scale) ** 2
+    is_noisy = variance > 0.05 * np.nanmean(np.asarray(curves._held_out.std) ** 2)
+    noise = min(np.mean(noisy**2 - latent**2) * is_noisy / mix.variance, 0.9)
+    return mix._replace(shares=paired_shares(direct), noise=noise)
 
 
 def tied(
-    reading: BySettings, curves: CurveModel, direct: Model, numbers: Any, held: np.ndarray
+    reading: BySettings, curves: CurveModel, direct: Model, mix: Mix, held: np.ndarray
 ) -> Summary:
-    """The summary whose estimate has these numbers, tied to the direct fit's runs."""
+    """The summary with this mix, tied to the direct fit's runs."""
     runs, y, process = direct.runs, np.asarray(direct.y), direct._process
+    mix = _with_process(mix, curves, direct) if mix.shares is None else mix
     # Z is about half known midway between runs, and wholly at a run, but for noise.
-    shares = paired_shares(direct)
-    shares = (shares + 0.03) / (shares + 0.03).sum()
+    shares, noise = (mix.shares + 0.03) / (mix.shares + 0.03).sum(), float(mix.noise)
     reach = 0.8 * len(y) ** (-(shares**2).sum() / 2)
     ranges = dict(zip(runs.space.names, reach / np.sqrt(shares), strict=True))
-    noisy, latent = (
-        np.asarray(fgp.predict(direct, runs, observation=o).std) for o in (True, False)
-    )
-    has_noise = float(curves._fitted.bands.noise) * float(curves._fitted.scale) ** 2
-    is_noisy = has_noise > 0.05 * np.nanmean(np.asarray(curves._held_out.std) ** 2)
-    noise = min(np.mean(noisy**2 - latent**2) * is_noisy / numbers[4], 0.9)
     spec, limits = _SPEC, process.scaling.y_limits
     if limits is not None and np.isfinite(limits).any():
         ends = (float(end) if np.isfinite(end) else None for end in np.asarray(limits))
@@ -333,23 +388,20 @@ def tied(
     scaling = scaling._replace(**scales)
     if limits is not None and spec.output is not None:
         scaling = scaling._replace(y_shape=np.array([0.0, 1.0]))  # type: ignore[arg-type]
-    estimate = Estimate(reading, curves._machine, curves.t, process, numbers, bool(numbers[0] < 1))  # type: ignore[arg-type]
-    tie = _tie(
-        own.replace(scaling=scaling, table=scaling.scaled(table)),
-        vector,
-        estimate,
-        (1 - noise) * numbers[4],
-    )
+    weighted = process if mix.weight < 1 else None
+    drift = SummaryDrift(reading, curves._blend, curves.t, weighted, process.scaling, mix)
+    training = own.replace(scaling=scaling, table=scaling.scaled(table))
+    tie = _tie(training, vector, drift, (1 - noise) * mix.variance)
     status = direct.status._replace(evaluations=0 * direct.status.evaluations)
     found = (runs, y, None, direct.log_likelihood, status, tie)
-    return Summary(*found, curves, direct, numbers, held, reading)  # type: ignore[arg-type]
+    return Summary(*found, curves, direct, mix, held, reading)  # type: ignore[arg-type]
 
 
 @program()
-def _tie(training: Training, vector: Array, estimate: Estimate, variance: Array) -> Process:
+def _tie(training: Training, vector: Array, drift: SummaryDrift, variance: Array) -> Process:
     structure, scaling, data = training.structure, training.scaling, training.table
     vector = vector.at[structure.entries["mean_coefficients"]].set(0.0)
-    offsets, scales = estimate(data.x)
+    offsets, scales = drift(data.x)
     left = data._replace(y=(data.y - offsets) / scales * data.mask)
     plain = scaling._replace(y_shape=None, y_limits=None)
     solution = condition(Training(structure, plain, left), vector)
@@ -357,4 +409,4 @@ def _tie(training: Training, vector: Array, estimate: Estimate, variance: Array)
     shares = 1 / solution.precision_diagonal(data.mask) - structure.nugget(solution.values)
     share = jnp.maximum(shares @ data.mask / data.mask.sum(), 0.01)
     solution = solution._replace(variance=variance / scaling.y_scale**2 / share)
-    return Process.of(training, vector[None], jnp.ones(1), stacked([solution]), drift=estimate)
+    return Process.of(training, vector[None], jnp.ones(1), stacked([solution]), drift=drift)

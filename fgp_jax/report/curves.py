@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fgp_jax import plots
-from fgp_jax.curves.features import timed_curves
 from fgp_jax.curves.grids import on_grid
+from fgp_jax.curves.timeline import timed_curves
 from fgp_jax.inputs.space import Curve
 from fgp_jax.inspection.summary import explained
-from fgp_jax.models.curve_description import ROUTE_MEANINGS, held_out_coverage
+from fgp_jax.models.curve_description import held_out_coverage
 from fgp_jax.models.curve_model import CurveModel
 from fgp_jax.models.summary import Summary
 from fgp_jax.plots.style import label_axes
@@ -73,7 +73,9 @@ def curve_section(model: CurveModel | Summary) -> dict[str, Any]:
         "headline": headline,
         "reasons": reasons + model.notices,
         "checks": checks,
-        "routes": [(k, w, errors[k], ROUTE_MEANINGS[k]) for k, w in curves.weights.items()],
+        "routes": [
+            (k, w, errors[k], curves.routes[k].description) for k, w in curves.weights.items()
+        ],
         "maps": maps,
         "unplotted": len(drawn) - len(names),
         "summary": str(model),

@@ -87,7 +87,7 @@ class Match:
 
 
 class _Problem(NamedTuple):
-    predictor: Any  # a process, or the machine of a model of curves
+    predictor: Any  # a process, or the blend of a model of curves
     reading: Float[Array, "times points"]  # from a prediction to the target's points
     target: Float[Array, "points"]
     limited: list
@@ -134,7 +134,7 @@ def match(
     limited = [process_of(find(limit.name)[1]) for limit in limits]
     is_curve = member._curves is member
     problem = _Problem(
-        member._machine if is_curve else process_of(member).thinned(),
+        member._blend if is_curve else process_of(member).thinned(),
         *_target(member, target),
         [each.thinned() for each in limited],
         Question(limits=limits).ends,  # type: ignore[arg-type]
@@ -222,8 +222,7 @@ def _errors(is_curve: bool, problem: _Problem, unit: Array, with_slopes: Any) ->
     axes, predictor = problem.region.axes, problem.predictor
     matrix = axes.between(jnp.where(jnp.isnan(problem.held)[None], unit, problem.held[None]))
     if is_curve:
-        belief, fitted = predictor.belief(matrix), predictor.fitted
-        mean, variance = fitted.in_output_units(belief.mean), fitted.scale**2 * belief.variance
+        mean, variance = predictor.moments(matrix)
     else:
         found = predictor.predict(matrix)
         mean, variance = found.mean[:, None], found.std[:, None] ** 2

@@ -1,5 +1,6 @@
 """Models of curves on one simulator and one shape, so that all tests share their compiled code."""
 
+import dataclasses
 import functools
 import pickle
 import zipfile
@@ -87,10 +88,14 @@ def test_paths_have_the_predicted_spread_and_agree_where_runs_do():
 
 def test_a_route_that_runs_away_cannot_spoil_a_prediction():
     model = fitted()
-    stepper = model._fitted.stepper
-    drifting = stepper.routes.process._replace(typical=stepper.routes.process.typical + 30.0)
-    broken = stepper._replace(routes=stepper.routes._replace(process=drifting))
-    spoilt = fgp.CurveModel(**vars(model) | {"_fitted": model._fitted._replace(stepper=broken)})
+
+    def drifting(state):
+        parameters = state.step.parameters._replace(typical=state.step.parameters.typical + 30.0)
+        return state._replace(step=state.step._replace(parameters=parameters))
+
+    first, *others = model._blend.states
+    blend = dataclasses.replace(model._blend, states=(first, *map(drifting, others)))
+    spoilt = dataclasses.replace(model, _blend=blend)
     assert error(spoilt) < 1.1 * error(fitted("components"))
 
 
@@ -123,7 +128,7 @@ def test_an_axis_that_is_not_the_inputs_time_gets_components():
         return fgp.OutputCurve(x, values)
 
     model = fgp.fit(KEY, RUNS, profile(RUNS))
-    assert model.weights == {"components": 1.0} and "only principal components" in str(model)
+    assert model.weights == {"components": 1.0} and "no route that steps" in str(model)
     np.testing.assert_allclose(fgp.predict(model, NEW).mean, profile(NEW).values, atol=0.01)
     with pytest.raises(fgp.InputError, match="allow 'components'"):
         fgp.fit(KEY, RUNS, profile(RUNS), routes=["rate"])
@@ -164,6 +169,14 @@ def test_a_summary_beats_the_direct_fit_and_passes_through_its_runs():
     assert "Summary 'max(sway)' on 18 runs" in str(model) == fgp.describe(model)
 
 
+def test_the_interval_of_a_peak_allows_for_what_lies_between_the_times():
+    space, t = fgp.Space({"k": (0.5, 3), "c": (1, 2)}), np.linspace(0, 1, 9)
+    runs, new = (fgp.random_runs(jax.random.key(n), space, n) for n in (60, 256))
+    k, c = (np.asarray(runs[name])[:, None] for name in "kc")
+    model = fgp.fit(KEY, runs, fgp.OutputCurve(t, c * np.cos(3 * t - 0.5 - 0.6 * k)))
+    assert 0.8 < coverage(fgp.predict(fgp.summarize(model, "max", QUICK), new), new["c"]) < 0.99
+
+
 def test_several_outputs_each_have_their_own_runs(tmp_path):
     last = np.where(np.arange(18) < 2, np.nan, Y.values[:, -1])
     models = fgp.fit(KEY, RUNS, {"last": last, "sway": Y}, QUICK, routes=["components"])
@@ -198,7 +211,7 @@ def test_saving_keeps_predictions(make, tmp_path):
         assert str(copy) == str(model)
 
 
-@pytest.mark.parametrize("lost", ["fitted/bands/noise", "fitted/stepper/routes/points", "y/t"])
+@pytest.mark.parametrize("lost", ["fitted/bands/noise", "states/0/routes/points", "y/t"])
 def test_a_file_that_lacks_an_array_is_refused(lost, tmp_path):
     fgp.save(fitted(), tmp_path / "whole.fgp")
     with (

@@ -1,12 +1,12 @@
 import jax
 import numpy as np
-from scipy import optimize
 
 import fgp_jax as fgp
-from fgp_jax.curves.blending import bands_of, stacking_weights, trust_of
+from fgp_jax.curves.blend import size_bands, weigh_routes
 from fgp_jax.curves.components import shapes_of
 from fgp_jax.curves.grids import common_grid, on_grid
 from fgp_jax.gp.core.solvers.inducing import choose_points, kernel_coefficients, sums_of
+from fgp_jax.validation.stacking import HeldOut
 
 
 def test_inducing_points_give_the_exact_posterior_when_they_suffice():
@@ -30,25 +30,12 @@ def test_inducing_points_give_the_exact_posterior_when_they_suffice():
     np.testing.assert_allclose(found[:, 1:] @ found[:, 1:].T, covariance, atol=1e-7)
 
 
-def test_stacking_agrees_with_a_general_optimiser():
-    errors = np.random.default_rng(1).normal(size=(4, 30)) * [[1], [2], [0.7], [1]]
-    errors[3] = 3 * errors[0]
-    best = optimize.minimize(
-        lambda w: np.sum((w @ errors) ** 2),
-        np.full(4, 0.25),
-        bounds=[(0, 1)] * 4,
-        constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
-        tol=1e-12,
-    )
-    np.testing.assert_allclose(stacking_weights(errors), best.x, atol=1e-5)
-
-
 def test_a_route_that_runs_away_in_one_run_gets_no_weight():
     rng = np.random.default_rng(2)
     y = rng.normal(size=(40, 20))
     means = y + rng.normal(size=(3, 40, 20)) * np.array([0.3, 0.1, 0.01])[:, None, None]
     means[2, 7] += 50
-    weights = trust_of(means, np.ones_like(means), y, True).weights
+    weights = weigh_routes(HeldOut(y, means, np.ones_like(means), np.ones_like(y)), True).weights
     assert weights[2] == 0 and weights[1] > 0.8
 
 
@@ -56,9 +43,20 @@ def test_bands_follow_errors_that_grow_and_that_no_route_knows_of():
     rng, t = np.random.default_rng(3), np.linspace(0, 1, 30)
     doubts = np.exp(rng.normal(size=(400, 1))) * np.ones(30)
     errors = (doubts * rng.normal(size=(400, 1)) + rng.normal(size=(400, 1))) * t
-    bands = bands_of(np.zeros((200, 30)), doubts[:200] ** 2, errors[:200], t)
-    holds = np.abs(errors[200:]) <= 1.645 * np.sqrt(bands.variance(doubts[200:] ** 2))
+    mean = np.zeros((200, 30))
+    bands = size_bands(mean, doubts[:200] ** 2, fgp.OutputCurve(t, errors[:200]), 1.0, 0.0)
+    holds = np.abs(errors[200:]) <= 1.645 * np.sqrt(bands.variance(mean, doubts[200:] ** 2))
     assert 0.82 < holds[:, 3].mean() < 0.97 and 0.82 < holds[:, -1].mean() < 0.97
+
+
+def test_bands_are_wider_where_the_output_is_larger():
+    rng, t = np.random.default_rng(5), np.linspace(0, 1, 30)
+    mean = np.exp(rng.normal(size=(800, 1))) * (1 + t)
+    y, own = mean * (1 + 0.1 * rng.normal(size=(800, 1))), np.ones((400, 30))
+    bands = size_bands(mean[:400], own, fgp.OutputCurve(t, y[:400]), 1.0, 0.0)
+    holds = np.abs(y - mean)[400:] <= 1.645 * np.sqrt(bands.variance(mean[400:], own))
+    is_large = mean[400:, 0] > np.quantile(mean[:, 0], 0.75)
+    assert 0.82 < holds[is_large].mean() < 0.97 and 0.82 < holds[~is_large].mean() < 0.97
 
 
 def test_components_are_found_through_gaps():
@@ -66,7 +64,7 @@ def test_components_are_found_through_gaps():
     whole = rng.normal(size=(30, 2)) @ np.array([np.sin(5 * t), t**2])
     seen = np.where(rng.random(whole.shape) < 0.1, np.nan, whole)
     seen[:4, 25:] = np.nan
-    shapes = shapes_of(seen, t)
+    shapes = shapes_of(fgp.OutputCurve(t, seen), 10, 1e-4)
     np.testing.assert_allclose(shapes.center + shapes.scores(seen) @ shapes.basis, whole, atol=0.1)
 
 

@@ -8,7 +8,6 @@ from scipy import integrate
 
 import fgp_jax as fgp
 from fgp_jax import parts
-from fgp_jax.curves.features import reader_of
 from fgp_jax.inspection.learned import level_distances
 
 KEY = jax.random.key(0)
@@ -131,9 +130,10 @@ def test_sensitivities_of_a_periodic_curve_a_field_and_tied_scalars():
 def test_models_of_output_curves_read_angles_levels_and_decades():
     space = fgp.Space(SPACE.scalars, {"dir": fgp.Curve(4, bounds=(0, 360), angle=True)})
     runs, nodes = fgp.random_runs(KEY, space, 20), np.linspace(0, 1, 5)
-    reader = reader_of(runs, nodes)
+    sampler = fgp.routes.sampler_of(runs, nodes)
     turned = runs.matrix + 360 * np.isin(np.arange(space.width), [2, 4, 5, 6, 7])[None]
-    seen, again = jax.jit(lambda m: reader(m)[:2])(runs.matrix), reader(turned)[:2]
+    seen = jax.tree.leaves(jax.jit(lambda each: sampler(each))(runs))
+    again = jax.tree.leaves(sampler(fgp.Runs.from_matrix(space, turned)))
     for one, other in zip(seen, again, strict=True):
         np.testing.assert_allclose(one, other, atol=1e-9)
     assert seen[0].shape == (20, 1 + 1 + 2 + 3) and seen[1].shape == (5, 20, 2)

@@ -7,7 +7,7 @@ from scipy import integrate
 
 import fgp_jax as fgp
 from fgp_jax import parts
-from fgp_jax.gp.parts.memory import Timeline
+from fgp_jax.routes import Timeline
 from tests.gp.problems import KEY, SPACE, draw
 
 T = np.linspace(0, 1, 481)
@@ -22,7 +22,7 @@ def test_a_memory_solves_its_equation(frequency, friction):
     }
     given = {"time": 0.3, "frequency": frequency, "friction": friction, "start": -1, "mix": 1}
     values |= {f"memory_{k}": values[f"memory_{k}"] + each for k, each in given.items()}
-    runs = Timeline(np.zeros((1, 0)), np.sin(5 * T)[:, None, None], *[slice(1)] * 3)
+    runs = Timeline(np.zeros((1, 0)), np.sin(5 * T)[:, None, None])
 
     def slope(t, m):
         rate = 1 / 0.3 + friction * abs(5 * np.cos(5 * t)) - 1j * frequency

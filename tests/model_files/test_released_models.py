@@ -1,8 +1,10 @@
 """Files that releases 1.0 and 1.1 wrote. Never write them again: later releases must open these."""
 
 import json
+import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -40,12 +42,19 @@ def test_saving_a_version_2_model_again_keeps_the_names_of_the_format(kind, tmp_
     released = FOLDER.with_name("version2") / f"{kind}.fgp"
     fgp.save(fgp.load(released), tmp_path / "again.fgp")
     with np.load(released) as old, np.load(tmp_path / "again.fgp") as new:
-        new_keys = {"version", "approximation"}  # what version 3 has changed
+        new_keys = {"version", "approximation", "states"}  # what version 3 has changed
         first, second = (
             json.loads(each["model.json"], object_hook=lambda d: d | dict.fromkeys(new_keys))
             for each in (old, new)
         )
         assert first == second
-        assert set(old) == set(new)
-        for name in set(old) - {"model.json"}:
+        changed = re.compile("fitted/stepper/|states/|numbers$|mix/|bands/(even|growth|origin)$")
+        assert all(changed.search(name) for name in set(old) ^ set(new))
+        for name in set(old) & set(new) - {"model.json"}:
             np.testing.assert_allclose(new[name], old[name], rtol=1e-12, err_msg=name)
+    before, after = (
+        jax.tree.leaves(fgp.predict(model, model.runs[:3]))
+        for model in map(fgp.load, (released, tmp_path / "again.fgp"))
+    )
+    for one, other in zip(before, after, strict=True):
+        np.testing.assert_allclose(other, one, atol=1e-9)

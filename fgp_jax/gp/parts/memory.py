@@ -1,7 +1,6 @@
 """A run as moments in time: its curves on an even grid, and learned memories of them."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,20 +17,33 @@ from fgp_jax.splines import Basis
 STEP_BLOCK = 48
 
 
-class Timeline(NamedTuple):
-    """Runs on an even grid over each curve's domain, with every input in standard units.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Timeline:
+    """Runs as moments in time, in standard units: what routes, memories and time kernels read.
+
+    Attributes:
+        scalars: what stays the same throughout a run.
+        curves: each input curve at each time. Time comes first, as `jax.lax.scan` wants it.
+    """
+
+    scalars: Float[Array, "runs scalars"]
+    curves: Float[Array, "times runs curves"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PairedTimeline(Timeline):
+    """The runs that a kernel compares, on an even grid over each curve's domain.
 
     The rows are the left runs of some `Pairs`, then any other right runs, then training examples.
     Angles, levels and fields are not one number at each time. They are 0 in `scalars` and `curves`,
     and `others` holds the coordinates of all but the fields, after the index of their input.
     """
 
-    scalars: Float[Array, "runs scalars"]
-    curves: Float[Array, "times runs curves"]
     left: slice
     right: slice
     examples: slice
-    others: tuple[tuple[int, Float[Array, "times runs coordinates"]], ...] = ()
+    others: tuple[tuple[int, Float[Array, "times runs coordinates"]], ...]
 
     def standard(self, values: Float[Array, "*times runs kinds"]) -> Array:
         """`values` with mean 0 and variance 1 over the training examples, and over any times."""
@@ -41,7 +53,7 @@ class Timeline(NamedTuple):
         return (values - center) * jax.lax.rsqrt(seen.var(axis=0) + 1e-14).reshape(shape)
 
 
-def timeline(pairs: Pairs) -> Timeline:
+def timeline(pairs: Pairs) -> PairedTimeline:
     """The runs of `pairs` in time. An input that the training runs did not vary is 0."""
     background, count = pairs.background, len(pairs.left)
     assert background is not None
@@ -78,7 +90,7 @@ def timeline(pairs: Pairs) -> Timeline:
         spread = jnp.sqrt(jnp.where(varies, variance + jnp.mean(mean**2, axis=1), 1.0))
         values = jnp.einsum("nik,tk->tni", group.blocks(x), basis) + mean.T[:, None]
         curves.append(values * (varies / spread)[None, None])
-    return Timeline(
+    return PairedTimeline(
         jnp.concatenate(scalars, axis=1), jnp.concatenate(curves, axis=2), *rows, tuple(embedded)
     )
 

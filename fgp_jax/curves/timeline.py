@@ -1,52 +1,46 @@
-"""How the routes that step through time read a run."""
+"""How a route reads runs: as a `Timeline` on the output's axis."""
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from fgp_jax.gp.parts.memory import Timeline
-from fgp_jax.inputs.axes import Axes
-from fgp_jax.inputs.forms import Layout
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.inputs.space import Curve, Space
+from fgp_jax.inputs.space import Curve
 from fgp_jax.splines import TensorBasis
+from fgp_jax.tracing import array_module
 from fgp_jax.validation.groups import varying_inputs
 
 # A curve over another axis enters as so many principal components, and a field as twice as many.
 _COMPONENTS = 4
 
 
-class Coding(NamedTuple):
-    """The step from a run to its coordinates, in a space with log scales, angles or categories."""
+class Sampler(NamedTuple):
+    """Reads runs at fixed times: `sampler(runs)` is their `Timeline`. `sampler_of` makes one.
 
-    axes: Axes
-    layout: Layout
+    It is linear in the runs' coordinates, works under `jit`, and may be part of a route's state.
+    """
 
-    def __call__(self, matrix: Any) -> Any:
-        return self.layout.coordinates(self.axes.to_unit(matrix))
+    center: Float[Array, "coordinates"]
+    scalars: Float[Array, "coordinates scalars"]
+    curves: Float[Array, "coordinates times curves"]
+    typical: Float[Array, "times curves"]  # the mean run's curves
+
+    def __call__(self, runs: Runs) -> Timeline:
+        xp = array_module(self, runs)
+        center, scalars, curves, typical = map(xp.asarray, self)
+        offsets = _coordinates(runs) - center[None]
+        sampled = xp.tensordot(offsets, curves, 1).swapaxes(0, 1) + typical[:, None]
+        return Timeline(offsets @ scalars, sampled)
 
 
-def coding_of(space: Space) -> Coding | None:
-    """None where a run's columns serve as they are."""
-    is_plain = space._layout.is_plain and space._axes.log is None
-    return None if is_plain else Coding(space._axes, space._layout)
-
-
-class Reader(NamedTuple):
-    """A linear map from a run to its scalars and to its curves at each node, in standard units."""
-
-    center: Float[Array, "width"]
-    scalars: Float[Array, "width scalars"]
-    curves: Float[Array, "width nodes curves"]
-    typical: Float[Array, "nodes curves"]  # the mean run's curves
-    coding: Coding | None = None  # what comes before the linear map; files rebuild it
-
-    def __call__(self, matrix: Float[Array, "runs width"]) -> Timeline:
-        offsets = (matrix if self.coding is None else self.coding(matrix)) - self.center[None]
-        curves = jnp.einsum("nw,wtc->tnc", offsets, self.curves) + self.typical[:, None]
-        return Timeline(offsets @ self.scalars, curves, slice(None), slice(None), slice(None))
+def _coordinates(runs: Runs) -> Any:
+    """The runs' columns, with any log scales, angles and categories unfolded."""
+    axes, layout, matrix = runs.space._axes, runs.space._layout, runs.matrix
+    matrix = array_module(matrix).asarray(matrix)
+    is_plain = layout.is_plain and axes.log is None
+    return matrix if is_plain else layout.coordinates(axes.to_unit(matrix))
 
 
 def timed_curves(runs: Runs, t: np.ndarray) -> list[str]:
@@ -62,10 +56,14 @@ def timed_curves(runs: Runs, t: np.ndarray) -> list[str]:
     return [name for name, curve in curves.items() if name in varying and shares_axis(curve)]
 
 
-def reader_of(runs: Runs, nodes: np.ndarray) -> Reader:
-    """The reader for these training runs. A curve keeps its end values beyond its domain."""
-    space, matrix, timed = runs.space, np.asarray(runs.matrix), timed_curves(runs, nodes)
-    matrix = coding(matrix) if (coding := coding_of(space)) else matrix
+def sampler_of(runs: Runs, t: np.ndarray) -> Sampler:
+    """The `Sampler` that reads runs at the times `t`, in units in which these runs vary by about 1.
+
+    An input curve on the axis of `t` is sampled, and keeps its end values beyond its domain. Any
+    other curve or field joins the scalars through its first principal components. An input that
+    these runs do not vary is left out.
+    """
+    space, matrix, timed = runs.space, _coordinates(runs), timed_curves(runs, t)
     center, pick = matrix.mean(axis=0), np.eye(matrix.shape[1])
     offsets, scalars, curves, typical = matrix - center, [pick[:, :0]], [], []
     blocks = np.split(pick, np.cumsum(space._layout.sizes)[:-1], axis=1)
@@ -73,7 +71,7 @@ def reader_of(runs: Runs, nodes: np.ndarray) -> Reader:
         own, form = blocks[space.names.index(name)], space.inputs[name]._form
         if name in timed:
             curve = space.curve(name)
-            at = curve.unit_time(nodes if curve.periodic else np.clip(nodes, *curve.domain))
+            at = curve.unit_time(t if curve.periodic else np.clip(t, *curve.domain))
             for part in np.split(own, 1 + form.turns, axis=1):  # an angle is two curves
                 part = part @ curve.basis.evaluate(at).T
                 mean = center @ part - np.mean(center @ part)
@@ -89,5 +87,6 @@ def reader_of(runs: Runs, nodes: np.ndarray) -> Reader:
             else _COMPONENTS * (1 + isinstance(form.basis, TensorBasis))
         )
         scalars.append(own @ shapes[:count].T * np.sqrt(len(matrix)) / sizes[0])
-    found = (center, np.hstack(scalars), np.stack(curves, axis=2), np.stack(typical, axis=1))
-    return Reader(*found, coding)  # type: ignore[arg-type]
+    sampled = np.moveaxis(np.reshape(curves, (len(curves), len(center), len(t))), 0, 2)
+    means = np.reshape(typical, (len(curves), len(t))).T
+    return Sampler(center, np.hstack(scalars), sampled, means)  # type: ignore[arg-type]
