@@ -127,11 +127,12 @@ class Summary(Model):
         """The share of the estimate that comes from the curves."""
         return float(self._mix.weight)
 
-    def predict(self, new: Runs, **options: Any) -> Prediction:  # type: ignore[override]
-        return Model.predict(self._between_samples(), new, **options)
+    def predict(self, new: Runs, *, observation: bool = False, quantiles: Any = None) -> Prediction:
+        model = self._between_samples()
+        return Model.predict(model, new, observation=observation, quantiles=quantiles)
 
-    def sample_paths(self, key: Array, new: Runs, n: int = 1, **options: Any) -> Array:  # type: ignore[override]
-        return Model.sample_paths(self._between_samples(), key, new, n, **options)
+    def sample_paths(self, key: Array, new: Runs, n: int = 1, *, observation: bool = False) -> Any:
+        return Model.sample_paths(self._between_samples(), key, new, n, observation=observation)
 
     def covariance(self, new: Runs, *, observation: bool = False) -> Array:
         return Model.covariance(self._between_samples(), new, observation=observation)
