@@ -66,7 +66,9 @@ def rough_shares(model: Any) -> dict[str, float]:
         mixed = model._curves is model or _has_variants(model)
         each = _variance_shares(model, mixed, (512,) if is_slow else _POINTS)
         mean = each[0] if len(each) == 1 else np.asarray(model._process.weights) @ each
-        _rough[model] = {model.space.names[i]: mean[i] for i in np.argsort(-mean, kind="stable")}
+        _rough[model] = {
+            model.space.names[i]: float(mean[i]) for i in np.argsort(-mean, kind="stable")
+        }
     return _rough[model]
 
 

@@ -58,7 +58,7 @@ def described(whole: Model) -> str:
     with progress_bar("Checking the fit"):
         title, facts, brief, inputs, _ = model._outline()
         output = "" if model.labels.output is None else f" of {model.labels.output!r}"
-        parts = {f"{title} on {len(whole.runs)} runs{output}": []}
+        parts: dict[str, list[str]] = {f"{title} on {len(whole.runs)} runs{output}": []}
         if model.status.ok and np.ptp(model.y):
             parts["How well it predicts"] = [f"  {each}" for each in _accuracy(model)]
             parts[f"Which inputs matter ({_IMPORTANCE[default_method(model)]})"] = aligned(inputs())

@@ -10,7 +10,6 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from fgp_jax.compilation import by_chunks
 from fgp_jax.errors import whole_number
 from fgp_jax.gp.core.prediction import Prediction
 from fgp_jax.gp.core.process import Component, Process
@@ -18,7 +17,7 @@ from fgp_jax.inputs.curve import Curve
 from fgp_jax.inputs.kinds import Field
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.models.number import Model, process_of
-from fgp_jax.programs import program
+from fgp_jax.programs import in_threads, program
 from fgp_jax.progress import shown_as
 from fgp_jax.sensitivity.distribution import REPLICATES, distribution_of
 from fgp_jax.splines import AnyBasis, factors_of, gram, kronecker
@@ -144,19 +143,27 @@ def _varied_shapes(
 def _derivative(
     process: Process,
     runs: Float[Array, "replicates each width"],
-    columns: Float[Array, "size width"],
+    columns: Float[np.ndarray, "size width"],
 ) -> tuple[Float[Array, "size"], Float[Array, "size size"]]:
     """The gradient of the mean output in the curve's coefficients, and its covariance."""
     xp, size, few = array_module(process, runs), len(columns), runs[0, :_COVARIANCE_POINTS]
     blocks, weights = runs.reshape(-1, *few.shape), xp.asarray(process.weights)
     # The gradient of the mean output is normal, and its covariance is the derivative of the
     # covariances below. A difference gives that with half the compilation of a second derivative.
-    steps = _STEP * np.eye(count := size + 1 + len(blocks), size) @ columns
-    blocks = xp.concatenate([xp.broadcast_to(few, (size + 1, *few.shape)), blocks])
-    rows = (blocks, steps, np.arange(count) > size)
-    found = xp.asarray(by_chunks(functools.partial(_gradients, process), *rows, size=2)) @ columns.T
-    slopes = found[size + 1 :].reshape(REPLICATES, -1, *found.shape[1:]).mean(axis=1)
-    matrix = xp.tensordot(found[:size] - found[size][None], weights, (1, 0)) / _STEP
+    # Steps go in batches, which share the kernel's work on the training runs.
+    batch = min(max(process.size // (2 * len(few)), 1), 8)
+    count = -(-(size + 1) // batch)
+    steps = _STEP * np.eye((count + len(blocks)) * batch, size) @ columns
+    blocks = xp.concatenate([xp.broadcast_to(few, (count, *few.shape)), blocks])
+    rows = (blocks, steps.reshape(len(blocks), batch, -1), np.arange(len(blocks)) >= count)
+    if xp is np:
+        found = np.stack(in_threads(functools.partial(_gradients, process), *rows))
+    else:
+        found = jax.lax.map(lambda row: _gradients(process, *row), rows)
+    found = found.swapaxes(1, 2) @ columns.T
+    slopes = found[count:, 0].reshape(REPLICATES, -1, *found.shape[2:]).mean(axis=1)
+    moved = xp.tensordot(found, weights, (2, 0)).reshape(-1, size)
+    matrix = (moved[:size] - moved[size][None]) / _STEP
     matrix = (matrix + matrix.T) / 2 * xp.asarray(process.inflation)
     matrix /= 1 - 2 / xp.asarray(process.degrees_of_freedom)
     gradient = weights @ (each := slopes.mean(axis=0))
@@ -172,22 +179,22 @@ def _derivative(
 @program()
 def _gradients(
     process: Process,
-    blocks: Float[Array, "rows points width"],
-    steps: Float[Array, "rows width"],
-    of_mean: Bool[Array, "rows"],
-) -> Float[Array, "rows components width"]:
-    """How the mean output over each block of runs changes as they all move.
+    block: Float[Array, "points width"],
+    steps: Float[Array, "steps width"],
+    of_mean: Bool[Array, ""],
+) -> Float[Array, "components steps width"]:
+    """How the mean output over a block of runs changes as they all move.
 
-    Unless `of_mean`, it is how its covariance with the same a step away changes. Both come from
-    one derivative of the kernel, which is slow to compile.
+    Unless `of_mean`, it is how its covariance with the same at each step away changes. Both come
+    from one derivative of the kernel, which is slow to compile.
     """
-    table = process.table
+    table, x = process.table, process.scaling.inputs(block)
 
-    def one(component: Component, block: Array, step: Array, of_mean: Array) -> Array:
-        x, own = process.scaling.inputs(block), component.solution
-        right = component.project(x + step[None])
+    def one(component: Component) -> Array:
+        own = component.solution
+        right = component.project((x[None] + steps[:, None]).reshape(-1, x.shape[1]))
 
-        def target(shift: Array) -> Array:
+        def targets(shift: Array) -> Array:
             left = x + shift[None]
             (offset, scale), terms = process.drift_at(left), component.regressors(left)
             kernel = component.kernel(left, jnp.concatenate([table.x, right.x]))
@@ -195,16 +202,14 @@ def _gradients(
             latent = offset + scale * (terms @ own.beta + cross @ own.alpha)
             # Each point counts by how fast its output changes with its latent value.
             shares = jax.grad(lambda z: component.to_output(z).mean())(stop_gradient(latent))
-            # `Component.covariance`, summed over the right before any product of matrices.
-            counts = shares * right.scale
+            # `Component.covariance`, summed over each step's points before any larger product.
+            counts = jnp.kron(jnp.eye(len(steps)), shares[None]) * right.scale[None]
             added, explained = counts @ right.added, counts @ right.explained
-            summed = between @ counts + terms @ (added @ own.term_whitener)
-            summed -= cross @ (explained @ own.whitener + own.term_weights @ added)
-            covariance = own.variance * (shares * scale) @ summed
-            return jnp.where(of_mean, component.to_output(latent).mean(), covariance)
+            summed = counts @ between.T + added @ own.term_whitener @ terms.T
+            summed -= (explained @ own.whitener + added @ own.term_weights.T) @ cross.T
+            covariances = own.variance * summed @ (shares * scale)
+            return jnp.where(of_mean, component.to_output(latent).mean(), covariances)
 
-        return jax.grad(target)(jnp.zeros_like(step))
+        return jax.jacrev(targets)(jnp.zeros(x.shape[1]))
 
-    return jax.lax.map(
-        lambda row: process.map(lambda component: one(component, *row)), (blocks, steps, of_mean)
-    )
+    return process.map(one)

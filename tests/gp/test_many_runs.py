@@ -120,7 +120,7 @@ def test_a_smooth_output_does_without_the_network():
 def test_true_noise_stays_out_of_the_intervals(model):
     latent, noisy = (fgp.predict(model, NEW, observation=each) for each in (False, True))
     lower, upper = latent.interval(0.9)
-    assert np.mean((lower <= TRUTH) & (TRUTH <= upper)) > 0.83
+    assert np.mean((lower <= TRUTH) & (upper >= TRUTH)) > 0.83
     assert np.median(noisy.std) == pytest.approx(0.05, rel=0.25)
     assert np.median(latent.std) < 0.7 * np.median(noisy.std)
 
