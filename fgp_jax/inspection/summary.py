@@ -120,12 +120,13 @@ def _accuracy(model: Model) -> list[str]:
     tested, is_searched = new_values(model, plan.scarce), bool(model.status.evaluations)
     if is_searched and any(each.families < FEW_CASES for each in plan.scarce):
         return [f"Its error on {tested} is unknown, as they are so few; {_CHECK} measures it."]
-    error = expected_error(model)
+    error, more = expected_error(model), ""
     basis = "That is estimated from runs left out, and allows for the fitted parameters."
     if len(y) < FEW_CASES:
         basis += f" With so few runs it is uncertain; {_CHECK} checks it."
     if error is None or plan.apart:
         found = leave_groups_out(model, plan.splits) if plan.apart else model.leave_one_out()
+        more = " or more"
         error = max(error or 0.0, np.sqrt(np.mean((y - np.asarray(found.mean)) ** 2)))
         basis = (
             f"That is by leave-{'group' if plan.apart else 'one'}-out, which is optimistic; "
@@ -133,9 +134,9 @@ def _accuracy(model: Model) -> list[str]:
         )
     q2 = 1 - (error / y.std()) ** 2
     return [
-        f"Its typical error on {tested} is about {float(f'{error:.2g}'):g} (RMSE).",
+        f"Its typical error on {tested} is about {float(f'{error:.2g}'):g}{more} (RMSE).",
         f"The outputs run from {y.min():.4g} to {y.max():.4g}, and it explains {explained(q2)} of "
-        "their variance (Q2).",
+        f"their variance (Q2){', at best' * bool(more and 0 < q2 <= 0.999)}.",
         *filter(None, [basis, plan.caution()]),
     ]
 
