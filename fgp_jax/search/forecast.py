@@ -133,7 +133,7 @@ def forecaster(processes: Sequence[Process]) -> Callable[[Array, Any], list[Fore
         return jnp.stack([seen.mean, seen.variance * process.inflation * process.tail_factor])
 
     def forecasts(matrix: Array, with_slopes: Any) -> list[Forecast]:
-        found = {}
+        found: dict[int, Array] = {}
         for places, stack in stacks:
             each = map_stacked(lambda p: by_component(p, moments, 2, matrix, with_slopes), stack)
             found |= {place: row_of(each, i).swapaxes(0, 1) for i, place in enumerate(places)}

@@ -33,7 +33,7 @@ class MaskedRuns(NamedTuple):
     """Padded runs on the unit scale. `mask` is 1 for a run and 0 for padding."""
 
     unit: Float[Array, "padded width"]
-    mask: Float[Array, "padded"]
+    mask: Any
 
 
 class Region(NamedTuple):

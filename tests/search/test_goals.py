@@ -88,6 +88,8 @@ def test_goals_that_cannot_serve_are_refused(model):
             fgp.suggest(KEY, model, goal=goal)
     with pytest.raises(fgp.InputError, match="scores one objective"):
         fgp.minimize(KEY, wavy, SPACE, 9, objective=["x", "y"], goal=Bound())
+    with pytest.raises(fgp.InputError, match="did you mean 'level'"):
+        fgp.minimize(KEY, wavy, SPACE, 9, routes=["levl"])
     stopped = fgp.minimize(KEY, wavy, SPACE, 9, initial=RUNS[:8], routes=["level"])
     assert len(stopped.y) == 1 and "of a curve" in stopped.stopped
 
