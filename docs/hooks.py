@@ -34,6 +34,8 @@ def _reference() -> str:
     lines, seen = [], []
     for title, values in sections.items():
         lines.append(f"## {title}")
+        # Instances, such as the built-in routes, are described with their classes.
+        values = [v for v in values if hasattr(v, "__name__")]
         lines += [f"::: {v.__module__}.{v.__name__}" for v in values if v not in seen]
         seen += values
     return "\n\n".join(lines)

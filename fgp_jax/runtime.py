@@ -11,7 +11,7 @@ import jax
 import threadpoolctl
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from fgp_jax.errors import InputError, whole_number
+from fgp_jax.errors import InputError, warn, whole_number
 
 CACHE_BYTES = 256 * 2**20
 _ZSTD = bytes.fromhex("28b52ffd")
@@ -123,10 +123,9 @@ def _prepare_cache(folder: Path) -> bool:
     except OSError:
         return False
     if not is_private:
-        warnings.warn(
+        warn(
             f"the cache {folder} is not used, since other users can put code there; delete it, "
-            "or set FGP_CACHE_DIR to a folder that only you can write to",
-            stacklevel=4,
+            "or set FGP_CACHE_DIR to a folder that only you can write to"
         )
         return False
     with contextlib.suppress(OSError):  # a folder that we cannot write to still serves

@@ -7,7 +7,8 @@ import numpy as np
 
 from fgp_jax.curves.blend import Bands, Blend, RouteWeights
 from fgp_jax.curves.components import Scores, Shapes
-from fgp_jax.curves.stepping import StepBounds, StepParameters, SteppingState, StepProcess
+from fgp_jax.curves.step_process import StepBounds, StepParameters, StepProcess
+from fgp_jax.curves.stepping import SteppingState
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs

@@ -257,7 +257,7 @@ def fit_curves(
 ) -> CurveModel:
     """Fit each route, weigh them by their errors on whole runs held out, and size the bands."""
     _require_data(runs, y, key)
-    allowed = _checked_routes(routes)
+    allowed = checked_routes(routes)
     if (count := y.present.sum()) < _LEAST_RUNS:
         raise InputError(f"an output curve needs at least {_LEAST_RUNS} runs, got {count}")
     y = _without_padding(y) if unpad else y
@@ -300,7 +300,7 @@ def fit_curves(
     )
 
 
-def _checked_routes(given: Any) -> dict[str, Route]:
+def checked_routes(given: Any) -> dict[str, Route]:
     """The routes that the user means, by name."""
     given = (
         list(BUILT_IN) if given is None else [given] if isinstance(given, str | Route) else given

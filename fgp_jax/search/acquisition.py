@@ -20,15 +20,15 @@ from fgp_jax.inputs.space import Space
 from fgp_jax.models.new_runs import warn_if_outside
 from fgp_jax.models.number import Model, process_of
 from fgp_jax.programs import program
-from fgp_jax.search import forecast
-from fgp_jax.search.forecast import LEAST_VARIANCE, Forecast, forecaster, log_feasible
+from fgp_jax.search import outlook
+from fgp_jax.search.outlook import LEAST_VARIANCE, Outlook, log_feasible, outlooks_of
 from fgp_jax.search.proposal import LEAST_GAP, PROMISING_RUNS, MaskedRuns, Multistart, Region, Score
 from fgp_jax.search.question import Question
 from fgp_jax.search.risk import doubtful_cases
 from fgp_jax.tracing import is_concrete
 
-# The log of each run's gain, from the objectives' forecasts.
-Gain = Callable[[Sequence[Forecast]], Float[Array, "runs"]]
+# The log of each run's gain, from the objectives' outlooks.
+Gain = Callable[[Sequence[Outlook]], Float[Array, "runs"]]
 # Scores smaller than this are all about as good as none.
 _LEAST_SCORE = 1e-5
 
@@ -55,10 +55,10 @@ class Situation:
         """The same on the unit scale."""
         return MaskedRuns(self.region.axes.to_unit(self.runs), self.processes[0].table.mask)
 
-    def forecasts(self) -> list[Forecast]:
+    def outlooks(self) -> list[Outlook]:
         """Each output at those runs."""
-        first = [Forecast.at_own_runs(self.processes[0])] if self.is_exact else []
-        return first + forecaster(self.processes[len(first) :])(self.runs, False)
+        first = [Outlook.at_own_runs(self.processes[0])] if self.is_exact else []
+        return first + outlooks_of(self.processes[len(first) :])(self.runs, False)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -78,7 +78,7 @@ class Acquisition:
     """
 
     caution: float = 4.0
-    likely: float = forecast.LIKELY
+    likely: float = outlook.LIKELY
     least_weight: float = 0.05
     search: Multistart = Multistart()
     _seeks_optimum: ClassVar[bool] = True
@@ -129,7 +129,7 @@ class Acquisition:
         excess = region.constraints.excess(region.axes.wrapped(made.unit))
         inside = (excess < LEAST_GAP) & (made.mask > 0)
         inside = jnp.where(inside.any(), inside, made.mask > 0)
-        known, forecasts = situation.forecasts(), forecaster(situation.processes)
+        known, outlooks = situation.outlooks(), outlooks_of(situation.processes)
         chances = log_feasible(known[count:], situation.ends)
         feasible = inside & (chances > np.log(self.likely))
         counts = jnp.where(feasible.any(), feasible, inside)
@@ -138,7 +138,7 @@ class Acquisition:
         power = max(min(1, self.caution), self.caution / max(1, len(situation.ends)))
 
         def score(matrix: Array, with_slopes: Any) -> Array:
-            found = forecasts(matrix, with_slopes)
+            found = outlooks(matrix, with_slopes)
             own = jnp.where(feasible.any(), gain(found[:count]), 0.0)  # else only limits count
             return own + power * log_feasible(found[count:], situation.ends)
 
@@ -149,7 +149,7 @@ class Acquisition:
         losses = known[0].losses(signs[0])[0]
         best = jnp.where(counts, losses, jnp.inf).min()
 
-        def gain(found: Sequence[Forecast]) -> Array:
+        def gain(found: Sequence[Outlook]) -> Array:
             mean, std = found[0].losses(signs[0])
             if (shape := jnp.shape(scores := self.score(mean, std, best))) != mean.shape:
                 raise InputError(f"{self.name}.score gave shape {shape} for {len(mean)} runs")
@@ -176,7 +176,7 @@ class ExpectedImprovement(Acquisition):
 
     def score(self, mean: Array, std: Array, best: Array) -> Float[Array, "runs"]:
         """That of a normal loss. A search takes it for each component, on the output's scale."""
-        return jnp.exp(forecast.log_improvement(best - mean, std**2))
+        return jnp.exp(outlook.log_improvement(best - mean, std**2))
 
     def _asked(self, question: Question) -> Question:
         return super()._asked(question) if self._has_own_score else question
@@ -194,7 +194,7 @@ class ExpectedImprovement(Acquisition):
         best = jnp.where(counts[None], losses, jnp.inf).min(axis=1)
         noise = self.discount_noise * process.map(lambda component: component.noise())[:, None]
 
-        def gain(found: Sequence[Forecast]) -> Array:
+        def gain(found: Sequence[Outlook]) -> Array:
             own = found[0].variances + LEAST_VARIANCE
             discount = jnp.log(own / (own + noise + jnp.sqrt(own + noise) * jnp.sqrt(noise)))
             return found[0].log_average(found[0].log_improvements(signs[0], best) + discount)
@@ -202,7 +202,7 @@ class ExpectedImprovement(Acquisition):
         return gain, -process.weights @ losses
 
     def _volume_gain(self, known: list, signs: Array, counts: Array, inside: Array) -> tuple:
-        def moments(found: Sequence[Forecast]) -> tuple[Array, Array]:
+        def moments(found: Sequence[Outlook]) -> tuple[Array, Array]:
             both = jnp.array([each.losses(sign) for each, sign in zip(found, signs, strict=True)])
             return both[:, 0], both[:, 1] ** 2
 
@@ -211,10 +211,10 @@ class ExpectedImprovement(Acquisition):
             return least, jnp.where(rows[:, None], losses, -jnp.inf).max(axis=0)
 
         losses = moments(known)[0].T
-        on_front = forecast.undominated(losses, counts)
+        on_front = outlook.undominated(losses, counts)
         (best, worst), (least, most) = ends(on_front), ends(inside)
         margin = self.front_margin * (worst - best) + self.run_margin * (most - least) + 1e-9
-        gain = forecast.volume_gain(losses, on_front, worst + margin)
+        gain = outlook.volume_gain(losses, on_front, worst + margin)
         # The front's loneliest runs are those next to its widest gaps.
         gaps = jnp.sum((losses[:, None] - losses[None]) ** 2, axis=2)
         nearest = jnp.where(on_front[None] & (gaps > 0), gaps, 1e9).min(axis=1)
@@ -288,7 +288,7 @@ class Threshold(VarianceReduction):
         for process, ends in zip(situation.processes, situation.ends, strict=True):
             seen = _projections(process, cases)
             variances = seen.variance * process.inflation * process.tail_factor
-            z = jnp.clip(Forecast(process, seen.mean, variances).standard_ends(ends), -30, 30)
+            z = jnp.clip(Outlook(process, seen.mean, variances).standard_ends(ends), -30, 30)
             hermite = jnp.stack([z**0, z / 2**0.5, (z**2 - 1) / 6**0.5, (z**3 - 3 * z) / 24**0.5])
             terms = jnp.diff(hermite * stats.norm.pdf(z)[None], axis=1)[:, 0] * shares[None, None]
             scores.append(
@@ -316,7 +316,7 @@ def _learned(
         return reduction(shifts, jnp.sqrt(others.variance * inflation + LEAST_VARIANCE), own)[None]
 
     matrix, with_slopes = candidates
-    each = forecast.by_component(process, one, 1, matrix, with_slopes, seen, terms)
+    each = outlook.by_component(process, one, 1, matrix, with_slopes, seen, terms)
     return process.weights @ each[:, 0]
 
 
@@ -370,7 +370,7 @@ def expected_improvement(
 
 @program()
 def _log_improvement_at(process: Process, sign: Array, matrix: Array) -> Array:
-    data, found = process.table, Forecast.at(process, matrix)
+    data, found = process.table, Outlook.at(process, matrix)
     losses = sign * process.map(lambda component: component.mean(data.x))
     best = jnp.where(data.mask[None] > 0, losses, jnp.inf).min(axis=1)
     return found.log_average(found.log_improvements(sign, best)) + jnp.log(process.scaling.y_scale)

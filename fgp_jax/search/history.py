@@ -21,8 +21,8 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.models.number import process_of
 from fgp_jax.models.surrogate import Surrogate
 from fgp_jax.programs import program
-from fgp_jax.search.forecast import LIKELY, Forecast
 from fgp_jax.search.margins import margin_of, pile_of
+from fgp_jax.search.outlook import LIKELY, Outlook
 from fgp_jax.search.question import (
     PLAIN,
     Objective,
@@ -183,7 +183,7 @@ class History:
 
 @program()
 def _log_within(process: Process, ends: jax.Array, matrix: jax.Array) -> jax.Array:
-    return Forecast.at(process, matrix).log_within(ends)
+    return Outlook.at(process, matrix).log_within(ends)
 
 
 def history_of(

@@ -23,7 +23,7 @@ from fgp_jax.models.number import process_of
 from fgp_jax.models.surrogate import Surrogate
 from fgp_jax.programs import program
 from fgp_jax.progress import shown_as
-from fgp_jax.search.forecast import LIKELY, forecaster, log_feasible
+from fgp_jax.search.outlook import LIKELY, log_feasible, outlooks_of
 from fgp_jax.search.proposal import (
     PROMISING_RUNS,
     MaskedRuns,
@@ -227,7 +227,7 @@ def _errors(is_curve: bool, problem: _Problem, unit: Array, with_slopes: Any) ->
         found = predictor.predict(matrix)
         mean, variance = found.mean[:, None], found.std[:, None] ** 2
     squared = jnp.mean((mean @ problem.reading - problem.target[None]) ** 2, axis=1)
-    chances = log_feasible(forecaster(problem.limited)(matrix, with_slopes), problem.ends)
+    chances = log_feasible(outlooks_of(problem.limited)(matrix, with_slopes), problem.ends)
     return matrix, squared, jnp.mean(variance @ problem.reading, axis=1), chances
 
 

@@ -22,7 +22,7 @@ from fgp_jax.inputs.constraints import feasible
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
-from fgp_jax.models.curve_model import _checked_routes
+from fgp_jax.models.curve_model import checked_routes
 from fgp_jax.progress import shown_as
 from fgp_jax.runtime import require_float64
 from fgp_jax.search.acquisition import BUILT_IN, Acquisition, acquisition_of
@@ -89,7 +89,7 @@ def minimize(
         if not callable(function):
             raise InputError(f"{name} must be a function, got {type(function).__name__}")
     check_budget(budget)
-    _checked_routes(routes)
+    checked_routes(routes)
     strategy = Strategy(checked_spec(spec, QUICK), robust, acquisition_of(goal), routes)
     question, needed = question_of(objective, maximize, subject_to), strategy.least_runs(space)
     strategy.goal._asked(question)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fgp_jax.errors import InputError, whole_number
-from fgp_jax.gp.fitting.lbfgs import Minimum, minimize_in_box
+from fgp_jax.gp.fitting.minimizers import Minimum, minimize_in_box
 from fgp_jax.inputs.axes import Axes
 from fgp_jax.inputs.constraints import Constraints, constraints_of
 from fgp_jax.inputs.kinds import Category

@@ -24,8 +24,8 @@ from fgp_jax.models.new_runs import in_model_space, warn_if_outside
 from fgp_jax.models.number import Model, process_of
 from fgp_jax.models.surrogate import Surrogate
 from fgp_jax.programs import program
-from fgp_jax.search.forecast import Forecast
 from fgp_jax.search.margins import Margin, lacking, margin_of, region_of_runs
+from fgp_jax.search.outlook import Outlook
 from fgp_jax.search.question import Limit, SubjectTo, limits_of, model_lookup
 from fgp_jax.tracing import array_module, is_concrete, require_key
 
@@ -297,7 +297,7 @@ def doubtful_cases(
 @program()
 def _doubts(process: Process, ends: Array, matrix: Array) -> Array:
     # With wider tails than the chance of a wrong call, which bounds the shares.
-    z = Forecast.at(process, matrix).standard_ends(ends)
+    z = Outlook.at(process, matrix).standard_ends(ends)
     return process.weights @ jnp.exp(-(z**2) / 3).sum(axis=0)
 
 

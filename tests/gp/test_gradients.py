@@ -11,7 +11,7 @@ from fgp_jax.gp.core.functions import at_parameters
 from fgp_jax.gp.core.linalg import whitener
 from fgp_jax.gp.core.solvers import loss_function
 from fgp_jax.gp.core.solvers.dense import matrix_loss
-from fgp_jax.gp.fitting.lbfgs import minimize_in_box
+from fgp_jax.gp.fitting.minimizers import minimize_in_box
 from fgp_jax.gp.parts.weightings import weight_sites
 from fgp_jax.splines import gram
 from tests.gp.problems import KEY, PAPER, RANGES, SPACE, WEIGHTED, draw, simulate

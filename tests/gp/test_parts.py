@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 
 import fgp_jax as fgp
 from fgp_jax import parts
-from fgp_jax.gp.parts.moments import curve_moments
+from fgp_jax.gp.parts.pairs import curve_moments
 from fgp_jax.inputs.forms import Form
 from fgp_jax.splines import gram
 from tests.gp.problems import KEY, RANGES, SPACE, draw, simulate

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from fgp_jax.search.forecast import log_improvement
+from fgp_jax.search.outlook import log_improvement
 
 value_and_slopes = jax.jit(jax.vmap(jax.value_and_grad(log_improvement, (0, 1))))
 

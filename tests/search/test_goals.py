@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import fgp_jax as fgp
-from fgp_jax.search.forecast import Forecast
+from fgp_jax.search.outlook import Outlook
 
 KEY = jax.random.key(0)
 SPACE = fgp.Space({"a": (-1, 1), "b": (0, 4)})
@@ -94,12 +94,12 @@ def test_goals_that_cannot_serve_are_refused(model):
     assert len(stopped.y) == 1 and "of a curve" in stopped.stopped
 
 
-def test_the_solved_equations_give_the_forecast_at_the_runs():
+def test_the_solved_equations_give_the_outlook_at_the_runs():
     spec = fgp.ModelSpec(output=fgp.parts.OutputScale(0.5, floor=0.0), nugget=0.01)
     y, noise = np.maximum(wavy(RUNS) + 0.5, 0), np.linspace(0.01, 0.1, 16)
     fixed = {"ranges": {"a": 0.4, "b": 0.5}, "variance": 1.0}
     process = fgp.condition(spec, fixed, RUNS, y, noise_variance=noise)._process
-    found, expected = jax.jit(lambda p: (Forecast.at_own_runs(p), Forecast.at(p, RUNS.matrix)))(
+    found, expected = jax.jit(lambda p: (Outlook.at_own_runs(p), Outlook.at(p, RUNS.matrix)))(
         process
     )
     np.testing.assert_allclose(np.array(found[1:])[..., :16], expected[1:], rtol=1e-6)

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import fgp_jax as fgp
-from fgp_jax.search.forecast import Forecast, undominated, volume_gain
 from fgp_jax.search.history import judged
+from fgp_jax.search.outlook import Outlook, undominated, volume_gain
 from fgp_jax.search.question import limits_of, question_of
 
 KEY = jax.random.key(0)
@@ -28,7 +28,7 @@ def outputs(runs):
 
 
 def log_within(process, ends, matrix):
-    return Forecast.at(process, matrix).log_within(ends)
+    return Outlook.at(process, matrix).log_within(ends)
 
 
 def search(simulator=outputs, budget=20, initial=GRID[:8], **options):

@@ -23,10 +23,9 @@ from fgp_jax.gp.core.sizes import SUBSET_RUNS, is_large
 from fgp_jax.gp.core.status import Status, outcome
 from fgp_jax.gp.core.training import Training
 from fgp_jax.gp.fitting.averaging import averaged, scores
-from fgp_jax.gp.fitting.descent import descend_in_box
 from fgp_jax.gp.fitting.held_out import Record, record_of
 from fgp_jax.gp.fitting.implicit import differentiable_optimum
-from fgp_jax.gp.fitting.lbfgs import Minimum, minimize_in_box
+from fgp_jax.gp.fitting.minimizers import Minimum, descend_in_box, minimize_in_box
 from fgp_jax.programs import briefly, in_threads, prepare, program
 from fgp_jax.settings import BySettings
 from fgp_jax.tracing import (

@@ -16,7 +16,7 @@ from fgp_jax.gp.core.linalg import add_diagonal, whitener
 from fgp_jax.gp.core.objective import objective_function
 from fgp_jax.gp.core.priors import BoundedPrior
 from fgp_jax.gp.core.training import Training
-from fgp_jax.gp.fitting.lbfgs import minimize_in_box
+from fgp_jax.gp.fitting.minimizers import minimize_in_box
 from fgp_jax.tracing import jvp_where_moving, sequential_on_cpu
 
 # The theorem holds at the optimum alone, so the search first goes on to these limits.

@@ -1,4 +1,4 @@
-"""What a search knows of candidate runs: each output's forecast, and the gains and chances in it.
+"""What a search knows of candidate runs: each output's outlook, and the gains and chances in it.
 
 The kernel is the dear part of a search to compile. So outputs of one form share one call of it,
 and its slopes are found beside its values, one component at a time.
@@ -31,7 +31,7 @@ _OPEN, _NODES = 1e9, 24
 _MOST_CORNERS = {2: 200, 3: 60}
 
 
-class Forecast(NamedTuple):
+class Outlook(NamedTuple):
     """One output at some runs, as each component's normal distribution on its latent scale."""
 
     process: Process
@@ -40,7 +40,7 @@ class Forecast(NamedTuple):
 
     @classmethod
     def at(cls, process: Process, matrix: Float[Array, "runs width"]) -> Self:
-        """The forecast at runs in the user's units."""
+        """The outlook at runs in the user's units."""
         means, scales = process.latent(process.scaling.inputs(matrix))
         return cls(process, means, scales * process.tail_factor)
 
@@ -115,13 +115,13 @@ class Forecast(NamedTuple):
         return self.log_average(_log_difference(upper, lower))
 
 
-def log_feasible(limited: Sequence[Forecast], ends: Float[Array, "limits 2"]) -> Any:
+def log_feasible(limited: Sequence[Outlook], ends: Float[Array, "limits 2"]) -> Any:
     """The log of the chance that each run keeps all limits, whose outputs err independently."""
     return sum(each.log_within(own) for each, own in zip(limited, ends, strict=True))
 
 
-def forecaster(processes: Sequence[Process]) -> Callable[[Array, Any], list[Forecast]]:
-    """A function of runs, and of whether slopes are wanted, that gives each output's forecast."""
+def outlooks_of(processes: Sequence[Process]) -> Callable[[Array, Any], list[Outlook]]:
+    """A function of runs, and of whether slopes are wanted, that gives each output's outlook."""
     alike: dict[tuple, list[int]] = {}
     for place, process in enumerate(processes):
         leaves, tree = jax.tree.flatten(process)
@@ -132,14 +132,14 @@ def forecaster(processes: Sequence[Process]) -> Callable[[Array, Any], list[Fore
         seen, process = component.project(x), component.process
         return jnp.stack([seen.mean, seen.variance * process.inflation * process.tail_factor])
 
-    def forecasts(matrix: Array, with_slopes: Any) -> list[Forecast]:
+    def outlooks(matrix: Array, with_slopes: Any) -> list[Outlook]:
         found: dict[int, Array] = {}
         for places, stack in stacks:
             each = map_stacked(lambda p: by_component(p, moments, 2, matrix, with_slopes), stack)
             found |= {place: row_of(each, i).swapaxes(0, 1) for i, place in enumerate(places)}
-        return [Forecast(process, *found[place]) for place, process in enumerate(processes)]
+        return [Outlook(process, *found[place]) for place, process in enumerate(processes)]
 
-    return forecasts
+    return outlooks
 
 
 def by_component(

@@ -1,4 +1,4 @@
-"""Minimisation within bounds: a quasi-Newton direction, projected, with backtracking.
+"""Minimisation within bounds: by projected quasi-Newton steps, or by any optax optimiser.
 
 The objective is evaluated at one place in one loop, which keeps compilation short.
 """
@@ -16,6 +16,8 @@ _MEMORY = 10
 _MOST_DENSE = 24
 _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST_MOVE = 1e-6
+# Momentum makes the objective rise and fall, so progress is judged over so many steps.
+_WINDOW = 25
 
 
 class Minimum(NamedTuple):
@@ -110,3 +112,49 @@ def _bfgs(memory: tuple[Array, Array], step: Array, change: Array, gradient: Arr
     updated = scale * inverse - jnp.outer(step, mixed) - jnp.outer(mixed, step)
     first = inverse / jnp.maximum(1.0, jnp.sqrt(gradient @ gradient))
     return jnp.where(count == 0, first, jnp.where(curvature > 1e-200, updated, inverse)), count + 1
+
+
+def descend_in_box(
+    optimizer: optax.GradientTransformation,
+    objective: Callable[[Array], Array],
+    start: Float[Array, "size"],
+    lower: Float[Array, "size"],
+    upper: Float[Array, "size"],
+    *,
+    max_evaluations: int,
+    tolerance: float,
+) -> Minimum:
+    """The best point of the optimiser's path, which ends once the objective has settled.
+
+    That is when it stays within `tolerance` for 25 steps, and the gradient is small too: a
+    learning rate that is merely tiny does not count as convergence.
+    """
+    update = optax.with_extra_args_support(optimizer).update
+
+    def inside(point: Array) -> Array:
+        return objective(jnp.clip(point, lower, upper))
+
+    def step(state: tuple[Minimum, Array, Any, Array]) -> tuple[Minimum, Array, Any, Array]:
+        best, point, memory, recent = state
+        value, gradient = jax.value_and_grad(objective)(point)
+        works = jnp.isfinite(value + gradient.sum())
+        held = ((point <= lower) & (gradient >= 0)) | ((point >= upper) & (gradient <= 0))
+        gradient = jnp.where(held | ~works, 0.0, gradient)
+        recent = jnp.append(recent[1:], jnp.where(works, value, jnp.nan))
+        settled = (jnp.ptp(recent) < tolerance) & (jnp.abs(gradient).max() < 30 * tolerance**0.5)
+        gained = works & (value < best.value)
+        kept = jnp.where(gained, point, best.point), jnp.where(gained, value, best.value)
+        best = Minimum(*kept, best.evaluations + 1, settled)
+        move, moved = update(gradient, memory, point, value=value, grad=gradient, value_fn=inside)
+        # Where the kernel matrix fails, go half the way back, and let the optimiser forget it.
+        memory = jax.tree.map(lambda new, old: jnp.where(works, new, old), moved, memory)
+        ahead = jnp.where(works, point + move, (point + best.point) / 2)
+        return best, jnp.clip(ahead, lower, upper), memory, recent
+
+    def unfinished(state: tuple[Minimum, Array, Any, Array]) -> Array:
+        return ~state[0].converged & (state[0].evaluations < max_evaluations)
+
+    start = jnp.clip(start, lower, upper)
+    unknown = Minimum(start, jnp.asarray(jnp.inf), jnp.asarray(0), jnp.asarray(False))
+    first = (unknown, start, optimizer.init(start), jnp.full(_WINDOW, jnp.nan))
+    return jax.lax.while_loop(unfinished, step, first)[0]
