@@ -55,7 +55,7 @@ _LEAST_WEIGHT = 0.1
 _EVEN = 0.25
 # The routes' weights and parameters, and the parts of the variance, have seen the held-out runs.
 # That flatters the errors as much as fitting so many numbers would. It was set on simulators.
-_SPENT_RUNS = 20
+_SPENT_RUNS = 30
 _SPEC = ModelSpec(kernel=Radial(Matern52()), standardize=True, nugget="estimate")
 
 
