@@ -132,3 +132,25 @@ def changed(**members):
 def test_what_is_refused(routes, cause):
     with pytest.raises(fgp.InputError, match=cause):
         fitted(*routes)
+
+
+def test_chatter_in_one_stretch_is_not_taken_for_noise():
+    t, rng = np.linspace(0, 1, 41), np.random.default_rng(0)
+
+    def rough(runs):
+        chatter = 0.05 * (t > 0.3) * rng.normal(size=(len(runs), 41))
+        return np.asarray(runs["gain"])[:, None] * t + chatter
+
+    model = fgp.fit(KEY, RUNS, fgp.OutputCurve(t, rough(RUNS)), SPEC, routes=[FEW])
+    (lower, upper), truth = fgp.predict(model, NEW).interval(0.9), rough(NEW)
+    assert 0.83 < np.mean(((lower <= truth) & (truth <= upper))[:, t > 0.3]) < 0.99
+
+
+@pytest.mark.slow
+def test_it_serves_minimize():
+    def simulator(runs):
+        return {"y": simulate(runs)}
+
+    options = {"objective": "mean(y)", "initial": 10, "spec": SPEC, "routes": [FEW, Bilinear()]}
+    found = fgp.minimize(KEY, simulator, SPACE, 11, **options)
+    assert np.trapezoid(simulate(found.runs[-1]).values[0], T) < 50.1

@@ -43,10 +43,11 @@ def test_saving_a_version_2_model_again_keeps_the_names_of_the_format(kind, tmp_
     fgp.save(fgp.load(released), tmp_path / "again.fgp")
     with np.load(released) as old, np.load(tmp_path / "again.fgp") as new:
         new_keys = {"version", "approximation", "states"}  # what version 3 has changed
-        first, second = (
-            json.loads(each["model.json"], object_hook=lambda d: d | dict.fromkeys(new_keys))
-            for each in (old, new)
-        )
+
+        def kept(entries):  # version 3 also leaves out labels that are empty
+            return {k: v for k, v in entries.items() if k not in new_keys and v not in ([], {})}
+
+        first, second = (json.loads(each["model.json"], object_hook=kept) for each in (old, new))
         assert first == second
         changed = re.compile("fitted/stepper/|states/|numbers$|mix/|bands/(even|growth|origin)$")
         assert all(changed.search(name) for name in set(old) ^ set(new))
