@@ -146,6 +146,14 @@ class Route(abc.ABC):
                 f"the route {self.name!r} must predict with jax.numpy, and without Python's if or "
                 f"float on the values: {str(error).splitlines()[0]}"
             ) from error
+        except (IndexError, TypeError) as error:
+            if "Tracer" not in str(error):
+                raise
+            raise InputError(
+                f"the route {self.name!r} uses a value of its state as a size or a slice. All of a "
+                "state is traced, so keep counts as fields of the route: "
+                f"{str(error).splitlines()[0]}"
+            ) from error
         found = found if isinstance(found, Forecast) else Forecast(found)
         shapes = [getattr(each, "shape", None) for each in found]
         ends = [shapes[0], shapes[1] or shapes[0], shapes[2][::2] if shapes[2] else shapes[0]]

@@ -33,9 +33,8 @@ def describe_curves(model: Any) -> str:
     ]
     routes = [["route", "weight", "held-out error", "it predicts"]]
     for name, weight in model.weights.items():
-        routes.append(
-            [name, f"{weight:.0%}", f"{errors[name]:.1%}", model.routes[name].description]
-        )
+        error = "failed" if _has_failed(errors[name]) else f"{errors[name]:.1%}"
+        routes.append([name, f"{weight:.0%}", error, model.routes[name].description])
     routes[1][-1] += f" ({len(blend.states[0].shapes.basis)} of them)"
     return laid_out(
         f"Model of curves on {model.y.present.sum()} runs{output}", facts, model, routes
@@ -150,6 +149,13 @@ def _assumed(model: Any, runs: Any, y: Any) -> list[str]:
     states, errors = dict(zip(model._used, blend.states, strict=True)), model.held_out_errors
     for name, route in model.routes.items():
         found += route.notices(states.get(name), runs, y)
-        if errors.get(name, 0) > FAILED**0.5:
-            found.append(f"The route {name!r} ran away, or gave values that are not finite.")
+        if _has_failed(errors.get(name, 0)):
+            found.append(
+                f"The route {name!r} ran away, or gave values that are not finite. Where a route "
+                "fails, the components stand in for it."
+            )
     return list(dict.fromkeys(found))
+
+
+def _has_failed(error: float) -> bool:
+    return error > FAILED**0.5

@@ -275,7 +275,7 @@ def fit_curves(
     means, variances = np.stack([(f.mean, f.total_variance) for f in forecasts], axis=1)
     held = HeldOut(standard.values, means, variances, 1.0 * ~np.isnan(values))
     weights, inflations, fallback = weigh_routes(held, "components" in allowed)
-    used = np.union1d([0], np.flatnonzero(weights))
+    used = np.union1d([0], np.flatnonzero(weights))  # the components come first, and always stay
     weighting = RouteWeights(weights[used], inflations[used], fallback)
     _, mean, own = weighting.mix(means[used], variances[used])
     mean = np.clip(mean, *(limits - center) / scale)
@@ -286,13 +286,21 @@ def fit_curves(
     by_run = np.full((2, len(runs), len(t)), np.nan)
     by_run[:, present] = center + scale * mean, scale * np.sqrt(bands.variance(mean, own))
     errors = scale * np.sqrt(np.nanmean((means - standard.values) ** 2, axis=(1, 2)))
-    predictors = tuple(BySettings(tried[i]._predictor) for i in used)
-    learned = (tuple(states[i] for i in used), center, scale, limits, weighting, bands)
+    blend = Blend(
+        space=runs.space,
+        routes=tuple(BySettings(tried[i]._predictor) for i in used),
+        states=tuple(states[i] for i in used),
+        center=center,
+        scale=scale,  # type: ignore[arg-type]
+        limits=limits,  # type: ignore[arg-type]
+        weighting=weighting,
+        bands=bands,
+    )
     return CurveModel(
         runs,
         y,
         t,
-        jax.device_put(Blend(runs.space, predictors, *learned)),  # type: ignore[arg-type]
+        jax.device_put(blend),
         FoldResults(by_run[0], by_run[1], errors),
         tuple(map(BySettings, allowed.values())),
         tuple(route.name for route in tried),
@@ -312,7 +320,10 @@ def checked_routes(given: Any) -> dict[str, Route]:
         if isinstance(each, str) and each not in BUILT_IN:
             raise unknown_name("route", each, BUILT_IN)
         if not isinstance(route := BUILT_IN[each] if isinstance(each, str) else each, Route):
-            raise InputError(f"a route must be a name or an instance of a Route, got {each!r}")
+            hint = f"; write {each.__name__}()" if isinstance(each, type) else ""
+            raise InputError(
+                f"a route must be a name or an instance of a Route, got {each!r}{hint}"
+            )
         if not isinstance(name := getattr(route, "name", None), str):
             raise InputError(f'the route {type(route).__name__} needs a name, as in name = "mine"')
         is_reserved = name == "blend" or (name == "components") != isinstance(route, Components)

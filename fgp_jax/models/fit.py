@@ -70,7 +70,8 @@ def fit(
         optimizer: any optax optimiser, in place of the tuned L-BFGS. It moves the unconstrained
             parameters, within their bounds, for at most the spec's `max_evaluations` steps.
         routes: for curves, the only ones to use: any of "components", "level", "rate" and
-            "inertia", which are the default, and any values of `fgp.routes.Route`.
+            "inertia", which are the default, and any values of `fgp.routes.Route`. Listed or
+            not, the components stand in where the others fail.
         unpad: for curves, whether a few histories that jump to a constant and stay there are taken
             to have stopped early, with gaps from there on. A warning names them.
     """

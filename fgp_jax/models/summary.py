@@ -21,7 +21,7 @@ from fgp_jax.compilation import by_chunks
 from fgp_jax.curves.blend import Blend, CurveDistribution
 from fgp_jax.curves.readings import is_on_grid, missed_by_samples, reading_of, readings_of
 from fgp_jax.errors import InputError
-from fgp_jax.gp.core.conditioning import condition
+from fgp_jax.gp.core.conditioning import solve_at
 from fgp_jax.gp.core.functions import at_parameters
 from fgp_jax.gp.core.prediction import Prediction
 from fgp_jax.gp.core.process import Process
@@ -405,7 +405,7 @@ def _tie(training: Training, vector: Array, drift: SummaryDrift, variance: Array
     offsets, scales = drift(data.x)
     left = data._replace(y=(data.y - offsets) / scales * data.mask)
     plain = scaling._replace(y_shape=None, y_limits=None)
-    solution = condition(Training(structure, plain, left), vector)
+    solution = solve_at(Training(structure, plain, left), vector)
     # So large that a typical new run, which is like one left out, has the typical variance.
     shares = 1 / solution.precision_diagonal(data.mask) - structure.nugget(solution.values)
     share = jnp.maximum(shares @ data.mask / data.mask.sum(), 0.01)

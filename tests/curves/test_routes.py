@@ -96,6 +96,7 @@ def test_printing_leads_with_the_error_and_ends_with_the_routes(model):
 def test_a_route_that_fails_is_named_and_gets_no_weight():
     model = fitted(Bilinear(np.nan))
     assert model.weights["bilinear"] == 0 and "'bilinear' ran away" in " ".join(model.notices)
+    assert str(model).split("bilinear")[-1].split()[:2] == ["0%", "failed"]
 
 
 def test_many_runs_are_held_out_at_the_fitted_parameters():
@@ -121,12 +122,13 @@ def changed(**members):
 @pytest.mark.parametrize(
     ("routes", "cause"),
     [
-        ([Bilinear], "an instance of a Route"),
+        ([Bilinear], r"an instance of a Route.*write Bilinear\(\)"),
         ([Bilinear(), Bilinear(1.0)], "'bilinear' is taken"),
         ([changed(name=None)], "needs a name"),
         ([changed(fit=lambda *_: "text")], "only arrays"),
         ([changed(predict=lambda self, state, runs: runs["gain"])], r"shape \(runs, times\)"),
         ([changed(predict=lambda self, state, runs: np.asarray(runs.matrix))], "with jax.numpy"),
+        ([changed(fit=lambda *_: 3, predict=lambda _, k, runs: runs.unit[:k])], "as fields"),
     ],
 )
 def test_what_is_refused(routes, cause):

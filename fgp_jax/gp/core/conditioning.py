@@ -121,7 +121,7 @@ def solved(
     return fit._replace(jitter=jnp.asarray(jitter), stand_in_noise=jnp.zeros_like(data.y), **found)
 
 
-def condition(training: Training, vector: Array) -> Solution:
+def solve_at(training: Training, vector: Array) -> Solution:
     """Condition on the runs at the parameters in `vector`. It is differentiable."""
     structure, scaling, data = training.structure, training.scaling, training.table
     values = structure.unpack(vector)

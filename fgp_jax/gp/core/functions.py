@@ -13,10 +13,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
 from fgp_jax.gp.core.conditioning import (
-    condition,
     in_strips,
     kernel_at,
     output_covariance,
+    solve_at,
 )
 from fgp_jax.gp.core.linalg import stable_whitener
 from fgp_jax.gp.core.named import (
@@ -258,7 +258,7 @@ def with_fixed(
     variance: ArrayLike | None,
     label: str = "fixed",
 ) -> tuple[Training, Array, np.ndarray]:
-    """The same from some parameters, and which entries of the vector they set."""
+    """The scaled training data, a search vector with the fixed values, and which those are."""
     given = given_names(mean, variance)
     structure = structure_of(checked_spec(spec), runs.space, noise is not None, given)
     require_enough_runs(structure, len(runs))
@@ -311,7 +311,7 @@ def _kernel_matrix(training: Training, vector: Array, other: Array) -> Array:
 
 @program()
 def _log_likelihood(training: Training, vector: Array) -> Array:
-    return condition(training, vector).log_likelihood
+    return solve_at(training, vector).log_likelihood
 
 
 @program(static=1)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from fgp_jax.gp.core.conditioning import condition, noise_shares, on_latent_scale, solved
+from fgp_jax.gp.core.conditioning import noise_shares, on_latent_scale, solve_at, solved
 from fgp_jax.gp.core.gaussian import Solution
 from fgp_jax.gp.core.linalg import LEAST_JITTER, square_root
 from fgp_jax.gp.core.prediction import Mixture, Prediction, evenly_by_weight
@@ -97,7 +97,7 @@ class Process(Training):
     def component(self, index: Any) -> "Component":
         """One of the stack."""
         if self.solutions is None:
-            return Component(self, condition(self.training, self.vectors[index]))
+            return Component(self, solve_at(self.training, self.vectors[index]))
         return Component(self, row_of(self.solutions, index))
 
     def map(self, function: Callable[..., Any], *stacked: Any) -> Any:
@@ -105,7 +105,7 @@ class Process(Training):
 
         def one(rows: tuple) -> Any:
             vector, solution, *others = rows
-            solution = condition(self.training, vector) if solution is None else solution
+            solution = solve_at(self.training, vector) if solution is None else solution
             return function(Component(self, solution), *others)
 
         return map_stacked(one, (self.vectors, self.solutions, *stacked))

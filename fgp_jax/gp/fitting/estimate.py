@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from fgp_jax.gp.core.conditioning import condition
+from fgp_jax.gp.core.conditioning import solve_at
 from fgp_jax.gp.core.gaussian import Solution
 from fgp_jax.gp.core.objective import objective_function
 from fgp_jax.gp.core.priors import BoundedPrior, variant_priors
@@ -196,7 +196,7 @@ def _judge(
 ) -> tuple[Array, Array, Solution, Record | None, Array]:
     """A search's end with its derivative, the equations solved there, and their record."""
     point, value, is_differentiable = differentiable_optimum(training, prior, point, value)
-    solution, record = condition(training, point), None
+    solution, record = solve_at(training, point), None
     if training.structure.spec.averaging == "held_out":
         record = record_of(training, prior, point, solution)
     return point, value, solution, record, is_differentiable
