@@ -111,9 +111,12 @@ def test_a_second_call_compiles_nothing(compilations):
 def test_threads_compile_different_programs_side_by_side_and_the_same_one_once(brief, compilations):
     both = threading.Barrier(2, timeout=60)
 
+    def meet(event, duration, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            both.wait()
+
     @programs.program(static=1)
     def scaled(own, x):
-        both.wait()
         return own.factor * x
 
     def call(factor):
@@ -124,8 +127,12 @@ def test_threads_compile_different_programs_side_by_side_and_the_same_one_once(b
     class Own:  # a user's class keeps a program off the disk, from where it would not be traced
         factor: int
 
-    with compilations() as seen, concurrent.futures.ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(call, [2, 2, 3, 3])) == [3, 3, 4.5, 4.5]
+    jax.monitoring.register_event_duration_secs_listener(meet)
+    try:
+        with compilations() as seen, concurrent.futures.ThreadPoolExecutor(4) as pool:
+            assert list(pool.map(call, [2, 2, 3, 3])) == [3, 3, 4.5, 4.5]
+    finally:
+        jax.monitoring.unregister_event_duration_listener(meet)
     assert seen.count("jit(scaled)") == 2
 
 

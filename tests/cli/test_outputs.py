@@ -48,7 +48,9 @@ def test_predictions_are_near_the_truth_and_read_back(folder):
     model = fgp.load("both.fgp")
     found = fgp.predict(model, data.runs)
     frame = fgp.to_frame(found)
-    np.testing.assert_allclose(frame["force std@2"], pd.read_csv("found.csv")["force std@2"])
+    # A command compiles with less effort, which changes the rounding.
+    written = pd.read_csv("found.csv")["force std@2"]
+    np.testing.assert_allclose(frame["force std@2"], written, atol=1e-8)
     np.testing.assert_allclose(fgp.to_frame(found["force"])["y@2"], frame["force@2"])
 
 

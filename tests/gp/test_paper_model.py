@@ -126,7 +126,8 @@ def test_finds_which_input_matters_and_when(model, weighted):
     np.testing.assert_allclose(importance["f"], 1 - matern(1 / model.ranges["f"]))
     early, late = fgp.weight_curve(weighted, "f", [0.15, 0.85])
     assert late > 3 * early
-    assert all(word in str(weighted) for word in ("28 runs", "Matern52", "omega", "converged"))
+    text = fgp.describe(weighted, details=True)
+    assert all(word in text for word in ("28 runs", "Matern52", "omega", "converged"))
 
 
 def test_some_parameters_fixed_and_a_cap():

@@ -154,7 +154,7 @@ def _plan(
     return priors, jnp.clip(starts, own.lower, own.upper), training
 
 
-@program(static=2)
+@program(static=2, effort=1)
 def _search(
     optimizer: BySettings | None,
     looser: float,
