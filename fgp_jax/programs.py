@@ -61,7 +61,7 @@ def program(static: int = 0, effort: int = 0) -> Callable[[Callable[..., Any]], 
     """`jax.jit` for arguments given by position, of which the first `static` are static.
 
     Threads compile different programs side by side, and the same one once. `effort` is LLVM's
-    level of optimisation for brief work on few runs.
+    level of optimisation for brief work on few runs; one of 2 or more holds however many they are.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -145,8 +145,9 @@ class _Signature:
         """Find a brief program on disk, or else compile it and store it there."""
         with self._compiling:
             if not self.is_compiled:
+                is_set = self.effort > 1 or _most_rows(leaves) <= _FEW_RUNS
                 level = {"xla_backend_optimization_level": self.effort}
-                options = quick_options() | (level if _most_rows(leaves) <= _FEW_RUNS else {})
+                options = quick_options() | (level if is_set else {})
                 self.run = stored_or_compiled(self._of_leaves, leaves, options, self._identity)
                 self.is_compiled = True
 

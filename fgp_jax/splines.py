@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, require_finite
 
-MAX_BASIS_SIZE = 1000
+MAX_BASIS_SIZE, MAX_SAMPLES = 1000, 10_000_000
 MAX_ORDER = 20
 
 
@@ -151,6 +151,28 @@ class PeriodicBasis(Basis):
         owners = ((span - pieces + order // 2) % self.size)[..., None]
         spread = (values[..., None] * (owners == np.arange(self.size)[None, None])).sum(axis=1)
         return spread.reshape(*at.shape, self.size) * (self.size / order) ** derivative
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class SampleBasis(Basis):
+    """Straight lines between `size` even samples, which are the coefficients. It may be very long."""
+
+    def __init__(self, size: int) -> None:
+        if whole_number("size", size, 2) > MAX_SAMPLES:
+            raise InputError(f"a curve can keep up to {MAX_SAMPLES:,} samples, got {size:,}")
+        object.__setattr__(self, "size", int(size))
+        object.__setattr__(self, "order", 2)
+        object.__setattr__(self, "knots", ())  # they follow from the size, and are slow to hash
+
+    @property
+    def knot_vector(self) -> Float[np.ndarray, "size+order"]:
+        """All knots, with each end repeated."""
+        return np.concatenate([[0.0], np.linspace(0, 1, self.size), [1.0]])
+
+    @functools.cached_property
+    def peaks(self) -> Float[np.ndarray, "size"]:
+        """Where each basis function is largest."""
+        return np.linspace(0, 1, self.size)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -167,20 +167,20 @@ def in_bursts(runs: cases.Runs) -> cases.Runs:
 
 def draw(seed: int) -> tuple[str, cases.Runs, cases.Runs]:
     """A system's description, its training runs, and its test runs, whose outputs have no noise."""
-    return _drawn(seed)[:3]
+    return _drawn(seed, FAMILIES)[:3]
 
 
-def draw_histories(seed: int) -> tuple[str, cases.Runs, cases.Runs]:
+def draw_histories(seed: int, families: tuple = FAMILIES) -> tuple[str, cases.Runs, cases.Runs]:
     """The same with each run's history at the times T[KEPT] as its output."""
-    name, train, test, histories, noise = _drawn(seed)
+    name, train, test, histories, noise = _drawn(seed, families)
     seen, true = np.split(histories[:, KEPT], [len(train.y)])
     errors = np.random.default_rng(seed).normal(size=seen.shape)
     seen = seen + noise * np.sqrt(true.var(axis=0).mean()) * errors
     return name, train._replace(y=seen), test._replace(y=true)
 
 
-def _drawn(seed: int) -> tuple[str, cases.Runs, cases.Runs, np.ndarray, float]:
-    rng, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
+def _drawn(seed: int, families: tuple) -> tuple[str, cases.Runs, cases.Runs, np.ndarray, float]:
+    rng, family = np.random.default_rng(seed), families[seed % len(families)]
     runs, bursty, noise = int(rng.integers(41, 61)), seed % 7 == 6, rng.choice([0, 0, 0, 0.03, 0.2])
     case = Case(lambda x, f: x[:, 0], runs, 2, *((1, 24) if bursty else (1 + seed % 2, 7)))
     train, test = cases.draw(case, seed)

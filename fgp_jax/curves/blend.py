@@ -230,6 +230,7 @@ class Blend:
         found, scores = self.distribution(matrix), self.states[0]
         shared_key, own_key, noise_key = jax.random.split(key, 3)
         count = len(scores.shapes.basis)
+        matrix = Runs.from_matrix(self.space, matrix)._outlined().matrix  # type: ignore[assignment]
         further = found.own.shape[1] - count + 1
 
         # Each score is drawn jointly over the runs. What no route explains varies like the last.

@@ -108,6 +108,7 @@ class Components(Route):
 
     def fit(self, key: Array, runs: Runs, y: OutputCurve) -> Scores:
         shapes, spec = shapes_of(y, self.most, self.lost_share), checked_spec(self.spec, QUICK)
+        runs = runs._outlined()
 
         def fitted(scores: np.ndarray) -> tuple:
             scores = checked_data(runs, scores, None)[0]
@@ -117,13 +118,14 @@ class Components(Route):
         return Scores(shapes, *stacked([*map(fitted, shapes.scores(y.values).T)]))
 
     def predict(self, state: Scores, runs: Runs) -> Forecast:
-        (scores, stds), shapes = state.moments(runs.matrix), state.shapes  # type: ignore[arg-type]
+        (scores, stds), shapes = state.moments(runs._outlined().matrix), state.shapes  # type: ignore[arg-type]
         mean = shapes.center[None] + scores.T @ shapes.basis
         return Forecast(mean, None, stds.T[..., None] * shapes.basis[None])
 
     def cross_fit(
         self, key: Array, runs: Runs, y: OutputCurve, folds: Folds
     ) -> tuple[Scores, Forecast]:
+        runs = runs._outlined()
         whole, is_few = self.fit(key, runs, y), len(runs) <= self.refitted_runs
 
         def predicted(fold: int) -> Any:
@@ -146,7 +148,7 @@ class Components(Route):
         return whole, folds.joined(predicted, y)
 
     def update(self, state: Scores, runs: Runs, y: OutputCurve, known: int) -> Scores:
-        n, matrix = len(runs), np.asarray(runs.matrix)
+        n, matrix = len(runs), np.asarray(runs._outlined().matrix)
 
         def grown(index: int, scores: np.ndarray) -> tuple:
             columns: Any = (matrix, scores, np.zeros(n), np.ones(n), np.arange(n))

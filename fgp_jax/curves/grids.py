@@ -4,8 +4,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import interpolate
 
+from fgp_jax.curves.timeline import curves_on_axis
 from fgp_jax.errors import InputError
+from fgp_jax.inputs.curve import LARGEST_SMOOTH_SIZE
 from fgp_jax.inputs.output_curve import OutputCurve
+from fgp_jax.inputs.space import Space
 
 # Runs with their own grids are brought to at most so many even times, and as many more between.
 _MOST_TIMES = 1001
@@ -13,6 +16,8 @@ _MOST_TIMES = 1001
 _TOLERANCE = 0.005
 # A time is modelled only if so many runs reach it.
 LEAST_RUNS = 3
+# A recurrent network follows smooth curves in so many steps.
+_SMOOTH_STEPS = 128
 
 
 def common_grid(curve: OutputCurve) -> Float[np.ndarray, "times"]:
@@ -76,6 +81,54 @@ def stepping_grid(t: np.ndarray, most_steps: int) -> Float[np.ndarray, "nodes"]:
     even = np.linspace(t[0], t[-1], min(len(t), most_steps + 1))
     is_same = len(even) == len(t) and np.abs(even - t).max() < 1e-3 * (even[1] - even[0])
     return t if is_same else even
+
+
+def hidden_grid(space: Space, y: OutputCurve) -> Float[np.ndarray, "nodes"]:
+    """An even grid as fine as the inputs' samples, and as the outputs' peaks need."""
+    t, steps = y.t, _SMOOTH_STEPS
+    while steps_miss_peaks(y.values, t, nodes := stepping_grid(t, steps)) and steps < len(t):
+        steps *= 2
+    for curve in map(space.curve, curves_on_axis(space, t)):
+        spans = round((curve.size - 1) * np.ptp(t) / np.ptp(curve.domain))
+        if curve.size > LARGEST_SMOOTH_SIZE and spans >= len(nodes):
+            # Finer inputs are followed too, with the output's times among the nodes.
+            whole = max(round(spans / (len(t) - 1)), 1)
+            nodes = np.linspace(t[0], t[-1], (len(t) - 1) * whole + 1)
+            nodes = stepping_grid(t, len(t)) if whole == 1 else nodes
+    return nodes
+
+
+def at_steps(y: OutputCurve, nodes: np.ndarray) -> Float[np.ndarray, "runs nodes"]:
+    """The values at even nodes. Where these are the finer, only the nearest to a sample has one."""
+    values = on_grid(y, nodes)
+    if y.t.ndim == 2 or nodes is y.t:
+        return values
+    nearest = np.round((y.t - nodes[0]) / (nodes[1] - nodes[0])).astype(int)
+    inside = (nearest >= 0) & (nearest < len(nodes))
+    found = np.full(values.shape, np.nan)
+    found[:, nearest[inside]] = values[:, nearest[inside]]
+    # A sample that stands alone between gaps cannot be interpolated.
+    rows, places = np.nonzero(~np.isnan(y.values) & inside[None])
+    alone = np.isnan(found[rows, nearest[places]])
+    found[rows[alone], nearest[places[alone]]] = y.values[rows[alone], places[alone]]
+    return found
+
+
+def resting_limits(values: Float[np.ndarray, "runs times"]) -> np.ndarray:
+    """The least and the greatest value, where several runs rest on it while others have left it.
+
+    Of too few runs to compare, it is enough that they rest on it for long, and not only at first.
+    """
+    found, are_few = [], len(values) < 2 * LEAST_RUNS
+    for end, none in ((np.nanmin(values), -np.inf), (np.nanmax(values), np.inf)):
+        has_left = np.abs(values - end) > 0
+        if are_few:
+            resting = (values == end) & (has_left.cumsum(axis=1) > 0)
+        else:
+            resting = (values == end) & has_left.any(axis=0)[None]
+        is_common = are_few or resting.any(axis=1).sum() >= LEAST_RUNS
+        found.append(end if is_common and resting.mean() >= 0.02 else none)
+    return np.array(found)
 
 
 def interpolation(nodes: np.ndarray, t: np.ndarray) -> Float[np.ndarray, "nodes times"] | None:

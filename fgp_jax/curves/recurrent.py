@@ -6,6 +6,7 @@ also turn about each other, as an oscillator's do. The output is linear in all o
 recorded output is ever fed back, so the network is trained just as it is used.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ from fgp_jax.programs import program
 
 # States stay within this, so no simulation runs away.
 _BOUND = 20.0
+# Training is cut into pieces of so many updates, between which it reports and can be stopped.
+PIECE = 50
 
 
 class Network(NamedTuple):
@@ -163,31 +166,50 @@ def _backward(saved: tuple, slopes: tuple[Array, Array]) -> tuple:
 _march_to_learn.defvjp(_forward, _backward)
 
 
-class Schedule(NamedTuple):
-    """Which windows of the lesson each update sees, and how large its step is.
-
-    Attributes:
-        starts: for each update, where the window of each lane begins.
-        rates: the size of each update.
-        decay: the share of that by which the weights shrink.
-    """
-
-    starts: Int[np.ndarray, "updates lanes"]
-    rates: Float[np.ndarray, "updates"]
-    decay: float
-
-
 _OPTIMIZER = optax.chain(optax.clip_by_global_norm(1.0), scale_by_soap())
 
 
-@program(static=2, effort=2)
-def train(window: int, overlap: int, network: Network, lesson: Lesson, schedule: Schedule) -> Any:
+def train(
+    window: int,
+    overlap: int,
+    network: Network,
+    lesson: Lesson,
+    starts: Int[np.ndarray, "updates lanes"],
+    rates: Float[np.ndarray, "updates"],
+    decay: float,
+    advance: Callable[[], None] = lambda: None,
+) -> Network:
     """The network after these updates, each of which lowers the log of the squared error.
 
     A lane that does not open a run goes on from where its last window had got to, `overlap` steps
     before its end. So it has the states of the whole past, at a cost that does not grow with that.
-    """
 
+    Args:
+        window: how many steps each update sees in each lane.
+        overlap: how many of those only lead up to the others.
+        network: the weights to start from.
+        lesson: the data.
+        starts: where each lane's window begins. The updates are a multiple of `PIECE`.
+        rates: the size of each update.
+        decay: the share of that by which the weights shrink.
+        advance: called after each `PIECE` updates.
+    """
+    network, lesson = jax.device_put(jax.tree.map(np.float32, (network, lesson)))
+    states = np.zeros((starts.shape[1], network.start.shape[1]), np.float32)
+    moments = jax.tree.map(np.float32, _OPTIMIZER.init(network))
+    carried = (network, moments, states)
+    for piece in np.arange(len(rates)).reshape(-1, PIECE):
+        schedule = starts[piece].astype(np.int32), np.float32(rates[piece])
+        carried = _updated(window, overlap, carried, lesson, schedule, np.float32(decay))
+        jax.block_until_ready(carried)
+        advance()
+    return jax.device_get(carried[0])
+
+
+@program(static=2, effort=2)
+def _updated(
+    window: int, overlap: int, carried: tuple, lesson: Lesson, schedule: tuple, decay: Array
+) -> tuple:
     def loss(network: Network, start: Array, places: Array) -> tuple[Array, Array]:
         tape, y, counts = jax.tree.map(lambda each: each[places], lesson[:3])
         found, z = simulate(network, tape, start, _march_to_learn)
@@ -202,8 +224,7 @@ def train(window: int, overlap: int, network: Network, lesson: Lesson, schedule:
         places = (starts[None] + np.arange(window)[:, None]) % len(lesson.y)
         slopes, start = jax.grad(loss, has_aux=True)(network, start, places)
         steps, moments = _OPTIMIZER.update(jax.tree.map(jnp.nan_to_num, slopes), moments)
-        network = jax.tree.map(lambda w, s: w - rate * (s + schedule.decay * w), network, steps)
+        network = jax.tree.map(lambda w, s: w - rate * (s + decay * w), network, steps)
         return (network, moments, start), None
 
-    start = jnp.zeros((schedule.starts.shape[1], network.start.shape[1]), jnp.float32)
-    return jax.lax.scan(update, (network, _OPTIMIZER.init(network), start), schedule[:2])[0][0]
+    return jax.lax.scan(update, carried, schedule)[0]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float
 
@@ -30,10 +31,11 @@ def scale_by_soap() -> optax.GradientTransformation:
 
     def init(weights: Any) -> Any:
         def fresh(matrix: Array) -> _Moments:
-            left, right = (jnp.eye(size, dtype=matrix.dtype) for size in matrix.shape)
-            return _Moments(0 * matrix, 0 * matrix, (1e-9 * left, 1e-9 * right), (left, right))
+            zeros: Any = np.zeros(matrix.shape, matrix.dtype)
+            bases: Any = tuple(np.eye(size, dtype=matrix.dtype) for size in matrix.shape)
+            return _Moments(zeros, zeros, (1e-9 * bases[0], 1e-9 * bases[1]), bases)
 
-        return jnp.zeros((), jnp.float32), [*map(fresh, jax.tree.leaves(weights))]
+        return np.float32(0), [*map(fresh, jax.tree.leaves(weights))]
 
     def update(gradients: Any, state: Any, params: Any = None) -> Any:
         (leaves, tree), count = jax.tree.flatten(gradients), state[0] + 1

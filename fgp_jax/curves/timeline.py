@@ -7,13 +7,15 @@ from jaxtyping import Array, Float
 
 from fgp_jax.gp.parts.memory import Timeline
 from fgp_jax.inputs.runs import Runs
-from fgp_jax.inputs.space import Curve
+from fgp_jax.inputs.space import Curve, Space
 from fgp_jax.splines import TensorBasis
 from fgp_jax.tracing import array_module
 from fgp_jax.validation.groups import varying_inputs
 
 # A curve over another axis enters as so many principal components, and a field as twice as many.
 _COMPONENTS = 4
+# A curve of samples is read through a corner for each time, but through no fewer than these.
+_LEAST_CORNERS = 300
 
 
 class Sampler(NamedTuple):
@@ -30,9 +32,14 @@ class Sampler(NamedTuple):
     def __call__(self, runs: Runs) -> Timeline:
         xp = array_module(self, runs)
         center, scalars, curves, typical = map(xp.asarray, self)
-        offsets = _coordinates(runs) - center[None]
+        offsets = _coordinates(_at_resolution(runs, len(typical))) - center[None]
         sampled = xp.tensordot(offsets, curves, 1).swapaxes(0, 1) + typical[:, None]
         return Timeline(offsets @ scalars, sampled)
+
+
+def _at_resolution(runs: Runs, times: int) -> Runs:
+    """Samples that are finer than the times are averaged, so that they do not alias."""
+    return runs._outlined(max(times, _LEAST_CORNERS))
 
 
 def _coordinates(runs: Runs) -> Any:
@@ -43,17 +50,21 @@ def _coordinates(runs: Runs) -> Any:
     return matrix if is_plain else layout.coordinates(axes.to_unit(matrix))
 
 
-def timed_curves(runs: Runs, t: np.ndarray) -> list[str]:
-    """The curves that vary between runs, and whose domain is mostly the stretch `t` or holds it."""
+def curves_on_axis(space: Space, t: np.ndarray) -> list[str]:
+    """The curves whose domain is mostly the stretch `t`, or holds it."""
 
     def shares_axis(curve: Curve) -> bool:
         overlap = min(curve.domain[1], t[-1]) - max(curve.domain[0], t[0])
         own, theirs = curve.domain[1] - curve.domain[0], t[-1] - t[0]
         return bool(overlap >= max(own, theirs) / 10 and overlap >= min(own, theirs) / 2)
 
+    return [k for k, each in space.curves.items() if isinstance(each, Curve) and shares_axis(each)]
+
+
+def timed_curves(runs: Runs, t: np.ndarray) -> list[str]:
+    """Those of them that vary between runs."""
     varying = varying_inputs(runs)
-    curves = {name: each for name, each in runs.space.curves.items() if isinstance(each, Curve)}
-    return [name for name, curve in curves.items() if name in varying and shares_axis(curve)]
+    return [name for name in curves_on_axis(runs.space, t) if name in varying]
 
 
 def sampler_of(runs: Runs, t: np.ndarray) -> Sampler:
@@ -63,6 +74,7 @@ def sampler_of(runs: Runs, t: np.ndarray) -> Sampler:
     other curve or field joins the scalars through its first principal components. An input that
     these runs do not vary is left out.
     """
+    runs = _at_resolution(runs, len(t))
     space, matrix, timed = runs.space, _coordinates(runs), timed_curves(runs, t)
     center, pick = matrix.mean(axis=0), np.eye(matrix.shape[1])
     offsets, scalars, curves, typical = matrix - center, [pick[:, :0]], [], []

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.errors import InputError, unknown_name, whole_number
 from fgp_jax.inputs.forms import Form
 from fgp_jax.inputs.kinds import (
     Field,
@@ -23,11 +23,13 @@ from fgp_jax.inputs.kinds import (
     checked_number,
     on_unit_interval,
 )
-from fgp_jax.splines import Basis, PeriodicBasis
+from fgp_jax.splines import MAX_BASIS_SIZE, Basis, PeriodicBasis, SampleBasis
 from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, require_finite
 
 # How far a run may pass a constraint, on the unit scale, and still meet it.
 TOLERANCE = 1e-9
+# An outline of up to this size is cubic. A larger one is there for bursts, and has straight lines.
+LARGEST_SMOOTH_SIZE = 64
 DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 
@@ -165,6 +167,8 @@ class Curve:
         max_slope: the steepest rise or fall, in the curve's units for each unit of the domain.
         periodic: whether the end of the domain joins its start, as that of a year does.
         angle: whether the values are angles, and the bounds one whole turn.
+        outline: with `order=2`, the curve is `size` even samples, however many. The routes that
+            step through time read them all. Models of numbers see the nearest spline of this size.
 
     `monotone`, `start`, `end` and `max_slope` hold at every t in the runs that fgp proposes. Runs
     that you give may break them.
@@ -183,9 +187,18 @@ class Curve:
     max_slope: float | None = None
     periodic: bool = False
     angle: bool = False
+    outline: int | None = None
 
     def __post_init__(self) -> None:
         check_flags(self, "periodic", "angle")
+        if self.outline is not None:
+            object.__setattr__(self, "outline", whole_number("outline", self.outline, 4))
+            is_plain = not (self.periodic or self.angle or self._constraints())
+            if not (is_plain and self.knots is None and self.order == 2):
+                raise InputError(
+                    "a curve with an outline is even samples: it needs order = 2, and takes no "
+                    "knots, periodic, angle, monotone, start, end or max_slope"
+                )
         if self.periodic and (self.knots is not None or self._constraints()):
             raise InputError("a periodic curve takes no knots, monotone, start, end or max_slope")
         if self.angle and self.scale is not None:
@@ -208,6 +221,8 @@ class Curve:
         """The basis, with the domain mapped to [0, 1]."""
         if self.periodic:
             return PeriodicBasis(self.size, self.order)
+        if self.outline:
+            return SampleBasis(self.size)
         start, end = self.domain
         knots = None if self.knots is None else [(k - start) / (end - start) for k in self.knots]
         # Knots at simple binary fractions give one basis, however the domain's ends were rounded.
@@ -215,6 +230,14 @@ class Curve:
             r if abs((r := round(k * 2**16) / 2**16) - k) < 1e-13 else k for k in knots
         ]
         return Basis(self.size, self.order, knots)
+
+    def _outlined(self, corners: int = 0) -> "Curve":
+        """Samples as their outline, or as straight lines between at most so many `corners`."""
+        if not self.outline:
+            return self
+        size = min(corners or self.outline, self.size, MAX_BASIS_SIZE)
+        order = 2 if corners or size > LARGEST_SMOOTH_SIZE else min(size, 4)
+        return dataclasses.replace(self, size=size, order=order, outline=None)
 
     @property
     def _form(self) -> Form:
@@ -288,4 +311,5 @@ class Curve:
 
 def curve_fields(declared: Curve | Field) -> dict[str, Any]:
     """A declaration as files hold it: without the switches that are off, which release 1 lacks."""
-    return {k: value for k, value in dataclasses.asdict(declared).items() if value is not False}
+    fields = dataclasses.asdict(declared).items()
+    return {k: value for k, value in fields if value is not False and (value or k != "outline")}

@@ -10,9 +10,10 @@ from jaxtyping import ArrayLike, Float
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.curve import Curve
 from fgp_jax.inputs.kinds import Category, Field, Scalar
+from fgp_jax.inputs.resampling import resampled, taps_of
 from fgp_jax.inputs.space import Space
 from fgp_jax.runtime import require_float64
-from fgp_jax.splines import project
+from fgp_jax.splines import SampleBasis, project
 from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, require_finite
 
 
@@ -108,7 +109,11 @@ class Runs:
     ) -> Float[AnyArray, "runs *points"]:
         """The curve `name` or that `derivative` of it, at `t` in its domain: `(runs, len(t))`."""
         curve = self.space.curve(name)
-        basis = curve.basis.evaluate(curve.unit_time(t, repr(name)), derivative)
+        at = curve.unit_time(t, repr(name))
+        if curve.outline and not derivative and is_concrete(at):
+            values = taps_of(curve.basis, np.ravel(at))(self[name])
+            return values.reshape(*values.shape[:-1], *at.shape)
+        basis = curve.basis.evaluate(at, derivative)
         values = array_module(self, basis).tensordot(self[name], basis, axes=(-1, -1))
         return values / (curve.domain[1] - curve.domain[0]) ** derivative
 
@@ -129,18 +134,42 @@ class Runs:
         return self.tree_unflatten(self.space, (array_module(blocks).concatenate(blocks),))
 
     def in_space(self, space: Space) -> "Runs":
-        """The same runs in a `space` that differs only in bounds, order or unused inputs."""
+        """The same runs in a `space` that differs only in bounds, order or unused inputs.
+
+        A curve that keeps its samples in either space is brought to the basis of `space`.
+        """
         if space == self.space:
             return self
+        runs = self._resampled(space.curves)
         for name, curve in space.curves.items():
-            own = self.space.curves.get(name, curve)
+            own = runs.space.curves.get(name, curve)
             if (own.basis, own.domain) != (curve.basis, curve.domain):
                 raise InputError(
                     f"curve {name!r} has another basis or domain than expected ({own} against "
                     f"{curve}); resample it with runs.curve and Runs.from_samples"
                 )
         shared = [name for name in space.names if name in self.space.names]
-        return Runs(space, {name: self._values_for(space, name) for name in shared})
+        return Runs(space, {name: runs._values_for(space, name) for name in shared})
+
+    def _outlined(self, corners: int = 0) -> "Runs":
+        """With each curve of samples as its outline, or with at most so many `corners`."""
+        return self._resampled({k: c._outlined(corners) for k, c in self.space._sampled.items()})
+
+    def _resampled(self, curves: Mapping[str, Any]) -> "Runs":
+        """With each of these curves as declared here, if it is samples on either side."""
+        space, changed, blocks = self.space, {}, []
+        for name, own in space.inputs.items():
+            block, other = self.matrix[..., space.columns(name)], curves.get(name)
+            are_curves = isinstance(own, Curve) and isinstance(other, Curve)
+            if are_curves and (own.outline or other.outline) and own.domain == other.domain:  # type: ignore[union-attr]
+                changed[name] = other
+                if own.basis != other.basis:  # type: ignore[union-attr]
+                    block = resampled(block, own.basis, other.basis, bool(other.outline))  # type: ignore[union-attr]
+            blocks.append(block)
+        if not changed:
+            return self
+        matrix = array_module(blocks).concatenate(blocks, axis=1)
+        return self.tree_unflatten(space._with_curves(changed), (matrix,))
 
     def _values_for(self, space: Space, name: str) -> Any:
         """One input's values, with levels matched to those of `space` by name."""
@@ -215,6 +244,8 @@ def _projected(declared: Curve | Field, grid: Any, samples: ArrayLike) -> Any:
     values = as_floats("samples", samples)
     if isinstance(declared, Curve):
         unit = declared.unit_time(grid)
+        if declared.outline and is_concrete(unit) and values.shape[-1:] == unit.shape:
+            return _between_samples(np.asarray(unit), values, declared.size)
         if declared.angle and values.shape[-1:] == unit.shape:
             values = declared._unwrapped(as_floats("t", grid), values)
         return project(declared.basis, unit, values)
@@ -224,3 +255,10 @@ def _projected(declared: Curve | Field, grid: Any, samples: ArrayLike) -> Any:
     for factor, at in zip(declared.basis.factors, axes, strict=True):
         values = project(factor, at, array_module(values).moveaxis(values, 1, -1))
     return values
+
+
+def _between_samples(t: np.ndarray, values: Any, count: int) -> Any:
+    """Values at `count` even points from 0 to 1, on straight lines between those at `t`."""
+    order = np.argsort(t)
+    places = np.interp(np.linspace(0, 1, count), t[order], np.linspace(0, 1, len(t)))
+    return taps_of(SampleBasis(len(t)), places)(values[..., order])

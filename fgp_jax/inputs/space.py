@@ -143,6 +143,11 @@ class Space:
         """The scalars that cannot take every number."""
         return {name: each for name, each in self._scalars.items() if not _is_plain(each)}
 
+    @functools.cached_property
+    def _sampled(self) -> dict[str, Curve]:
+        """The curves that keep their samples."""
+        return {k: c for k, c in self._curves.items() if isinstance(c, Curve) and c.outline}
+
     def columns(self, name: str) -> slice:
         """The slice of a run's columns that holds the input `name`."""
         if name not in self.names:
@@ -174,6 +179,11 @@ class Space:
         """The space of some inputs alone, without constraints between scalars."""
         parts = (self.scalars, self.curves)
         return Space(*({k: each for k, each in part.items() if k in names} for part in parts))
+
+    def _with_curves(self, curves: Mapping[str, Any]) -> "Space":
+        """The space in which these curves are declared anew."""
+        every = {**self._curves, **curves}
+        return Space(self.scalars, every, constraints=self._constraints, origins=self._origins)
 
     def _spline(self, name: str) -> Curve | Field:
         if name in self._scalars:

@@ -105,6 +105,7 @@ def _fit_number(
     key: PRNGKeyArray, runs: Runs, y: ArrayLike, spec: ModelSpec | None, **options: Any
 ) -> Model:
     require_runs(runs)
+    runs = runs._outlined()
     settings = checked_spec(spec).approximation
     # Under the caller's jit, a key that is put on the device is a tracer even if it is a constant.
     if len(runs) <= settings.beyond or not is_concrete(jax.device_put(key), runs, y, options):

@@ -20,7 +20,7 @@ _FAR = 3
 
 
 def in_model_space(
-    model: "fgp.Model", new: Runs
+    model: "fgp.Model | fgp.CurveModel", new: Runs
 ) -> tuple[Runs, Float[Array, "runs inputs"] | None]:
     """`new` with each curve projected on the model's basis, and the squared L2 norm that is lost.
 
@@ -28,7 +28,8 @@ def in_model_space(
     Other norms do without it.
     """
     require_runs(new)
-    space, theirs = model.space, new.space.curves
+    space, new = model.space, new._resampled(model.space.curves)
+    theirs = new.space.curves
     foreign = [
         name
         for name, curve in space.curves.items()
@@ -66,7 +67,7 @@ def warn_if_outside(model: "fgp.Model", new: Runs) -> None:
     """Warn of concrete runs beyond both the bounds and the training runs, or far from those."""
     if not is_concrete(model.runs, model._process.scaling.x_rounding, new):
         return
-    space, outside = model.space, {}
+    space, outside, new = model.space, {}, new._resampled(model.space.curves)
     seen, asked = np.asarray(model.runs.matrix), np.asarray(new.matrix)
     for name in space.names:
         own, values = space.columns(name), asked[:, new.space.columns(name)]
@@ -85,7 +86,7 @@ def warn_if_outside(model: "fgp.Model", new: Runs) -> None:
         values = np.log(values) if log else values
         middle, reach = ends.mean(), np.ptp(ends) * (0.5 + 1e-6)
         suspects = values[(np.abs(values - middle) > reach).any(axis=1)]
-        if len(suspects) and name in new.space.curves:
+        if len(suspects) and name in new.space.curves and name not in space._sampled:
             # Coefficients may pass the bounds where the curve itself does not.
             basis = new.space.curves[name].basis
             for factor in factors_of(basis):

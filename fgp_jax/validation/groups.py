@@ -77,6 +77,7 @@ def scalar_levels(runs: Runs, shared: list[Factor]) -> list[Factor]:
 
 def varying_inputs(runs: Runs) -> dict[str, Float[np.ndarray, "runs size"]]:
     """Each input that varies, as centred points whose distances are L2's and are 1 on average."""
+    runs = runs._outlined()
     space, points = runs.space, {}
     matrix = logged(np.asarray(runs.matrix), space._axes.log)
     owners = np.repeat(np.arange(len(space.names)), [basis.size for basis in space.bases])
