@@ -49,11 +49,12 @@ from .inspection.weight_curves import weight_curve as weight_curve
 from .model_files.archive import Stored as Stored
 from .models.basis_sizes import choose_basis_sizes as choose_basis_sizes
 from .models.curve_model import CurveModel as CurveModel
-from .models.curve_model import CurvePrediction as CurvePrediction
+from .models.curve_prediction import CurvePrediction as CurvePrediction
 from .models.fit import fit as fit
 from .models.labels import Labels as Labels
 from .models.number import Model as Model
 from .models.number import condition as condition
+from .models.record_model import RecordModel as RecordModel
 from .models.saving import load as load
 from .models.saving import save as save
 from .models.several import Models as Models

@@ -95,7 +95,7 @@ def fit(
     """
     import jax
 
-    from fgp_jax.tables.curves.inference import LARGEST_SMOOTH_SIZE
+    from fgp_jax.inputs.curve import LARGEST_SMOOTH_SIZE
 
     if like_fit and not bayes:
         raise click.UsageError("--like-fit needs --bayes")

@@ -126,7 +126,7 @@ def size_bands(
         zero: the output's own 0, in standard units.
     """
     errors = y.values - mean
-    squares, noise = mean_by_time(errors**2, y.t), _noise_variance(errors, y.values)
+    squares, noise = mean_by_time(errors**2, y.t), noise_variance(errors, y.values)
     latent = np.maximum(squares - noise, squares / 6) + 1e-8 * squares.mean() + 1e-30
     parts = np.array([own, (mean - zero) ** 2, np.ones(mean.shape)])
     typical = parts.mean(axis=1) + 1e-100
@@ -145,7 +145,7 @@ def size_bands(
     return Bands(np.sqrt(stretch), shapes, noise, factors[2], growth / latent, zero)  # type: ignore[arg-type]
 
 
-def _noise_variance(errors: np.ndarray, y: np.ndarray) -> float:
+def noise_variance(errors: np.ndarray, y: np.ndarray) -> float:
     """What is left in high differences of both, which smooth curves on a fine grid do not have."""
     if y.shape[1] < 20:
         return 0.0

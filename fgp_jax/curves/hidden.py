@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -41,6 +42,7 @@ class HiddenState(NamedTuple):
     networks: Network  # stacked
     gauges: Gauges
     head: Head
+    limits: Float[Array, "2"]  # a floor and a ceiling that the output rests on
     to_times: Taps | None  # None if it steps on the output's times
 
 
@@ -70,11 +72,11 @@ class Hidden(Route):
     states: int = 8
     pairs: int = 2
     units: int = 32
-    updates: int = 1500
+    updates: int = 1000
     lanes: int = 12
     window: int = 192
-    rate: float = 0.01
-    decay: float = 0.15
+    rate: float = 0.025
+    decay: float = 0.6
     pessimism: float = 2.0
     description = "each step from hidden states, in a small recurrent network"
 
@@ -95,6 +97,7 @@ class Hidden(Route):
         tape = tape_of(state.gauges, state.head, runs)
         found = jax.vmap(lambda network: simulate(network, tape)[0].T)(state.networks)
         found = (found if state.to_times is None else state.to_times(found)).swapaxes(0, 1)
+        found = jnp.clip(found, *state.limits)
         mean = found.mean(axis=1)
         return Forecast(mean, None, (found - mean[:, None]) / found.shape[1] ** 0.5)
 
@@ -120,10 +123,8 @@ class Hidden(Route):
         """Each member trains on for a while, on all runs."""
         nodes = hidden_grid(runs.space, y)
         lesson = lesson_of([(tape_of(state.gauges, state.head, runs), at_steps(y, nodes))])
-        count = len(state.networks.first)
-        rng, every = np.random.default_rng(len(runs)), [lesson.counts] * count
-        networks = self.trained(rng, lesson, len(nodes), every, state.networks)
-        return state._replace(networks=networks)
+        networks = self.trained_on(np.random.default_rng(known), lesson, len(nodes), state.networks)
+        return state._replace(networks=networks, limits=lesson.limits)
 
     def notices(self, state: HiddenState | None, runs: Runs, y: OutputCurve) -> list[str]:
         if state is None or state.to_times is None:
@@ -147,7 +148,13 @@ class Hidden(Route):
         counts = [lesson.counts * ~np.isin(owners, each) for each in unseen]
         rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
         networks = self.trained(rng, lesson, len(nodes), counts)
-        return HiddenState(networks, gauges, head, _to_times(nodes, y.t))
+        return HiddenState(networks, gauges, head, lesson.limits, _to_times(nodes, y.t))
+
+    def trained_on(
+        self, rng: np.random.Generator, lesson: Lesson, length: int, known: Network
+    ) -> Network:
+        """These networks after a while on the whole lesson."""
+        return self.trained(rng, lesson, length, [lesson.counts] * len(known.first), known)
 
     def trained(
         self,
@@ -189,7 +196,8 @@ def lesson_of(records: Sequence[tuple[Any, Float[np.ndarray, "runs steps"]]]) ->
         return np.concatenate(rows, dtype=np.float32)
 
     tape, y = jax.tree.map(joined, *((tape, values.T) for tape, values in records))
-    limits = resting_limits(records[0][1] if len(records) == 1 else y[None]).astype(np.float32)
+    every = np.concatenate([values.ravel() for _, values in records])[None]
+    limits = resting_limits(records[0][1] if len(records) == 1 else every)
     return Lesson(tape, np.nan_to_num(y), 1.0 * ~np.isnan(y), limits)  # type: ignore[arg-type]
 
 

@@ -55,7 +55,9 @@ class Lesson(NamedTuple):
     limits: Float[Array, "2"]  # on a floor or a ceiling, to predict beyond it is no error
 
 
-def random_network(rng: np.random.Generator, tape: Tape, states: int, pairs: int, units: int) -> Any:
+def random_network(
+    rng: np.random.Generator, tape: Tape, states: int, pairs: int, units: int
+) -> Any:
     """Weights to start from, in single precision, which halves the time of training."""
     features, openings = tape.features.shape[-1], tape.openings.shape[-1]
 
@@ -197,13 +199,28 @@ def train(
     network, lesson = jax.device_put(jax.tree.map(np.float32, (network, lesson)))
     states = np.zeros((starts.shape[1], network.start.shape[1]), np.float32)
     moments = jax.tree.map(np.float32, _OPTIMIZER.init(network))
-    carried = (network, moments, states)
+    carried, decays = (network, moments, states), _decays(network, decay)
     for piece in np.arange(len(rates)).reshape(-1, PIECE):
         schedule = starts[piece].astype(np.int32), np.float32(rates[piece])
-        carried = _updated(window, overlap, carried, lesson, schedule, np.float32(decay))
+        carried = _updated(window, overlap, carried, lesson, schedule, decays)
         jax.block_until_ready(carried)
         advance()
     return jax.device_get(carried[0])
+
+
+X = dict(lin=.05, units=1, second=1, gate=1, const=0, out=.05, start=.05)
+def _decays(network: Network, decay: float) -> Network:
+    (units, _), (_, states) = network.second.shape, network.start.shape
+    found = jax.tree.map(lambda each: np.full(each.shape, decay, np.float32), network)
+    found.first[:, :units] *= X["units"]
+    found.first[:, units:-states] *= X["lin"]
+    found.first[:, -states:] *= X["gate"]
+    found.first[0] *= X["const"]
+    found.second[:] *= X["second"]
+    found.readout[-units:] *= X["second"]
+    found.readout[:-units] *= X["out"]
+    found.start[:] *= X["start"]
+    return found
 
 
 @program(static=2, effort=2)
@@ -224,7 +241,7 @@ def _updated(
         places = (starts[None] + np.arange(window)[:, None]) % len(lesson.y)
         slopes, start = jax.grad(loss, has_aux=True)(network, start, places)
         steps, moments = _OPTIMIZER.update(jax.tree.map(jnp.nan_to_num, slopes), moments)
-        network = jax.tree.map(lambda w, s: w - rate * (s + decay * w), network, steps)
+        network = jax.tree.map(lambda w, s, d: w - rate * (s + d * w), network, steps, decay)
         return (network, moments, start), None
 
     return jax.lax.scan(update, carried, schedule)[0]

@@ -85,10 +85,13 @@ class Route(abc.ABC):
     Attributes:
         name: what `model.weights` and printed summaries call it.
         description: a few words on what it predicts, for the same summaries.
+        pessimism: how many times its squared errors in `cross_fit` exceed those on new runs, as
+            they do if one member stands in for an ensemble. Weights and bands allow for it.
     """
 
     name: str
     description: str = ""
+    pessimism: float = 1.0
 
     @abc.abstractmethod
     def fit(self, key: PRNGKeyArray, runs: Runs, y: OutputCurve) -> Any:
@@ -131,6 +134,11 @@ class Route(abc.ABC):
     def notices(self, state: Any, runs: Runs, y: OutputCurve) -> list[str]:
         """Plain sentences on what it has assumed. `state` is None if the model does not use it."""
         return []
+
+    def error_share(self, squares: float, noise: float) -> float:
+        """The size of new errors over that of held-out ones, given their mean square and noise."""
+        share = min(noise / (squares + 1e-300), 1)
+        return float(np.sqrt(share + (1 - share) / self.pessimism))
 
     @property
     def _predictor(self) -> "Route":

@@ -56,6 +56,29 @@ STEPPER = {
     "bounds": "bounds",
     "to_times": "to_times",
 }
+HIDDEN = {
+    "networks": "networks",
+    "gauges": "gauges",
+    "head": "head",
+    "limits": "limits",
+    "to_times": "to_times",
+}
+NETWORK = {
+    "first": "first",
+    "second": "second",
+    "readout": "readout",
+    "start": "start",
+    "turns": "turns",
+}
+GAUGES = {"others": "others", "lags": "lags", "center": "center", "spread": "spread"}
+HEAD = {"taps": "taps", "clock": "clock"}
+TAPS = {"columns": "columns", "weights": "weights"}
+RECORD_BANDS = {
+    "factors": "factors",
+    "noise": "noise",
+    "start": "start",
+    "persistence": "persistence",
+}
 READER = {"center": "center", "scalars": "scalars", "curves": "curves", "typical": "typical"}
 BOUNDS = {"values": "values", "steps": "steps", "first": "first"}
 ROUTE = {"process": "parameters", "points": "points", "coefficients": "coefficients"}

@@ -7,10 +7,15 @@ import numpy as np
 
 from fgp_jax.curves.blend import Bands, Blend, RouteWeights
 from fgp_jax.curves.components import Scores, Shapes
+from fgp_jax.curves.hidden import HiddenState
+from fgp_jax.curves.records import RecordBands
+from fgp_jax.curves.recurrent import Network
 from fgp_jax.curves.step_process import StepBounds, StepParameters, StepProcess
 from fgp_jax.curves.stepping import SteppingState
+from fgp_jax.curves.tapes import Gauges, Head
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.output_curve import OutputCurve
+from fgp_jax.inputs.resampling import Taps
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.model_files import names
 from fgp_jax.model_files.archive import Archive, Stored, require_finite_arrays
@@ -20,7 +25,7 @@ from fgp_jax.model_files.declarations import (
     space_from_json,
     space_to_json,
 )
-from fgp_jax.routes import BUILT_IN, Components, Sampler, Stepping
+from fgp_jax.routes import BUILT_IN, Components, Hidden, Sampler, Stepping
 from fgp_jax.settings import BySettings
 from fgp_jax.tracing import row_of, stacked
 
@@ -37,17 +42,27 @@ _RECORDS: dict[str, tuple[Any, names.Names]] = {
     "reader": (Sampler, names.READER),
     "bounds": (StepBounds, names.BOUNDS),
 }
+# Those that are stored with their layout, which may differ from model to model.
+_NESTED: dict[str, tuple[Any, names.Names]] = {
+    "hidden": (HiddenState, names.HIDDEN),
+    "network": (Network, names.NETWORK),
+    "gauges": (Gauges, names.GAUGES),
+    "head": (Head, names.HEAD),
+    "taps": (Taps, names.TAPS),
+    "record_bands": (RecordBands, names.RECORD_BANDS),
+}
 _RECORD_OF = {kind: name for name, (kind, _) in _RECORDS.items() if kind is not dict}
 
 
 def stored_curves(model: Any) -> Stored:
     """Its members are the models of the principal components' scores."""
     blend = jax.device_get(model._blend)
-    arrays = {"runs": model.runs.matrix, "y/t": model.y.t, "y/values": model.y.values, "t": model.t}
+    arrays = {"t": model.t}
+    space = write_runs(arrays, "", model.runs, model.y)
     arrays |= names.by_name(names.HELD_OUT, model._held_out, "held_out/")
     arrays |= names.by_name(names.BLEND, blend, "fitted/")
     records = {"shapes": blend.states[0].shapes, "trust": blend.weighting, "bands": blend.bands}
-    _write(arrays, "fitted", records)
+    write_nested(arrays, "fitted", records)
     allowed = [
         name
         if each == BySettings(BUILT_IN.get(name := each.value.name))
@@ -55,18 +70,16 @@ def stored_curves(model: Any) -> Stored:
         for each in model._allowed
     ]
     routes = {"allowed": allowed, "tried": model._tried, "used": model._used}
-    routes["states"] = _write(arrays, "states", blend.states[1:])
-    document = {"routes": routes, "space": space_to_json(model.space)}
+    routes["states"] = write_nested(arrays, "states", blend.states[1:])
+    document = {"routes": routes, "space": space}
     return Stored(document, arrays, tuple(model._score_models()))
 
 
 def read_curves(archive: Archive, document: dict[str, Any], members: list[Any]) -> tuple:
     """The fields of the `CurveModel`."""
-    space, routes = space_from_json(document["space"]), document["routes"]
-    runs = Runs.from_matrix(space, archive.array("runs", (None, space.width)))
-    y = OutputCurve(archive.array("y/t", None), archive.array("y/values", (len(runs), None)))
+    (runs, y), routes = read_runs(archive, "", document["space"]), document["routes"]
     t, held = archive.array("t", (None,)), _record(archive, "held_out", "held_out")
-    classes = (Components, Stepping, *archive.parts)
+    classes = (Components, Stepping, Hidden, *archive.parts)
     allowed = [
         BUILT_IN[each] if isinstance(each, str) else part_from_json(each, classes)
         for each in routes["allowed"]
@@ -77,7 +90,7 @@ def read_curves(archive: Archive, document: dict[str, Any], members: list[Any]) 
         raise ValueError("it has an unknown route")
     if "states" in routes:
         states, bands = (
-            _read(archive, "states", routes["states"]),
+            read_nested(archive, "states", routes["states"]),
             _record(fitted, "bands", "bands"),
         )
     else:  # version 2 stacks the stepping routes, and its bands do not follow the output's size
@@ -89,24 +102,45 @@ def read_curves(archive: Archive, document: dict[str, Any], members: list[Any]) 
     units = names.by_field(names.BLEND, {name: fitted.array(name, None) for name in names.BLEND})
     require_finite_arrays(t, shapes, weighting, bands, units["center"], units["scale"])
     require_finite_arrays([each for each in states if isinstance(each, SteppingState)])
+    require_finite_arrays([each[:3] for each in states if isinstance(each, HiddenState)])
     predictors = tuple(BySettings(by_name[name]._predictor) for name in used)
     states = (Scores(shapes, *fits), *states)
-    blend = Blend(space, predictors, states, **units, weighting=weighting, bands=bands)
+    blend = Blend(runs.space, predictors, states, **units, weighting=weighting, bands=bands)
     shape = jax.eval_shape(Blend.moments, blend, runs.matrix)[0].shape
     if {shape, held["mean"].shape, held["std"].shape} != {(len(runs), len(t))}:
         raise ValueError("its curves do not have one length")
     return runs, y, t, jax.device_put(blend), held, tuple(map(BySettings, allowed)), tried, used
 
 
-def _write(arrays: dict[str, Any], path: str, value: Any) -> Any:
+def write_runs(arrays: dict[str, Any], folder: str, runs: Runs, y: OutputCurve) -> dict[str, Any]:
+    """Add the arrays of these runs and their curves, and return their space as JSON."""
+    arrays |= {f"{folder}runs": runs.matrix, f"{folder}y/t": y.t, f"{folder}y/values": y.values}
+    return space_to_json(runs.space)
+
+
+def read_runs(archive: Archive, folder: str, stored: dict[str, Any]) -> tuple[Runs, OutputCurve]:
+    """The inverse."""
+    space = space_from_json(stored)
+    runs = Runs.from_matrix(space, archive.array(f"{folder}runs", (None, space.width)))
+    values = archive.array(f"{folder}y/values", (len(runs), None))
+    return runs, OutputCurve(archive.array(f"{folder}y/t", None), values)
+
+
+def write_nested(arrays: dict[str, Any], path: str, value: Any) -> Any:
     """Add a nested value's arrays under this path, and return its layout, as JSON."""
     if (record := _RECORD_OF.get(kind := type(value))) is not None:
-        _write(arrays, path, names.by_name(_RECORDS[record][1], value))
+        write_nested(arrays, path, names.by_name(_RECORDS[record][1], value))
         return {"record": record}
+    for name, (known, inside) in _NESTED.items():
+        if kind is known:
+            fields = {k: getattr(value, field) for k, field in inside.items()}
+            return {name: write_nested(arrays, path, fields)}
     if kind is dict and all(isinstance(name, str) for name in value):
-        return {"dict": {k: _write(arrays, f"{path}/{k}", each) for k, each in value.items()}}
+        return {"dict": {k: write_nested(arrays, f"{path}/{k}", each) for k, each in value.items()}}
     if kind in (tuple, list):
-        return {kind.__name__: [_write(arrays, f"{path}/{i}", v) for i, v in enumerate(value)]}
+        return {
+            kind.__name__: [write_nested(arrays, f"{path}/{i}", v) for i, v in enumerate(value)]
+        }
     if value is None:
         return None
     if not isinstance(value, np.ndarray | np.generic | int | float) or path in arrays:
@@ -118,18 +152,21 @@ def _write(arrays: dict[str, Any], path: str, value: Any) -> Any:
     return {"array": np.asarray(value).dtype.name}
 
 
-def _read(archive: Archive, path: str, layout: Any) -> Any:
+def read_nested(archive: Archive, path: str, layout: Any) -> Any:
     """The inverse."""
     if layout is None:
         return None
     ((kind, inner),) = layout.items()
     if kind == "record":
         return _record(archive, path, inner)
+    if kind in _NESTED:
+        known, inside = _NESTED[kind]
+        return known(**names.by_field(inside, read_nested(archive, path, inner)))
     if kind == "array":
         return archive.array(path, None).astype(inner)
     if kind == "dict":
-        return {name: _read(archive, f"{path}/{name}", each) for name, each in inner.items()}
-    items = (_read(archive, f"{path}/{i}", each) for i, each in enumerate(inner))
+        return {name: read_nested(archive, f"{path}/{name}", each) for name, each in inner.items()}
+    items = (read_nested(archive, f"{path}/{i}", each) for i, each in enumerate(inner))
     return {"tuple": tuple, "list": list}[kind](items)
 
 

@@ -8,16 +8,17 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
-import scipy.special
 from jaxtyping import Array, Float
 
 import fgp_jax as fgp
 from fgp_jax.compilation import by_chunks
-from fgp_jax.curves.blend import Blend, RouteWeights, size_bands, weigh_routes
+from fgp_jax.curves.blend import Blend, RouteWeights, noise_variance, size_bands, weigh_routes
 from fgp_jax.curves.endings import unpadded
-from fgp_jax.curves.grids import common_grid, mean_by_time, on_grid
+from fgp_jax.curves.grids import common_grid, mean_by_time, on_grid, resting_limits
+from fgp_jax.curves.records import on_own_axis, simulated, timed_names
+from fgp_jax.curves.tapes import tape_of
+from fgp_jax.curves.timeline import curves_on_axis
 from fgp_jax.errors import InputError, unknown_name, whole_number
-from fgp_jax.gp.core.prediction import Prediction, checked_probabilities
 from fgp_jax.gp.core.structure import structure_of
 from fgp_jax.gp.core.training import require_runs
 from fgp_jax.gp.parts.automatic import QUICK, checked_spec
@@ -27,12 +28,14 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.model_files.archive import Archive, Stored
 from fgp_jax.models.curve_description import curve_notices, describe_curves
 from fgp_jax.models.curve_file import read_curves, stored_curves
+from fgp_jax.models.curve_prediction import CurvePrediction, curve_prediction, require_curves
 from fgp_jax.models.labels import widened
 from fgp_jax.models.new_runs import in_model_space, joint_matrix, warn_if_outside
 from fgp_jax.models.number import Model
+from fgp_jax.models.record_model import LEAST_VALUES, RecordModel, fit_record
 from fgp_jax.models.surrogate import Surrogate
 from fgp_jax.programs import briefly, in_threads, program
-from fgp_jax.routes import BUILT_IN, Components, Folds, Route
+from fgp_jax.routes import BUILT_IN, Components, Folds, Hidden, Route
 from fgp_jax.runtime import require_float64
 from fgp_jax.settings import BySettings
 from fgp_jax.tracing import AnyArray, array_module, is_concrete, require_key, row_of
@@ -43,28 +46,9 @@ from fgp_jax.validation.stacking import HeldOut
 
 _log = logging.getLogger("fgp_jax")
 _FOLDS, _LEAST_RUNS = 8, 6
+# With this weight, a route is as good as the blend.
+_ALONE = 0.9
 _STATIC = {"static": True}
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class CurvePrediction(Prediction):
-    """A `Prediction` with a column for each of the times `t`. Its bands are pointwise."""
-
-    mean: Float[Array, "runs times"]
-    std: Float[Array, "runs times"]
-    quantiles: Float[Array, "probabilities runs times"] | None = None
-    t: Float[AnyArray, "times"] = dataclasses.field(kw_only=True)
-    _limits: Any = dataclasses.field(default=(-np.inf, np.inf), repr=False)
-
-    def interval(
-        self, level: float = 0.9
-    ) -> tuple[Float[AnyArray, "runs times"], Float[AnyArray, "runs times"]]:
-        """The central interval at each time, within any floor and ceiling."""
-        xp = array_module(self)
-        floor, ceiling = (xp.asarray(each)[..., None, None] for each in self._limits)
-        lower, upper = Prediction.interval(self, level)
-        return xp.clip(lower, floor, ceiling), xp.clip(upper, floor, ceiling)
 
 
 class FoldResults(NamedTuple):
@@ -152,7 +136,9 @@ class CurveModel(Surrogate):
         """A model of a number on the same runs, for checking new ones. It has no outputs."""
         require_float64()
         runs = self.runs[self.y.present] if is_concrete(self) else self.runs
-        return Model(runs, np.zeros(len(runs)), None, *row_of(self._blend.states[0][1:], 0))
+        return Model(
+            runs._outlined(), np.zeros(len(runs)), None, *row_of(self._blend.states[0][1:], 0)
+        )
 
     def _training(self) -> tuple[np.ndarray, Runs, OutputCurve]:
         """The rows of the runs that have any value at `t`, and those runs as a route sees them."""
@@ -164,36 +150,58 @@ class CurveModel(Surrogate):
         """The model of each principal component's score."""
         (shapes, *fits), (_, runs, y) = jax.device_get(self._blend.states[0]), self._training()
         scores = enumerate(shapes.scores(y.values).T)
-        return [Model(runs, each, None, *row_of(fits, i)) for i, each in scores]
+        return [Model(runs._outlined(), each, None, *row_of(fits, i)) for i, each in scores]
 
     def predict(
         self, new: Runs, *, observation: bool = False, quantiles: Sequence[float] | None = None
     ) -> CurvePrediction:
-        first, blend = self._first, self._blend
-        matrix = in_model_space(first, new)[0].matrix
-        warn_if_outside(first, new)
+        require_runs(new)
+        if others := self._of_other_length(new):
+            return self._over_own_times(new, others[0], bool(observation), quantiles)
+        matrix, blend = in_model_space(self, new)[0].matrix, self._blend
+        warn_if_outside(self._first, new)
         mean, variance = by_chunks(functools.partial(_moments, blend, bool(observation)), matrix)
-        xp = array_module(mean, blend)
-        std, limits, found = xp.sqrt(variance), tuple(xp.asarray(blend.limits)), None
-        if (probabilities := checked_probabilities(quantiles)) is not None:
-            ndtri = scipy.special.ndtri if is_concrete(probabilities) else jax.scipy.special.ndtri
-            found = ndtri(probabilities)[:, None, None] * std[None] + mean[None]
-            found = array_module(found).clip(found, *limits)
-        mean, std, found = jax.device_put((mean, std, found))
-        return CurvePrediction(mean, std, found, t=self.t, _limits=limits)
+        return curve_prediction(self.t, mean, variance, blend.limits, quantiles)
+
+    def _of_other_length(self, new: Runs) -> list[str]:
+        """The curves that have another domain than the model's."""
+        theirs = new.space.curves
+        return [k for k, c in self.space.curves.items() if theirs.get(k, c).domain != c.domain]
+
+    def _over_own_times(self, new: Runs, name: str, observation: bool, quantiles: Any) -> Any:
+        """Runs of another length, if hidden states without a clock predict all but alone."""
+        blend, (best, weight) = self._blend, max(self.weights.items(), key=lambda each: each[1])
+        state = blend.states[self._used.index(best)]
+        is_free = isinstance(self.routes[best], Hidden) and not state.head.clock.shape[1]
+        if not (is_free and weight >= _ALONE and name in timed_names(self.space, state.head)):
+            own, theirs = (each.space.curves[name].domain for each in (self, new))
+            raise InputError(
+                f"curve {name!r} has another basis or domain than expected: it runs over {theirs}, "
+                f"and this model needs a whole run, over {own}. Only the route 'hidden' predicts "
+                "over other lengths, where it has all the weight and the runs are long"
+            )
+        step = float(np.ptp(self.t)) / (len(state.head.clock) - 1)
+        runs, t, head = on_own_axis(self.space, timed_names(self.space, state.head), step, new)
+        members = simulated(state, tape_of(state.gauges, head, runs))
+        usual = np.nanmean(np.asarray(self._held_out.std) ** 2) / float(blend.scale) ** 2
+        variance = array_module(members).maximum(members.var(axis=0), usual)
+        variance = blend.scale**2 * (variance + observation * blend.bands.noise)
+        mean = blend.in_output_units(members.mean(axis=0))
+        return curve_prediction(t, mean, variance, blend.limits, quantiles)
 
     def sample_paths(
         self, key: Array, new: Runs, n: int = 1, *, observation: bool = False
     ) -> Float[Array, "n runs times"]:
         require_key(key)
-        matrix = joint_matrix(self._first, new)
+        joint_matrix(self._first, new)
+        matrix = new.in_space(self.space).matrix
         return _paths(whole_number("n", n, 1), self._blend, bool(observation), key, matrix)
 
     def update(self, runs: Runs, y: Any, *, noise_variance: Any = None) -> Self:
         """The weights and the bands stay as they were, and each route takes the new runs in."""
         if noise_variance is not None:
             raise InputError("a model of curves estimates its noise; leave noise_variance out")
-        _require_data(runs, y, self)
+        require_curves(runs, y, self)
         n, t, blend = len(self.y), np.asarray(self.t), jax.device_get(self._blend)
         every_y = _without_padding(self.y.append(y), n)
         grown = dataclasses.replace(
@@ -254,17 +262,17 @@ def _paths(n: int, blend: Blend, observation: Array, key: Array, matrix: Array) 
 
 def fit_curves(
     key: Array, runs: Runs, y: OutputCurve, spec: ModelSpec | None, routes: Any, unpad: bool
-) -> CurveModel:
+) -> CurveModel | RecordModel:
     """Fit each route, weigh them by their errors on whole runs held out, and size the bands."""
-    _require_data(runs, y, key)
+    require_curves(runs, y, key)
     allowed = checked_routes(routes)
-    if (count := y.present.sum()) < _LEAST_RUNS:
-        raise InputError(f"an output curve needs at least {_LEAST_RUNS} runs, got {count}")
+    if y.present.sum() < _LEAST_RUNS:
+        return fit_record(key, runs, y, _route_for_records(allowed, runs, y))
     y = _without_padding(y) if unpad else y
     values = on_grid(y, t := common_grid(y))
     present = np.flatnonzero(~np.isnan(values).all(axis=1))
     seen, values = runs[present], values[present]
-    center, scale, limits = np.nanmean(values), np.nanstd(values) or 1.0, _limits(values)
+    center, scale, limits = np.nanmean(values), np.nanstd(values) or 1.0, resting_limits(values)
     standard = OutputCurve(t, (values - center) / scale)
 
     tried = _routes_to_try(allowed, spec, seen, standard)
@@ -273,15 +281,18 @@ def fit_curves(
         fits = in_threads(lambda route: route.cross_fit(key, seen, standard, folds), tried)
     states, forecasts = zip(*fits, strict=True)
     means, variances = np.stack([(f.mean, f.total_variance) for f in forecasts], axis=1)
-    held = HeldOut(standard.values, means, variances, 1.0 * ~np.isnan(values))
+    expected = np.array(
+        [_as_when_whole(*each, standard.values) for each in zip(tried, means, strict=True)]
+    )
+    held = HeldOut(standard.values, expected, variances, 1.0 * ~np.isnan(values))
     weights, inflations, fallback = weigh_routes(held, "components" in allowed)
     used = np.union1d([0], np.flatnonzero(weights))  # the components come first, and always stay
     weighting = RouteWeights(weights[used], inflations[used], fallback)
-    _, mean, own = weighting.mix(means[used], variances[used])
-    mean = np.clip(mean, *(limits - center) / scale)
-    bands = size_bands(
-        mean, own, standard, allowance(weights, len(tried), len(seen)), -center / scale
-    )
+    shares, mean, own = weighting.mix(expected[used], variances[used])
+    both = mean, (shares * means[used]).sum(axis=0)
+    likely, mean = np.clip(both, *(limits - center) / scale)
+    spent = allowance(weights, len(tried), len(seen))
+    bands = size_bands(likely, own, standard, spent, -center / scale)
 
     by_run = np.full((2, len(runs), len(t)), np.nan)
     by_run[:, present] = center + scale * mean, scale * np.sqrt(bands.variance(mean, own))
@@ -305,6 +316,31 @@ def fit_curves(
         tuple(map(BySettings, allowed.values())),
         tuple(route.name for route in tried),
         tuple(tried[i].name for i in used),
+    )
+
+
+def _as_when_whole(route: Route, held: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Held-out curves, with errors of the size that the route has when it is given all runs."""
+    if route.pessimism == 1:
+        return held
+    errors = held - y
+    share = route.error_share(np.nanmean(errors**2), noise_variance(errors, y))
+    return held - (1 - share) * np.nan_to_num(errors)
+
+
+def _route_for_records(allowed: dict[str, Route], runs: Runs, y: OutputCurve) -> Hidden:
+    """The one route that can do with fewer runs, if these suit it."""
+    hidden = [each for each in allowed.values() if isinstance(each, Hidden)]
+    if (count := int(np.sum(~np.isnan(y.values)))) < LEAST_VALUES:
+        lack = f"{LEAST_VALUES} values in all, and these have {count}"
+    elif not curves_on_axis(runs.space, np.sort(y.t[~np.isnan(y.t)])):
+        lack = "an input curve over the output's times"
+    elif not hidden:
+        lack = "the route 'hidden'"
+    else:
+        return hidden[0]
+    raise InputError(
+        f"an output curve needs at least {_LEAST_RUNS} runs, got {y.present.sum()}. Fewer need {lack}"
     )
 
 
@@ -364,26 +400,3 @@ def _without_padding(y: OutputCurve, since: int = 0) -> OutputCurve:
             ", ".join(f"#{run + 1}" for run in padded),
         )
     return y
-
-
-def _require_data(runs: Runs, y: Any, *others: Any) -> None:
-    require_runs(runs)
-    if not isinstance(y, OutputCurve):
-        raise InputError(f"this output is a curve, so y must be a fgp.OutputCurve, got {type(y)}")
-    if not is_concrete(runs, y, others):
-        raise InputError(
-            "a model of curves chooses its routes and components from the values, so make it "
-            "outside jit, vmap and grad; it can be used inside them"
-        )
-    if len(y) != len(runs):
-        raise InputError(f"got {len(y)} output curves for {len(runs)} runs")
-
-
-def _limits(values: Float[np.ndarray, "runs times"]) -> np.ndarray:
-    """The least and the greatest value, where several runs rest on it while others have left it."""
-    found = []
-    for end, none in ((np.nanmin(values), -np.inf), (np.nanmax(values), np.inf)):
-        resting = (values == end) & (np.abs(values - end) > 0).any(axis=0)[None]
-        is_limit = resting.any(axis=1).sum() >= 3 and resting.mean() >= 0.02
-        found.append(end if is_limit else none)
-    return np.array(found)

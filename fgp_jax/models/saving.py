@@ -27,6 +27,7 @@ _KINDS = {
     "posterior": "bayes.posterior:Posterior",
     "condensed": "models.many_runs:ManyRunsModel",
     "curves": "models.curve_model:CurveModel",
+    "record": "models.record_model:RecordModel",
     "summary": "models.summary:Summary",
     "several": "models.several:Models",
 }

@@ -13,7 +13,7 @@ from fgp_jax.curves.grids import mean_by_time, on_grid
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.prediction import Prediction
 from fgp_jax.inputs.output_curve import OutputCurve
-from fgp_jax.models.curve_model import CurvePrediction
+from fgp_jax.models.curve_prediction import CurvePrediction
 from fgp_jax.models.number import Model, number_model
 from fgp_jax.plots.style import (
     LEGEND_ABOVE,

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
+from fgp_jax.inputs.curve import LARGEST_SMOOTH_SIZE, Curve
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
@@ -93,9 +94,9 @@ class Dataset:
         if not sizes:
             return self
         sampled = [n for n, given in self._measured.items() if not isinstance(given, np.ndarray)]
-        kept = {name: space.curves[name].size for name in sampled}
+        kept = {name: space.curves[name].size for name in sampled if name not in space._sampled}
         log = [name for name, each in space.scalars.items() if getattr(each, "log", False)]
-        runs = _runs(self._measured, None, {**kept, **sizes}, log, space.origins, notices)
+        runs = _runs(self._measured, None, {**kept, **sizes}, log, space.origins, notices, True)
         notices.warn()
         said = (*(self._on_reading or ()), *notices.sentences)
         return dataclasses.replace(self, runs=runs, notices=said)
@@ -147,6 +148,7 @@ def assemble(
 ) -> Dataset:
     """The data in `space`, or in one inferred from it, with sampled curves projected."""
     before = {name: given for name, given in inputs.items() if isinstance(given, Samples)}
+    space = space and _over_their_times(space, before)
     inputs, stated = equalized(inputs, space, lengths, notices), dict(origins or {})
     rescaled = {name: given for name, given in before.items() if inputs[name] is not given}
     for name, given in sorted(inputs.items()):
@@ -169,9 +171,26 @@ def assemble(
             origin = (output_origins or {}).get(name, Origin())
             outputs[name] = on_inputs_axis(name, output, origin, axes, rescaled, notices)
     on_reading = notices.sentences if space is None else None
-    runs = _runs(inputs, space, sizes, log, stated, notices)
+    runs = _runs(inputs, space, sizes, log, stated, notices, _needs_detail(y))
     ids = tuple(map(str, range(len(runs))))
     return Dataset(runs, outputs or None, None, notices.sentences, inputs, on_reading, ids)
+
+
+def _needs_detail(y: Mapping[str, Output]) -> bool:
+    """Only a model of curves reads every sample, and with no output named it may be one."""
+    return not y or any(isinstance(each, OutputCurve) for each in y.values())
+
+
+def _over_their_times(space: Space, given: Mapping[str, Samples]) -> Space:
+    """The space in which each curve that may have any length has that of its samples."""
+    curves = {}
+    for name, samples in given.items():
+        if space.origins.get(name, Origin()).lengths == "any" and len(samples.t) > 1:
+            size, domain = samples.even_count or len(samples.t), (samples.t[0], samples.t[-1])
+            old = space.curve(name)
+            own = Curve(size, 2, old.bounds, domain, scale=old.scale, outline=LARGEST_SMOOTH_SIZE)
+            curves[name] = old if old.domain == domain and not old.outline else own
+    return space._with_curves(curves) if curves else space
 
 
 def _runs(
@@ -181,6 +200,7 @@ def _runs(
     log: Collection[str],
     origins: Mapping[str, Origin],
     notices: Notices,
+    keeps_detail: bool,
 ) -> Runs:
     sampled = {name: given for name, given in inputs.items() if isinstance(given, Samples)}
     fields = {name: given for name, given in inputs.items() if isinstance(given, FieldSamples)}
@@ -191,7 +211,8 @@ def _runs(
             raise InputError(f"{name!r} is a curve, which has one size, got {size}")
     if not inputs:
         raise InputError("there is no input with numbers")
-    space = _with_origins(space or infer_space(inputs, sizes or {}, log, notices), origins, notices)
+    space = space or infer_space(inputs, sizes or {}, log, notices, keeps_detail)
+    space = _with_origins(space, origins, notices)
     values: dict[str, Any] = dict(inputs)
     values |= {name: fields[name].coefficients(space.field(name), notices) for name in fields}
     for name in sorted(sampled):

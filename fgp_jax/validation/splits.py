@@ -118,3 +118,26 @@ def _linked(groupings: list[Groups]) -> Groups:
             np.minimum.at(least, groups, label)
             label = least[groups]
     return np.unique(label, return_inverse=True)[1]
+
+
+def stretches(known: np.ndarray, folds: int, margin: int) -> tuple[np.ndarray, np.ndarray]:
+    """Hold out stretches of time, where there are too few runs to hold out whole ones.
+
+    Args:
+        known: whether each run has a value at each step. All stretches have equally many.
+        folds: how many folds the stretches are dealt to, in turn.
+        margin: within so many steps, values give each other away. A fold does without that much
+            on both sides of its stretches, but never more than a quarter of a stretch.
+
+    Returns:
+        The fold that predicts each step, and for each fold the steps that it must do without.
+    """
+    from scipy.ndimage import maximum_filter1d  # slow to import
+
+    total = int(known.sum())
+    count = folds * int(np.clip(total // (folds * max(500, 8 * margin)), 1, 4))
+    before = (np.cumsum(known) - known.ravel()).reshape(known.shape)
+    owners = np.minimum(before * count // total, count - 1) % folds
+    reach = min(max(margin, 2), known.size // count // 4)
+    held = owners[None] == np.arange(folds)[:, None, None]
+    return owners, maximum_filter1d(held, 2 * reach + 1, axis=2)

@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from fgp_jax.errors import InputError
+from fgp_jax.inputs.curve import LARGEST_SMOOTH_SIZE
 from fgp_jax.inputs.kinds import VARIABLES, Category, Field, Scalar, composed
+from fgp_jax.inputs.resampling import resampled
 from fgp_jax.inputs.space import Curve, Space
 from fgp_jax.splines import gram
 from fgp_jax.tables.cells.names import folded, natural_order
@@ -20,21 +22,28 @@ from fgp_jax.tables.notices import Notices, all_quoted, counted, listed, quoted
 # (n, *size), or the samples of either.
 Measured = np.ndarray | Samples | FieldSamples
 
-_SIZES = (4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64)
-LARGEST_SMOOTH_SIZE = _SIZES[-1]
+_SIZES = (4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 32, 40, 48, LARGEST_SMOOTH_SIZE)
 # Along each variable of a field of two, and of three.
 _FIELD_SIZES = {2: (2, 3, 4, 5, 6, 7, 8, 10, 12), 3: (2, 3, 4, 5, 6)}
 _TOLERATED_LOSS = 1e-3
 # A curve of which the largest smooth basis loses this share comes in bursts, and keeps its samples.
 _BURST_LOSS, _MOST_CORNERS = 0.2, 300
+# For an output curve, even samples are kept if the spline loses this share of what varies, or if
+# there are fewer runs than this, which makes them records.
+_DETAIL, _LEAST_RUNS = 0.01, 6
 
 
 def infer_space(
-    inputs: Mapping[str, Measured], sizes: Mapping[str, Any], log: Collection[str], notices: Notices
+    inputs: Mapping[str, Measured],
+    sizes: Mapping[str, Any],
+    log: Collection[str],
+    notices: Notices,
+    keeps_detail: bool,
 ) -> Space:
     """Bounds that hold the data, and for each curve a domain and a basis.
 
-    Inputs are sorted by name, so that the order of a table's columns changes nothing.
+    Inputs are sorted by name, so that the order of a table's columns changes nothing. With
+    `keeps_detail`, a curve keeps even samples that a spline would smooth away.
     """
     scalars: dict[str, Any] = {}
     curves: dict[str, Any] = {}
@@ -44,6 +53,9 @@ def infer_space(
             if len(given.t) < 2:
                 raise InputError(f"curve {quoted(name)} needs samples at two or more values of t")
             size = sizes.get(name)
+            if keeps_detail and not size and (kept := _as_samples(given)):
+                curves[name] = kept
+                continue
             curve = _basis_for(given, size) if size else _chosen_basis(given)
             curves[name] = _around(curve, given.projection(curve).coefficients, given.extremes)
         elif isinstance(given, FieldSamples):
@@ -95,6 +107,29 @@ def _category(name: str, names: np.ndarray, notices: Notices) -> Category:
     return category
 
 
+def _as_samples(samples: Samples) -> Curve | None:
+    """The curve that keeps the samples, if they are many and even, and hold more than a spline."""
+    if (count := samples.even_count) <= LARGEST_SMOOTH_SIZE:
+        return None
+    domain = samples.t[0], samples.t[-1]
+    curve = Curve(count, 2, domain=domain, outline=LARGEST_SMOOTH_SIZE)
+    values = samples.projection(curve).coefficients
+
+    def outlined(curve: Curve) -> tuple[np.ndarray, np.ndarray]:
+        found = resampled(values, curve.basis, curve._outlined().basis, False)
+        return found, values - resampled(found, curve._outlined().basis, curve.basis, True)
+
+    coefficients, lost = outlined(curve)
+    loss, spread = (np.sqrt(np.mean(each.var(axis=0))) for each in (lost, values))
+    if len(values) >= _LEAST_RUNS and loss <= _DETAIL * spread + _rounding(values):
+        return None
+    if loss > _BURST_LOSS * spread and _has_heavy_tails(lost):
+        curve = dataclasses.replace(curve, outline=min(count, _MOST_CORNERS))
+        coefficients = outlined(curve)[0]
+    around = _around(curve._outlined(), coefficients, samples.extremes)
+    return dataclasses.replace(curve, bounds=around.bounds, scale=around.scale)
+
+
 def _chosen_basis(samples: Samples) -> Curve:
     """The smallest that loses under 0.1% of the differences between runs, or else the largest."""
     most = samples.usual_count
@@ -120,8 +155,12 @@ def _loses_less(samples: Samples, size: int, share: float) -> bool:
 
 
 def _is_bursty(samples: Samples, size: int) -> bool:
+    residuals = samples.projection(_basis_for(samples, size)).residuals
+    return _has_heavy_tails(np.concatenate([each.ravel() for each in residuals]))
+
+
+def _has_heavy_tails(lost: np.ndarray) -> bool:
     """Whether what a smooth basis loses has heavier tails than noise, whose kurtosis is 3."""
-    lost = np.concatenate([r.ravel() for r in samples.projection(_basis_for(samples, size))[1]])
     return bool(np.mean(lost**4) > 4 * np.mean(lost**2) ** 2)
 
 
@@ -221,6 +260,10 @@ def _describe(name: str, curve: Curve | Field, given: Measured, notices: Notices
     bounds = "bounds [{:.4g}, {:.4g}]".format(*curve.bounds)
     if isinstance(given, Samples):
         basis = f"a basis of size {curve.size} and order {curve.order}"
+        if curve.outline:
+            basis = (
+                f"kept all {curve.size:,}, of which models of numbers see {curve.outline} splines"
+            )
         notices.tell(f"Curve {quoted(name)}: samples on the {domain}; {basis}, {bounds}.")
     else:
         notices.caution(

@@ -22,6 +22,8 @@ from fgp_jax.tables.notices import Notices, counted, listed, quoted
 _MOST_GROWTH, _MOST_BRIDGED_GROWTH = 10.0, 5.0
 # The share of the domain over which a slope fades where there are no samples.
 _LEVELLING_LENGTH = 0.15
+# Of a curve's standard deviation, in any one run.
+_WORRYING_LOSS = 0.2
 # Beyond this condition number the samples leave part of the field open.
 _WORST_CONDITION = 1e3
 
@@ -94,6 +96,18 @@ class Samples:
         return len(self.t) <= 1.5 * self.usual_count
 
     @functools.cached_property
+    def even_count(self) -> int:
+        """How many even steps of t hold the samples, but for gaps and jitter; 0 if none do."""
+        steps = np.diff(self.t)
+        if not (self.share_a_grid and len(steps)):
+            return 0
+        is_usual = np.abs(steps / np.median(steps) - 1) < 0.3
+        if is_usual.mean() < 0.7:
+            return 0
+        count = int(np.round(steps / steps[is_usual].mean()).sum()) + 1
+        return count if count <= 2 * len(self.t) else 0
+
+    @functools.cached_property
     def extremes(self) -> Float[np.ndarray, "2"]:
         """The least and the greatest sample."""
         values = [grid.values for grid in self.grids]
@@ -109,6 +123,8 @@ class Samples:
 
     def projection(self, curve: Curve) -> Projected:
         """Least-squares coefficients, made smooth where a run's samples leave them free."""
+        if curve.outline:
+            return self._at_even_times(curve)
         # A large basis is there for detail, which a grid a third as fine still outlines.
         needed = min(curve.size, max(12, -(-curve.size // 3)))
         if self.usual_count < needed:
@@ -128,6 +144,18 @@ class Samples:
             found.coefficients[grid.runs] = coefficients
             found.residuals.append(residuals)
         return found
+
+    def _at_even_times(self, curve: Curve) -> Projected:
+        """The values of a curve that keeps its samples, with straight lines across any gaps."""
+        t, found = np.linspace(*curve.domain, curve.size), np.zeros((len(self.labels), curve.size))
+        residuals, bridged = [], []
+        for grid in self.grids:
+            found[grid.runs] = [np.interp(t, grid.t, row) for row in grid.values]
+            residuals.append(grid.values - [np.interp(grid.t, t, row) for row in found[grid.runs]])
+            if np.diff(grid.t).max(initial=0) > 1.5 * (t[1] - t[0]):
+                self._require_cover(grid, curve.size, curve.domain)
+                bridged += grid.runs.tolist()
+        return Projected(found, residuals, bridged)
 
     def within(self, domain: tuple[float, float], notices: Notices) -> "Samples":
         """The samples inside a domain. Most must be, or t is probably in other units."""
@@ -154,7 +182,13 @@ class Samples:
         """The projection, with a notice of what it lost and where it had to guess."""
         found = self.projection(curve)
         name, size = quoted(self.name), counted(curve.size, "basis function")
-        if found.bridged:
+        if found.bridged and curve.outline:
+            widest = max(np.diff(grid.t).max(initial=0) for grid in self.grids)
+            notices.caution(
+                f"Straight lines bridge the gaps in {name}, the widest of {widest:g}, in "
+                f"{listed([self.labels[r] for r in sorted(found.bridged)], 4)}."
+            )
+        elif found.bridged:
             notices.caution(
                 f"The grid of {name} is too coarse in places to fix {size}, so a smooth curve "
                 f"bridges the gaps in {listed([self.labels[r] for r in sorted(found.bridged)], 4)}."
@@ -163,13 +197,15 @@ class Samples:
         for grid, residuals in zip(self.grids, found.residuals, strict=True):
             losses[grid.runs] = np.sqrt(np.mean(residuals**2, axis=1))
         if losses.max() <= 1e-11 * np.abs(self.extremes).max():
-            notices.tell(f"Projecting {name} on {size} lost nothing.")
+            if not curve.outline:
+                notices.tell(f"Projecting {name} on {size} lost nothing.")
             return found.coefficients
-        loss, span = np.sqrt(np.mean(losses**2)), np.ptp(self.extremes) or abs(self.extremes[0])
+        values = np.concatenate([grid.values.ravel() for grid in self.grids])
+        loss, spread = np.sqrt(np.mean(losses**2)), values.std() or abs(self.extremes[0])
         worst = self.labels[int(losses.argmax())]
-        (notices.caution if losses.max() > 0.05 * span else notices.tell)(
-            f"Projecting {name} on {size} lost {loss:.2g} (rms), {100 * loss / span:.2g}% of its "
-            f"range; most in {worst}, {100 * losses.max() / span:.2g}%."
+        (notices.caution if losses.max() > _WORRYING_LOSS * spread else notices.tell)(
+            f"Projecting {name} on {size} lost {loss:.2g} (rms), {_percent(loss / spread)} of its "
+            f"standard deviation; most in {worst}, {_percent(losses.max() / spread)}."
         )
         return found.coefficients
 
@@ -183,6 +219,10 @@ class Samples:
                 f"for {size} basis functions, with {counted(len(grid.t), 'point')} and none "
                 f"between t = {start:g} and {end:g}; sample more points there"
             )
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
 
 
 def _bridged_projection(
