@@ -1,6 +1,7 @@
 """The route with hidden states: a few small recurrent networks, each trained without some runs.
 
-So each member predicts the runs that it did not see, and no fold needs a fit of its own.
+So each member predicts the runs that it did not see, and no fold needs a fit of its own. Then all
+train on for a while, on all runs.
 """
 
 import dataclasses
@@ -72,11 +73,11 @@ class Hidden(Route):
     states: int = 8
     pairs: int = 2
     units: int = 32
-    updates: int = 1000
+    updates: int = 1200
     lanes: int = 12
     window: int = 192
-    rate: float = 0.025
-    decay: float = 0.6
+    rate: float = 0.02
+    decay: float = 0.3
     pessimism: float = 2.0
     description = "each step from hidden states, in a small recurrent network"
 
@@ -91,7 +92,7 @@ class Hidden(Route):
         return bool(varies and timed_curves(runs, y.t) and (is_needed or len(y.t) >= 10))
 
     def fit(self, key: Array, runs: Runs, y: OutputCurve) -> HiddenState:
-        return self._fitted(key, runs, y, [[]] * self.members)
+        return self.update(self._fitted(key, runs, y, [[]] * self.members), runs, y, 0)
 
     def predict(self, state: HiddenState, runs: Runs) -> Forecast:
         tape = tape_of(state.gauges, state.head, runs)
@@ -117,6 +118,7 @@ class Hidden(Route):
             held[rows] = means[member, rows]
         # In any one run the spread would give away the error, since the others have seen the run.
         variance = _SPREAD_ON_NEW_RUNS * means.var(axis=0).mean(axis=0)
+        state = self.update(state, runs, y, 0)
         return state, Forecast(held, np.broadcast_to(variance, held.shape))  # type: ignore[arg-type]
 
     def update(self, state: HiddenState, runs: Runs, y: OutputCurve, known: int) -> HiddenState:

@@ -208,18 +208,17 @@ def train(
     return jax.device_get(carried[0])
 
 
-X = dict(lin=.05, units=1, second=1, gate=1, const=0, out=.05, start=.05)
 def _decays(network: Network, decay: float) -> Network:
+    """How fast each weight shrinks: so that the network is linear unless the data say otherwise.
+
+    The factors were set on random simulators.
+    """
     (units, _), (_, states) = network.second.shape, network.start.shape
     found = jax.tree.map(lambda each: np.full(each.shape, decay, np.float32), network)
-    found.first[:, :units] *= X["units"]
-    found.first[:, units:-states] *= X["lin"]
-    found.first[:, -states:] *= X["gate"]
-    found.first[0] *= X["const"]
-    found.second[:] *= X["second"]
-    found.readout[-units:] *= X["second"]
-    found.readout[:-units] *= X["out"]
-    found.start[:] *= X["start"]
+    found.first[:, units:-states] *= 0.1  # straight to the targets
+    found.readout[:-units] *= 0.1
+    found.first[:, -states:] *= 10  # straight to the gates
+    found.first[0] = 0  # from the constant feature
     return found
 
 
