@@ -32,7 +32,9 @@ from fgp_jax.inputs.constraints import (
     uniform_runs,
 )
 from fgp_jax.inputs.curve import TOLERANCE
-from fgp_jax.inputs.kinds import Field
+from fgp_jax.inputs.kinds import Field, Scalar
+from fgp_jax.inputs.known import Given, axes_given
+from fgp_jax.designs.selection import selected_runs
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Curve, Space
 from fgp_jax.progress import shown_as
@@ -66,6 +68,9 @@ def design(
     numbers and a category's levels are used equally often, and a log scale's levels have equal
     ratios. The same key gives the same design on any number of devices.
 
+    No hypercube fits within nonlinear constraints. There the runs are chosen, by the same
+    criterion, from many that are uniform over the region.
+
     Args:
         key: a JAX random key.
         space: the inputs.
@@ -91,6 +96,8 @@ def design(
     check_space(space)
     search = DesignSearch(n, criterion, effort, chains)
     factors = norm_factors(space, norm, norm_parameters)
+    if space._formulas:
+        return selected_runs(key, space, search, search.bands(space, factors))
     sets: dict[Any, Any] = {}
     blocks = [scalar_levels(space, n)]
     for name, curve in space.curves.items():
@@ -159,7 +166,7 @@ def generalized_hypercube(
 
     Args:
         key: a JAX random key.
-        space: the inputs, with no constraints between scalars.
+        space: the inputs, with no constraints between them.
         n: the number of runs. The keyword options are those of `design`.
         candidates: `(n, size)` coefficients in the user's units: one array for all curves, or a
             dict by name. The dict may also give a scalar n values in place of its even levels.
@@ -229,6 +236,8 @@ def extend_design(
     space, made = runs.space, len(runs)
     search = DesignSearch(n, criterion, effort, chains, least=1, existing=made)
     bands = search.bands(space, norm_factors(space, norm, norm_parameters))
+    if space._formulas:
+        return selected_runs(key, space, search, bands, existing=runs)
     # With only n levels to choose from, a few new runs could hardly move at all.
     pool = max(n, min(4 + made // 4, _LARGEST_POOL))
     if space._axes.counts is not None and n > 1:  # a free choice would upset the balance
@@ -286,11 +295,30 @@ def random_runs(key: PRNGKeyArray, space: Space, n: int) -> Runs:
     return unit_runs(space, uniform_runs(key, space, box)[:n])
 
 
+def design_given(key: PRNGKeyArray, space: Space, n: int, given: Given) -> Runs:
+    """`design`, with some inputs held or kept to a few values."""
+    if not given:
+        return design(key, space, n)
+    search = DesignSearch(n, "phi_q", 1.0, 1)
+    if space.constraints:
+        return selected_runs(key, space, search, search.bands(space, {}), given)
+    axes, inputs = axes_given(space, given), space.inputs
+    for name, values in given:
+        if name in space.scalars and values[1:]:  # their places in the list are a whole number
+            inputs[name] = Scalar(0, len(values) - 1, integer=True)
+        else:
+            del inputs[name]
+    kinds = (space.scalars, space.curves)
+    free = Space(*({k: inputs[k] for k in names if k in inputs} for names in kinds))  # type: ignore[misc]
+    unit, chosen = np.zeros((n, space.width)), np.asarray(design(key, free, n).unit)
+    for name in free.names:
+        unit[:, space.columns(name)] = chosen[:, free.columns(name)]
+    return Runs.from_matrix(space, axes.valid(unit))
+
+
 def unit_runs(space: Space, unit: Any) -> Runs:
     """Runs from the unit scale, with no value rounded to beyond its bounds."""
-    matrix = Runs.from_unit(space, unit).matrix
-    inside = array_module(matrix).clip(matrix, space.lower[None], space.upper[None])
-    return Runs.from_matrix(space, inside)
+    return Runs.from_matrix(space, space._axes.valid(as_floats("unit", unit)))
 
 
 def group_sizes(space: Space) -> tuple[int, ...]:

@@ -51,6 +51,7 @@ def least_used(space: Space, table: Any, made: Any, n: int) -> Any:
     made = axes.wrapped(made)
     for column in np.flatnonzero(few):
         index, span = np.arange(axes.counts[column]), axes.upper[column] - axes.lower[column]
+        span = len(index) - 1 if column in (axes.listed or ()) else span
         uses = (xp.round(made[:, column, None] * span) == index[None]).sum(axis=0)
         turns = (uses + index * _GOLDEN % 1)[None] + np.arange(n)[:, None]
         order = xp.argsort(turns.ravel()) % len(index)

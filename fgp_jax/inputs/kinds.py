@@ -16,7 +16,7 @@ from fgp_jax.inputs.forms import Form
 from fgp_jax.splines import MAX_BASIS_SIZE, Basis, TensorBasis
 from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, require_finite
 
-MAX_LEVELS = 200
+MAX_LEVELS, _MOST_VALUES = 200, 1000
 # What tables, plots and messages call a field's variables.
 VARIABLES = ("u", "v", "w")
 
@@ -31,6 +31,8 @@ class Scalar:
         integer: whether only whole numbers occur.
         log: whether ratios count, and not differences: for a value that spans decades.
         periodic: whether `upper` is the same as `lower`, as 360° is 0°.
+        values: the only values that designs and searches choose, such as the sizes that can be
+            bought. Runs that you give may have others.
     """
 
     lower: float
@@ -39,6 +41,7 @@ class Scalar:
     integer: bool = False
     log: bool = False
     periodic: bool = False
+    values: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         ends = checked_interval("bounds", (self.lower, self.upper))
@@ -53,6 +56,16 @@ class Scalar:
             raise InputError(f"integer needs whole bounds of at most 1e12, got {ends}")
         if self.integer and self.periodic and self.upper - self.lower < 2:
             raise InputError("a periodic integer with these bounds has only one value")
+        if self.values is not None:
+            require_finite("values", given := as_floats("values", self.values))
+            values = np.unique(given)
+            if given.ndim != 1 or not 2 <= len(values) <= _MOST_VALUES:
+                raise InputError(f"values must list 2 to {_MOST_VALUES:,} numbers, got {self.values}")
+            if values[0] < self.lower or values[-1] > self.upper:
+                raise InputError(f"values must lie within the bounds {ends}, got {self.values}")
+            if self.periodic or (self.integer and (values % 1).any()):
+                raise InputError("values cannot go with periodic, nor with integer unless whole")
+            object.__setattr__(self, "values", tuple(values.tolist()))
 
     @property
     def bounds(self) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""Linear constraints between scalars: read from text, and met as the image of a box.
+"""Linear constraints between scalars, met as the image of a box.
 
 Fourier-Motzkin elimination gives each scalar the interval that those placed before it leave open,
 such that the later ones can still be placed. A box coordinate is a share of that interval, after a
@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ from jaxtyping import Float
 
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.curve import TOLERANCE
+from fgp_jax.inputs.formulas import Node, Relation
 from fgp_jax.inputs.kinds import Category, Scalar
 from fgp_jax.tracing import array_module
 
@@ -113,13 +114,49 @@ class Polytope:
         return array_module(shares).stack(shares, axis=1)
 
 
+def split_relations(
+    scalars: Mapping[str, Scalar | Category],
+    relations: Sequence[tuple[str, Relation]],
+    fixed: Mapping[str, float],
+    listed: Collection[str],
+) -> tuple[Polytope | None, tuple[tuple[str, Node], ...]]:
+    """The polytope of the linear constraints; and each other one's text, and what must be ≤ 0.
+
+    Scalars that are `fixed` count as numbers. Those with `listed` values stay out of the polytope.
+    """
+    names, rows, texts, others = list(scalars), [], [], []
+    apart = [k in listed or bool(getattr(each, "values", ())) for k, each in scalars.items()]
+    for text, (excess, is_equality) in relations:
+        row = excess.linear(names, fixed)
+        if row is None or row[:-1][np.array(apart, bool)].any():
+            if is_equality:
+                raise InputError(
+                    f"constraint {text!r}: an equality must be linear in scalars that are not "
+                    "kept to listed values; or allow a range, as in '1.99 <= a * b <= 2.01'"
+                )
+            others.append((text, excess))
+        elif not np.isfinite(row).all():
+            raise InputError(f"constraint {text!r}: its numbers must be finite")
+        elif row[:-1].any():
+            rows += [tuple(row), tuple(-row)][: 1 + is_equality]
+            texts.append(text)
+        elif not set(excess.names) & fixed.keys():
+            raise InputError(f"constraint {text!r}: it must depend on a scalar")
+        elif (abs(row[-1]) if is_equality else row[-1]) > TOLERANCE:
+            raise InputError(f"the known values break the constraint {text!r}")
+    given = tuple(scalars.items()), tuple(rows), tuple(dict.fromkeys(texts)), bool(fixed)
+    return _polytope_of(*given) if rows else None, tuple(others)
+
+
 @functools.lru_cache(maxsize=32)
-def polytope_of(
-    scalars: tuple[tuple[str, Scalar | Category], ...], texts: tuple[str, ...]
+def _polytope_of(
+    scalars: tuple[tuple[str, Scalar | Category], ...],
+    inequalities: tuple,
+    texts: tuple[str, ...],
+    some_are_known: bool,
 ) -> Polytope:
-    """The polytope of these constraints. Any that cannot be kept are refused."""
-    names = [name for name, _ in scalars]
-    rows = np.concatenate([parsed(text, names) for text in texts])
+    """From rows (a, c) that each stand for a'x + c ≤ 0. Any that cannot be kept are refused."""
+    names, rows = [name for name, _ in scalars], np.array(inequalities)
     used = _usable({i: scalars[i] for i in np.flatnonzero(rows[:, :-1].any(axis=0)).tolist()})
     # Whole numbers are placed first and plain scalars last, as those can fill any gap.
     columns = sorted(used, key=lambda i: (not used[i].integer, not used[i].log))
@@ -128,23 +165,13 @@ def polytope_of(
     slopes = rows[:, columns]
     rows = _normalized(np.column_stack([slopes * (upper - lower), rows[:, -1] + slopes @ lower]))
     if _greatest(np.zeros(len(own) + 1), rows) is None:
-        raise InputError(f"no values within the bounds meet the constraints {list(texts)}")
+        raise InputError(f"no values within the bounds meet the constraints {list(texts)}" + ", given what is known" * some_are_known)
     lows, highs = _eliminated(rows)
     kinds = tuple("integer" if s.integer else "log" if s.log else "plain" for s in own)
     spans = np.array([s.upper / s.lower - 1 if s.log else s.upper - s.lower for s in own])
     flat = np.tile(_KNOTS, (len(own), 1))
     found = Polytope(tuple(columns), kinds, spans, lows, highs, rows, flat)
-    return _evened(_checked(found, [names[i] for i in columns]))
-
-
-def tied(texts: Sequence[str], names: Sequence[str]) -> list[tuple[str, ...]]:
-    """The sets of scalars that the constraints make depend on each other."""
-    sets: list[set[int]] = []
-    for text in texts:
-        for row in parsed(text, names):
-            own = set(np.flatnonzero(row[:-1]).tolist())
-            sets = [s for s in sets if not s & own] + [own.union(*(s for s in sets if s & own))]
-    return [tuple(names[i] for i in sorted(each)) for each in sets if len(each) > 1]
+    return _evened(_checked(found, [names[i] for i in columns], some_are_known))
 
 
 def _usable(used: Mapping[int, tuple[str, Scalar | Category]]) -> dict[int, Scalar]:
@@ -198,7 +225,7 @@ def _eliminated(rows: np.ndarray) -> tuple[tuple[np.ndarray, ...], tuple[np.ndar
     return tuple(lows), tuple(highs)
 
 
-def _checked(polytope: Polytope, names: list[str]) -> Polytope:
+def _checked(polytope: Polytope, names: list[str], may_be_fixed: bool) -> Polytope:
     """The polytope with its settled scalars marked, if its whole numbers leave no gaps."""
     box = np.random.default_rng(0).random((_TRIAL_POINTS, len(names)))
     z, kinds = polytope._shares(unit := polytope.placed(box)[0]), list(polytope.kinds)
@@ -209,7 +236,7 @@ def _checked(polytope: Polytope, names: list[str]) -> Polytope:
                 f"the constraints can leave no whole number for {name!r}; loosen them, or give the "
                 "integers in them factors of 1"
             )
-        if np.ptp(unit[:, i]) <= TOLERANCE:
+        if np.ptp(unit[:, i]) <= TOLERANCE and not may_be_fixed:
             raise InputError(f"the constraints leave {name!r} only one value, so it cannot vary")
         if (high - low).max() <= TOLERANCE and kinds[i] != "integer":
             if kinds[i] == "log":
@@ -236,72 +263,3 @@ def _evened(polytope: Polytope) -> Polytope:
             warps[i, 1:-1] = np.interp(_KNOTS[1:-1], below, warps[i])
         polytope = dataclasses.replace(polytope, warps=warps)
     return polytope
-
-
-_RELATIONS = {"<=": (1,), "≤": (1,), ">=": (-1,), "≥": (-1,), "==": (1, -1), "=": (1, -1)}
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-
-
-def parsed(text: str, names: Sequence[str]) -> Float[np.ndarray, "rows names+1"]:
-    """Rows (a, c) that each stand for a'x + c ≤ 0. An equality gives two."""
-    if not isinstance(text, str):
-        raise InputError(f'a constraint must be text such as "a + b <= 1.4", got {text!r}')
-    try:
-        return _inequalities(text, names)
-    except InputError as error:
-        raise InputError(f"constraint {text!r}: {error}") from None
-
-
-def _inequalities(text: str, names: Sequence[str]) -> np.ndarray:
-    # The longest name first, since one may begin another, or hold spaces and signs.
-    known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    pattern = (
-        rf"(?P<name>(?:{known})(?!\w))|(?P<number>{_NUMBER})|(?P<relation>{'|'.join(_RELATIONS)})"
-        r"|(?P<sign>[-+−])|(?P<operator>[*/])|(?P<word>\w+)|(?P<other>\S)"
-    )
-    sides: list[list[list[tuple[str, str]]]] = [[[]]]
-    relations = []
-    for match in re.finditer(pattern, text):
-        kind, token, term = str(match.lastgroup), match.group(), sides[-1][-1]
-        if kind == "word":
-            raise unknown_name("scalar", token, names)
-        if kind == "other":
-            raise InputError(f"cannot read {token!r}; use numbers, names, + - * / and <=, >= or ==")
-        if kind == "relation":
-            relations.append(_RELATIONS[token])
-            sides.append([[]])
-        elif kind == "sign" and term and term[-1][0] in ("name", "number"):
-            sides[-1].append([(kind, token)])
-        else:
-            term.append((kind, token))
-    if not relations:
-        raise InputError("it needs <=, >= or ==")
-    sums = [np.sum([_term(term, names) for term in side], axis=0) for side in sides]
-    rows = np.array([s * (sums[i] - sums[i + 1]) for i, each in enumerate(relations) for s in each])
-    if not rows[:, :-1].any(axis=1).all():
-        raise InputError("it must depend on a scalar")
-    return rows
-
-
-def _term(tokens: list[tuple[str, str]], names: Sequence[str]) -> np.ndarray:
-    """A product of numbers and at most one name, as a row."""
-    factor, place, before = 1.0, len(names), ""
-    if not tokens or tokens[-1][0] not in ("name", "number"):
-        raise InputError("a number or a name is missing")
-    for kind, token in tokens:
-        if kind == "name" and (place < len(names) or before == "/"):
-            raise InputError("it must be linear: a scalar may be multiplied only by a number")
-        follows_value = before in ("name", "number")
-        if follows_value != (kind == "operator") and not (before == "number" and kind == "name"):
-            raise InputError(f"{token!r} cannot stand there")
-        if kind == "name":
-            place = names.index(token)
-        elif kind == "number":
-            factor *= float(token) if before != "/" else 1 / (float(token) or math.nan)
-        elif kind == "sign":
-            factor *= 1 if token == "+" else -1
-            continue
-        before = token if kind == "operator" else kind
-    if not math.isfinite(factor):
-        raise InputError("its numbers must be finite")
-    return factor * (np.arange(len(names) + 1) == place)

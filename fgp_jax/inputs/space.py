@@ -15,7 +15,9 @@ from fgp_jax.inputs.curve import Curve
 from fgp_jax.inputs.forms import Layout
 from fgp_jax.inputs.kinds import Category, Field, Scalar, checked_interval
 from fgp_jax.inputs.origin import Origin
-from fgp_jax.inputs.polytope import Polytope, polytope_of
+from fgp_jax.inputs.polytope import split_relations
+from fgp_jax.inputs.computed import require_computable, vocabulary_of
+from fgp_jax.inputs.formulas import Relation, parse_relations
 from fgp_jax.splines import AnyBasis, Basis
 
 __all__ = ["SCALAR_BASIS", "Curve", "Space"]
@@ -34,8 +36,9 @@ class Space:
     Args:
         scalars: for each, its (lower, upper) bounds, a `Scalar` or a `Category`.
         curves: for each, a `Curve` or a `Field`.
-        constraints: linear ones between scalars, such as "a + b <= 1.4" or "a + b + c == 1". They
-            hold in the runs that fgp proposes. Runs that you give may break them.
+        constraints: formulas such as "width * height <= 2" or "integral(force) <= 900". One with
+            "==" must be linear in scalars. They hold in the runs that fgp proposes. Runs that you
+            give may break them.
         origins: each input's units in the table that it came from. `read_table` sets them.
     """
 
@@ -61,14 +64,11 @@ class Space:
         }
         self._curves: dict[str, Curve | Field] = curves
         self._constraints = _texts(constraints)
-        self._polytope: Polytope | None = None
-        if self._constraints:
-            if not scalars:
-                raise InputError("constraints are between scalars, and this space has none")
-            self._polytope = polytope_of(tuple(self._scalars.items()), self._constraints)
         self._origins = dict(origins or {})
         self._identity = (tuple(self.scalars.items()), tuple(curves.items()), self._constraints)
         self._hash = hash(self._identity)
+        self._relations = tuple(each for text in self._constraints for each in self._parsed(text))
+        self._polytope, self._formulas = split_relations(self._scalars, self._relations, {}, ())
 
     @property
     def scalars(self) -> dict[str, Any]:
@@ -87,7 +87,7 @@ class Space:
 
     @property
     def constraints(self) -> tuple[str, ...]:
-        """The linear constraints between scalars."""
+        """The constraints, as they were written."""
         return self._constraints
 
     @property
@@ -136,7 +136,10 @@ class Space:
         periodic = [isinstance(each, Scalar) and each.periodic for each in inputs]
         flags: tuple[list, ...] = (log, [_count(each) for each in inputs], periodic)
         columns = [self._per_column(each) if any(each) else None for each in flags]
-        return Axes(self.lower, self.upper, *columns)
+        axes = Axes(self.lower, self.upper, *columns)  # type: ignore[arg-type]
+        for column, each in enumerate(self._scalars.values()):
+            axes = axes.listing(column, values) if (values := getattr(each, "values", ())) else axes
+        return axes
 
     @functools.cached_property
     def _restricted(self) -> dict[str, Scalar | Category]:
@@ -176,9 +179,27 @@ class Space:
         return found
 
     def _only(self, names: Sequence[str]) -> "Space":
-        """The space of some inputs alone, without constraints between scalars."""
+        """The space of some inputs alone, without the constraints between inputs."""
         parts = (self.scalars, self.curves)
         return Space(*({k: each for k, each in part.items() if k in names} for part in parts))
+
+    def _parsed(self, text: str) -> list[tuple[str, Relation]]:
+        try:
+            for each in (found := parse_relations(text, vocabulary_of(self))):
+                require_computable(each.excess, self)
+                if not each.excess.names:
+                    raise InputError("it must depend on a scalar or a curve")
+        except InputError as error:
+            raise InputError(f"constraint {text[:200]!r}: {error}") from None
+        return [(text, each) for each in found]
+
+    @functools.cached_property
+    def _tied(self) -> list[tuple[str, ...]]:
+        """The sets of inputs that the constraints make depend on each other."""
+        sets: list[set[str]] = []
+        for own in (set(each.excess.names) for _, each in self._relations):
+            sets = [s for s in sets if not s & own] + [own.union(*(s for s in sets if s & own))]
+        return [tuple(sorted(each, key=self.names.index)) for each in sets if len(each) > 1]
 
     def _with_curves(self, curves: Mapping[str, Any]) -> "Space":
         """The space in which these curves are declared anew."""
@@ -243,7 +264,7 @@ def _texts(constraints: Any) -> tuple[str, ...]:
 
 
 def _is_plain(each: Scalar | Category) -> bool:
-    return isinstance(each, Scalar) and not (each.integer or each.log or each.periodic)
+    return isinstance(each, Scalar) and not (each.integer or each.log or each.periodic or each.values)
 
 
 def _scale(each: Scalar | Category | Curve | Field) -> float:

@@ -40,7 +40,8 @@ def space_to_json(space: Space) -> dict[str, Any]:
 def _scalar_fields(each: tuple[float, float] | Scalar | Category) -> dict[str, Any]:
     if isinstance(each, Category):
         return {"levels": each.levels}
-    return {"bounds": tuple(each)} | {
+    listed = {"values": values} if (values := getattr(each, "values", None)) else {}
+    return {"bounds": tuple(each)} | listed | {
         k: True for k in ("integer", "log", "periodic") if getattr(each, k, False)
     }
 

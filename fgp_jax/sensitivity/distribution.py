@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from fgp_jax.errors import InputError, unknown_name, whole_number
-from fgp_jax.inputs.constraints import evened, feasible
+from fgp_jax.inputs.constraints import uniform_runs
 from fgp_jax.inputs.kinds import Category
-from fgp_jax.inputs.polytope import tied
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.models.new_runs import warn_if_outside
@@ -44,7 +43,7 @@ class Distribution:
         if REPLICATES * 2**power * dimensions > _MOST_VALUES:
             raise InputError(f"{points:,} points of {space.width} columns are too many; use fewer")
         box = as_floats("box", _uniform_box(space.width, key, _sobol_points(dimensions, power)))
-        matrix = Runs.from_unit(space, feasible(space, evened(key, space, box))).matrix
+        matrix = Runs.from_unit(space, uniform_runs(key, space, box, whole_curves=False)).matrix
         if self.sample is not None:
             xp = array_module(box, self.sample)
             box, matrix = xp.asarray(box), xp.asarray(matrix)
@@ -73,11 +72,8 @@ class Distribution:
                 row[space.columns(each)] = True
         return masks
 
-    def _tied(self) -> list[tuple[str, ...]]:
-        return tied(self.space.constraints, list(self.space.scalars))
-
     def _tied_with(self, name: str) -> tuple[str, ...]:
-        return next((names for names in self._tied() if name in names), (name,))
+        return next((names for names in self.space._tied if name in names), (name,))
 
     def _sampled(self) -> list[str]:
         given = () if self.sample is None else self.sample.space.names
@@ -102,7 +98,7 @@ class Distribution:
             kinds.setdefault(kind, []).append(name)
         parts = (f"{kind}: {', '.join(names)}." for kind, names in kinds.items())
         first = "The inputs are independent."
-        if sets := " and for ".join(", ".join(names) for names in self._tied()):
+        if sets := " and for ".join(", ".join(names) for names in self.space._tied):
             first = (
                 f"The inputs are independent but for {sets}, which constraints tie together: each "
                 "shows the Sobol indices of its whole set."
@@ -119,7 +115,7 @@ def distribution_of(model: Model, sample: Runs | None) -> Distribution:
         found = repr(sample) if isinstance(sample, Runs) else type(sample).__name__
         raise InputError(f"sample must be fgp.Runs with at least 2 runs, got {found}")
     given = set(sample.space.names)
-    for names in tied(space.constraints, list(space.scalars)):
+    for names in space._tied:
         if given & set(names) and not given >= set(names):
             raise InputError(f"constraints tie {', '.join(names)}; the sample needs all or none")
     if given >= set(space.names):

@@ -16,7 +16,7 @@ from fgp_jax.tables.cells.values import readings
 from fgp_jax.tables.notices import Notices, quoted
 
 _SWITCHES = ("integer", "log", "periodic", "angle")
-_SCALAR_KEYS = ["bounds", "integer", "log", "periodic", "levels"]
+_SCALAR_KEYS = ["bounds", "integer", "log", "periodic", "values", "levels"]
 # What a word processor or a web page puts in place of a space and a minus sign.
 _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2212", "  -")
 
@@ -27,6 +27,7 @@ def read_space(path: str | os.PathLike[str]) -> Space:
         [scalars]
         thickness = [0.8, 1.5]
         plies = {bounds = [2, 9], integer = true}
+        sheet = {values = [0.8, 1.0, 1.5, 2.0]}
         steel = {levels = ["A", "B"]}
 
         [curves.force]
@@ -89,6 +90,10 @@ def _scalar(name: str, given: Any) -> Any:
         keys = _known_keys(given, "a scalar", _SCALAR_KEYS)
         if set(keys) == {"levels"}:
             return Category(keys["levels"])
+        if "values" in keys:
+            values = keys["values"] = _value("values", keys["values"], pair=False)
+            if "bounds" not in keys and isinstance(values, list) and values:
+                keys["bounds"] = [min(values), max(values)]
         if "levels" in keys or "bounds" not in keys:
             raise InputError("it needs either bounds = [lower, upper], or only levels = [...]")
         bounds = checked_interval("bounds", _value("bounds", keys.pop("bounds"), pair=True))
