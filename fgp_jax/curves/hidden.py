@@ -17,7 +17,7 @@ from fgp_jax.curves.grids import at_steps, hidden_grid, resting_limits
 from fgp_jax.curves.recurrent import (
     PIECE,
     Lesson,
-    Network,
+    Member,
     random_network,
     simulate,
     train,
@@ -40,7 +40,7 @@ _SPREAD_ON_NEW_RUNS = 2.0
 class HiddenState(NamedTuple):
     """The state of `Hidden`."""
 
-    networks: Network  # stacked
+    members: Member  # stacked
     gauges: Gauges
     head: Head
     limits: Float[Array, "2"]  # a floor and a ceiling that the output rests on
@@ -65,6 +65,7 @@ class Hidden(Route):
         window: the most steps that an update looks back. A longer run is trained on in windows.
         rate: the size of the largest updates.
         decay: the share of an update's size by which the weights shrink.
+        precision: that of the weights' prior. With more, a network keeps closer to a linear one.
         pessimism: see `Route`.
     """
 
@@ -78,6 +79,7 @@ class Hidden(Route):
     window: int = 192
     rate: float = 0.02
     decay: float = 0.3
+    precision: float = 10.0
     pessimism: float = 2.0
     description = "each step from hidden states, in a small recurrent network"
 
@@ -92,11 +94,12 @@ class Hidden(Route):
         return bool(varies and timed_curves(runs, y.t) and (is_needed or len(y.t) >= 10))
 
     def fit(self, key: Array, runs: Runs, y: OutputCurve) -> HiddenState:
-        return self.update(self._fitted(key, runs, y, [[]] * self.members), runs, y, 0)
+        unseen = [np.arange(first, len(runs), self.members) for first in range(self.members)]
+        return self.update(self._fitted(key, runs, y, unseen), runs, y, 0)
 
     def predict(self, state: HiddenState, runs: Runs) -> Forecast:
         tape = tape_of(state.gauges, state.head, runs)
-        found = jax.vmap(lambda network: simulate(network, tape)[0].T)(state.networks)
+        found = jax.vmap(lambda network: simulate(network, tape)[0].T)(state.members.network)
         found = (found if state.to_times is None else state.to_times(found)).swapaxes(0, 1)
         found = jnp.clip(found, *state.limits)
         mean = found.mean(axis=1)
@@ -110,7 +113,7 @@ class Hidden(Route):
         state = self._fitted(key, runs, y, unseen)
         means = np.empty((len(shares), *y.values.shape))
         for member in range(len(shares)):
-            alone = state._replace(networks=row_of(state.networks, slice(member, member + 1)))
+            alone = state._replace(members=row_of(state.members, slice(member, member + 1)))
             means[member] = self._moments(alone, runs, len(y.t))[0]
         held = np.empty(y.values.shape)
         for member, share in enumerate(shares):
@@ -125,8 +128,8 @@ class Hidden(Route):
         """Each member trains on for a while, on all runs."""
         nodes = hidden_grid(runs.space, y)
         lesson = lesson_of([(tape_of(state.gauges, state.head, runs), at_steps(y, nodes))])
-        networks = self.trained_on(np.random.default_rng(known), lesson, len(nodes), state.networks)
-        return state._replace(networks=networks, limits=lesson.limits)
+        members = self.trained_on(np.random.default_rng(known), lesson, len(nodes), state.members)
+        return state._replace(members=members, limits=lesson.limits)
 
     def notices(self, state: HiddenState | None, runs: Runs, y: OutputCurve) -> list[str]:
         if state is None or state.to_times is None:
@@ -149,14 +152,14 @@ class Hidden(Route):
         owners = np.repeat(np.arange(len(runs)), len(nodes))
         counts = [lesson.counts * ~np.isin(owners, each) for each in unseen]
         rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
-        networks = self.trained(rng, lesson, len(nodes), counts)
-        return HiddenState(networks, gauges, head, lesson.limits, _to_times(nodes, y.t))
+        members = self.trained(rng, lesson, len(nodes), counts)
+        return HiddenState(members, gauges, head, lesson.limits, _to_times(nodes, y.t))
 
     def trained_on(
-        self, rng: np.random.Generator, lesson: Lesson, length: int, known: Network
-    ) -> Network:
+        self, rng: np.random.Generator, lesson: Lesson, length: int, known: Member
+    ) -> Member:
         """These networks after a while on the whole lesson."""
-        return self.trained(rng, lesson, length, [lesson.counts] * len(known.first), known)
+        return self.trained(rng, lesson, length, [lesson.counts] * len(known.error), known)
 
     def trained(
         self,
@@ -164,8 +167,8 @@ class Hidden(Route):
         lesson: Lesson,
         length: int,
         counts: Sequence[np.ndarray],
-        known: Network | None = None,
-    ) -> Network:
+        known: Member | None = None,
+    ) -> Member:
         """A network for each way to count the errors, stacked. Those `known` only train on.
 
         `length` is that of each run, or 0 if the lesson is to be cut anywhere.
@@ -178,13 +181,14 @@ class Hidden(Route):
         pieces = max(round(self.updates * longer * (1 if known is None else 0.25) / PIECE), 1)
         rates = _rates(pieces * PIECE) * self.rate * (1 if known is None else 0.3)
 
-        def member(index: int, rng: np.random.Generator) -> Network:
-            own = lesson._replace(counts=counts[index].astype(np.float32))
-            starts = _starts(rng, own.counts, len(rates), lanes, window, overlap)
+        def member(index: int, rng: np.random.Generator) -> Member:
+            own = lesson._replace(counts=counts[index], watched=lesson.counts - counts[index])
+            starts = _starts(rng, lesson.counts, len(rates), lanes, window, overlap)
             sizes = (self.states + 2 * self.pairs, self.pairs, self.units)
-            network = random_network(rng, lesson.tape, *sizes)
-            network = network if known is None else row_of(known, index)
-            return train(window, overlap, network, own, starts, rates, self.decay, advance)
+            fresh: Any = random_network(rng, lesson.tape, *sizes), 1.0
+            first = Member(*fresh) if known is None else row_of(known, index)
+            shrinkage = self.decay, self.precision
+            return train(window, overlap, first, own, starts, rates, shrinkage, advance)
 
         with progress_bar("Training hidden states", len(counts) * pieces) as advance:
             return stacked(in_threads(member, range(len(counts)), rng.spawn(len(counts))))
@@ -200,7 +204,7 @@ def lesson_of(records: Sequence[tuple[Any, Float[np.ndarray, "runs steps"]]]) ->
     tape, y = jax.tree.map(joined, *((tape, values.T) for tape, values in records))
     every = np.concatenate([values.ravel() for _, values in records])[None]
     limits = resting_limits(records[0][1] if len(records) == 1 else every)
-    return Lesson(tape, np.nan_to_num(y), 1.0 * ~np.isnan(y), limits)  # type: ignore[arg-type]
+    return Lesson(tape, np.nan_to_num(y), 1.0 * ~np.isnan(y), np.zeros(len(y)), limits)  # type: ignore[arg-type]
 
 
 def _shares(folds: Folds, members: int, runs: int) -> list[Sequence[Any]]:

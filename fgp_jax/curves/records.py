@@ -75,10 +75,10 @@ def fit_stretches(
     lesson = lesson_of([(tape := tape_of(gauges, head, runs), y)])
     owners, unseen = stretches(~np.isnan(y), route.members, _correlation_time(y))
     rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
-    networks = route.trained(rng, lesson, 0, [lesson.counts * ~each.ravel() for each in unseen])
-    state = HiddenState(networks, gauges, head, lesson.limits, None)
+    members = route.trained(rng, lesson, 0, [lesson.counts * ~each.ravel() for each in unseen])
+    state = HiddenState(members, gauges, head, lesson.limits, None)
     held = np.take_along_axis(simulated(state, tape), owners[None], axis=0)[0]
-    state = state._replace(networks=route.trained_on(rng, lesson, 0, networks))
+    state = state._replace(members=route.trained_on(rng, lesson, 0, members))
 
     errors = y - held
     noise, counts = noise_variance(errors, y), 1.0 * ~np.isnan(errors)
@@ -115,11 +115,12 @@ def _start_variance(state: HiddenState, runs: Runs, whole: np.ndarray) -> np.nda
 def simulated(state: HiddenState, tape: Tape) -> Float[Any, "members runs steps"]:
     """Each member's output for a tape of any length, in standard units."""
     xp, (steps, runs, _), found = array_module(state, tape), tape.features.shape, []
-    states = np.zeros((len(state.networks.start), runs, state.networks.start.shape[2]))
+    networks = state.members.network
+    states = np.zeros((len(networks.start), runs, networks.start.shape[2]))
     with progress_bar("Simulating", -(-steps // _PIECE)) as advance:
         for first in range(0, steps, _PIECE):
             rows = np.minimum(np.arange(first, first + _PIECE), steps - 1)
-            piece, states = _piece(state.networks, Tape(*(each[rows] for each in tape)), states)
+            piece, states = _piece(networks, Tape(*(each[rows] for each in tape)), states)
             found.append(xp.asarray(piece))
             advance()
     return xp.clip(xp.concatenate(found, axis=1)[:, :steps].swapaxes(1, 2), *state.limits)

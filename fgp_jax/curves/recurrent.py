@@ -22,6 +22,8 @@ from fgp_jax.programs import program
 _BOUND = 20.0
 # Training is cut into pieces of so many updates, between which it reports and can be stopped.
 PIECE = 50
+# The share that each update has in the running mean of the watched errors.
+_WATCHING = 0.05
 
 
 class Network(NamedTuple):
@@ -32,6 +34,13 @@ class Network(NamedTuple):
     readout: Float[Array, "features+states+units 1"]
     start: Float[Array, "openings states"]
     turns: Float[Array, "1 pairs"]  # the logarithm of each pair's angle, over its first guess
+
+
+class Member(NamedTuple):
+    """A network, and its mean squared error on what it was not trained on."""
+
+    network: Network
+    error: Float[Array, ""]
 
 
 class Tape(NamedTuple):
@@ -52,6 +61,7 @@ class Lesson(NamedTuple):
     tape: Tape
     y: Float[Array, "steps"]
     counts: Float[Array, "steps"]  # 0 in a gap, and where the output is held out
+    watched: Float[Array, "steps"]  # 1 where it is held out
     limits: Float[Array, "2"]  # on a floor or a ceiling, to predict beyond it is no error
 
 
@@ -174,14 +184,17 @@ _OPTIMIZER = optax.chain(optax.clip_by_global_norm(1.0), scale_by_soap())
 def train(
     window: int,
     overlap: int,
-    network: Network,
+    member: Member,
     lesson: Lesson,
     starts: Int[np.ndarray, "updates lanes"],
     rates: Float[np.ndarray, "updates"],
-    decay: float,
+    shrinkage: tuple[float, float],
     advance: Callable[[], None] = lambda: None,
-) -> Network:
-    """The network after these updates, each of which lowers the log of the squared error.
+) -> Member:
+    """The member after these updates.
+
+    Each lowers the squared error, over that on the steps which are watched, plus a penalty on the
+    weights. So the more a network learns its data by heart, the more the penalty counts.
 
     A lane that does not open a run goes on from where its last window had got to, `overlap` steps
     before its end. So it has the states of the whole past, at a cost that does not grow with that.
@@ -189,32 +202,33 @@ def train(
     Args:
         window: how many steps each update sees in each lane.
         overlap: how many of those only lead up to the others.
-        network: the weights to start from.
+        member: what to start from.
         lesson: the data.
         starts: where each lane's window begins. The updates are a multiple of `PIECE`.
         rates: the size of each update.
-        decay: the share of that by which the weights shrink.
+        shrinkage: the share of that size by which the weights decay, and their prior precision.
         advance: called after each `PIECE` updates.
     """
-    network, lesson = jax.device_put(jax.tree.map(np.float32, (network, lesson)))
-    states = np.zeros((starts.shape[1], network.start.shape[1]), np.float32)
-    moments = jax.tree.map(np.float32, _OPTIMIZER.init(network))
-    carried, decays = (network, moments, states), _decays(network, decay)
+    decay, precision = shrinkage
+    factors = [_factors(member.network, k) for k in (decay, precision / lesson.counts.sum())]
+    member, lesson = jax.device_put(jax.tree.map(np.float32, (member, lesson)))
+    states = np.zeros((starts.shape[1], member.network.start.shape[1]), np.float32)
+    carried = (member, jax.tree.map(np.float32, _OPTIMIZER.init(member.network)), states)
     for piece in np.arange(len(rates)).reshape(-1, PIECE):
         schedule = starts[piece].astype(np.int32), np.float32(rates[piece])
-        carried = _updated(window, overlap, carried, lesson, schedule, decays)
+        carried = _updated(window, overlap, carried, lesson, schedule, factors)
         jax.block_until_ready(carried)
         advance()
     return jax.device_get(carried[0])
 
 
-def _decays(network: Network, decay: float) -> Network:
+def _factors(network: Network, size: float) -> Network:
     """How fast each weight shrinks: so that the network is linear unless the data say otherwise.
 
     The factors were set on random simulators.
     """
     (units, _), (_, states) = network.second.shape, network.start.shape
-    found = jax.tree.map(lambda each: np.full(each.shape, decay, np.float32), network)
+    found = jax.tree.map(lambda each: np.full(each.shape, size, np.float32), network)
     found.first[:, units:-states] *= 0.1  # straight to the targets
     found.readout[:-units] *= 0.1
     found.first[:, -states:] *= 10  # straight to the gates
@@ -224,23 +238,30 @@ def _decays(network: Network, decay: float) -> Network:
 
 @program(static=2, effort=2)
 def _updated(
-    window: int, overlap: int, carried: tuple, lesson: Lesson, schedule: tuple, decay: Array
+    window: int, overlap: int, carried: tuple, lesson: Lesson, schedule: tuple, factors: list
 ) -> tuple:
-    def loss(network: Network, start: Array, places: Array) -> tuple[Array, Array]:
-        tape, y, counts = jax.tree.map(lambda each: each[places], lesson[:3])
+    def loss(network: Network, error: Array, start: Array, places: Array) -> tuple[Array, tuple]:
+        tape, y, *counts = jax.tree.map(lambda each: each[places], lesson[:4])
         found, z = simulate(network, tape, start, _march_to_learn)
         errors = found - y
         is_beyond = jnp.where(errors < 0, y <= lesson.limits[0], y >= lesson.limits[1])
-        counts = counts.at[:overlap].set(0)  # their errors depend on steps before the window
-        squares = jnp.sum(jnp.where(is_beyond, 0, counts * errors**2)) / (counts.sum() + 1e-8)
-        return jnp.log(squares + 1e-8), z[window - overlap - 1]
+        # The first errors depend on steps before the window.
+        counts, squares = jnp.stack(counts)[:, overlap:], jnp.where(is_beyond, 0, errors**2)
+        totals = counts.sum(axis=(1, 2))
+        own, watched = jnp.sum(counts * squares[None, overlap:], axis=(1, 2)) / (totals + 1e-8)
+        error += jnp.where((totals[1] > 0) & (watched < 1e6), _WATCHING * (watched - error), 0)
+        level = jax.lax.stop_gradient(jnp.maximum(own, error)) + 1e-8
+        return own / level, (error, z[window - overlap - 1])
 
     def update(carried: tuple, now: tuple) -> tuple[tuple, None]:
-        (network, moments, start), (starts, rate) = carried, now
+        ((network, error), moments, start), (starts, rate) = carried, now
         places = (starts[None] + np.arange(window)[:, None]) % len(lesson.y)
-        slopes, start = jax.grad(loss, has_aux=True)(network, start, places)
-        steps, moments = _OPTIMIZER.update(jax.tree.map(jnp.nan_to_num, slopes), moments)
-        network = jax.tree.map(lambda w, s, d: w - rate * (s + d * w), network, steps, decay)
-        return (network, moments, start), None
+        slopes, (error, start) = jax.grad(loss, has_aux=True)(network, error, start, places)
+        slopes = jax.tree.map(
+            lambda s, w, k: jnp.nan_to_num(s) + k * w, slopes, network, factors[1]
+        )
+        steps, moments = _OPTIMIZER.update(slopes, moments)
+        network = jax.tree.map(lambda w, s, k: w - rate * (s + k * w), network, steps, factors[0])
+        return (Member(network, error), moments, start), None
 
     return jax.lax.scan(update, carried, schedule)[0]

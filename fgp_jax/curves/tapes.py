@@ -59,7 +59,9 @@ def gauges_of(runs: Runs, head: Head, nodes: np.ndarray) -> Gauges:
     others = _others(head, runs)
     sampler = None if others is None else sampler_of(others, nodes[[0, -1]])
     # In short runs the states do as well without them.
-    lags = np.array([lag for lag in LAGS if lag <= len(nodes) / 8][: 1 if head.clock.size else None] or [1])
+    lags = np.array(
+        [lag for lag in LAGS if lag <= len(nodes) / 8][: 1 if head.clock.size else None] or [1]
+    )
     features = _features(sampler, lags, head, runs)[0]
     center, spread = features.mean(axis=(0, 1)), features.std(axis=(0, 1))
     # A feature that never varied says nothing, whatever it does later.

@@ -23,6 +23,7 @@ from fgp_jax.designs.embedding import NormParameters, Norms, factor_bands, norm_
 from fgp_jax.designs.lattices import LATTICE_COLUMNS, MAX_LATTICE_RUNS, lattice_if_better
 from fgp_jax.designs.levels import checked_design, empty_levels, least_used, levels, scalar_levels
 from fgp_jax.designs.search import DesignSearch, check_space, checked_key
+from fgp_jax.designs.selection import selected_runs
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.inputs.constraints import (
     Constraints,
@@ -34,7 +35,6 @@ from fgp_jax.inputs.constraints import (
 from fgp_jax.inputs.curve import TOLERANCE
 from fgp_jax.inputs.kinds import Field, Scalar
 from fgp_jax.inputs.known import Given, axes_given
-from fgp_jax.designs.selection import selected_runs
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Curve, Space
 from fgp_jax.progress import shown_as

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from fgp_jax.designs.criteria import InversePower
 from fgp_jax.designs.embedding import embed
 from fgp_jax.designs.levels import checked_design
 from fgp_jax.designs.search import DesignSearch
@@ -34,7 +33,9 @@ def selected_runs(
     """Runs that meet every constraint, and are far from each other and from any `existing` ones."""
     criterion, axes, n = search.criterion_on(space), axes_given(space, given), search.n
     if not hasattr(criterion, "terms"):
-        raise InputError("with nonlinear constraints, a criterion must give a term for each distance")
+        raise InputError(
+            "with nonlinear constraints, a criterion must give a term for each distance"
+        )
     size = max(int(np.clip(_POOL_FOR_EACH * n, _LEAST_POOL, _LARGEST_POOL)), 2 * n)
     box = as_floats("box", jax.random.uniform(key, (size, space.width)))
     pool = axes.valid(uniform_runs(key, space, box, given))

@@ -123,7 +123,9 @@ def _along(at: Any, points: Any, values: Any) -> Any:
     """Straight lines through the points, which go on beyond their ends."""
     xp = array_module(at, points, values)
     beyond = at - xp.clip(at, points[0], points[-1])
-    return xp.interp(at, points, values) + beyond * (values[-1] - values[0]) / (points[-1] - points[0])
+    return xp.interp(at, points, values) + beyond * (values[-1] - values[0]) / (
+        points[-1] - points[0]
+    )
 
 
 def logged(values: Any, log: Any) -> Any:

@@ -51,7 +51,9 @@ def of_inputs(space: "Space", matrix: Float[Any, "runs width"]) -> Callable[[Nod
             if inner.kind != "name" or inner.value not in curves:
                 return leaf(inner)[:, None]
             curve, own = curves[inner.value], matrix[:, space.columns(inner.value)]
-            return taps_of(curve.basis, t)(own) if curve.outline else own @ curve.basis.evaluate(t).T
+            return (
+                taps_of(curve.basis, t)(own) if curve.outline else own @ curve.basis.evaluate(t).T
+            )
 
         values = node.parts[0].evaluate(along)
         return getattr(xp, node.value)(values, axis=1) if weights is None else values @ weights

@@ -15,18 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from fgp_jax.compilation import by_chunks
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.axes import Axes
-from fgp_jax.inputs.curve import TOLERANCE, CoefficientLimits, CurveShape
-from fgp_jax.compilation import by_chunks
 from fgp_jax.inputs.clouds import sample_below
 from fgp_jax.inputs.computed import of_inputs
+from fgp_jax.inputs.curve import TOLERANCE, CoefficientLimits, CurveShape
 from fgp_jax.inputs.formulas import Node
 from fgp_jax.inputs.known import Given, axes_given
 from fgp_jax.inputs.polytope import Polytope, split_relations
 from fgp_jax.inputs.space import Space
 from fgp_jax.tracing import array_module, as_floats, repeat
-
 
 # A run outside the formulas is brought back by so many halvings of its way to an anchor.
 _HALVINGS, _ANCHORS, _TRIALS = 32, 128, 8192
@@ -192,7 +191,9 @@ def _with_anchors(
             f"bounds{known}: the region is empty, or too small to find. Loosen them, or narrow "
             "the bounds around it"
         )
-    return dataclasses.replace(found, anchors=inside[np.arange(_ANCHORS) % len(inside)], share=share)
+    return dataclasses.replace(
+        found, anchors=inside[np.arange(_ANCHORS) % len(inside)], share=share
+    )
 
 
 def feasible(space: Space, unit: Float[ArrayLike, "runs width"]) -> Float[Array, "runs width"]:
@@ -270,7 +271,9 @@ def _walked(count: int, key: PRNGKeyArray, constraints: Constraints) -> Array:
         picks, sizes = jax.random.split(jax.random.fold_in(key, number))
         pairs = anchors[jax.random.randint(picks, (2, count), 0, _ANCHORS)]
         tried = box + (pairs[0] - pairs[1]) * jax.random.uniform(sizes, (count, 1)) ** 3
-        is_in = (abs(tried - 0.5) <= 0.5).all(axis=1) & (formulas.excess(plain.feasible(tried)) <= 0)
+        is_in = (abs(tried - 0.5) <= 0.5).all(axis=1) & (
+            formulas.excess(plain.feasible(tried)) <= 0
+        )
         return jnp.where(is_in[:, None], tried, box)
 
     return jax.lax.fori_loop(0, _WALK, step, anchors[np.arange(count) % _ANCHORS])

@@ -223,7 +223,9 @@ class _Parser:
     def sum(self) -> Node:
         terms = [self.product()]
         while sign := self.take("+", "-", "−"):
-            terms.append(self.product() if sign == "+" else Node("negative", None, (self.product(),)))
+            terms.append(
+                self.product() if sign == "+" else Node("negative", None, (self.product(),))
+            )
         return Node("sum", None, tuple(terms)) if terms[1:] else terms[0]
 
     def product(self) -> Node:
@@ -233,7 +235,9 @@ class _Parser:
             is_joined = self.tokens[self.place - 1].kind == "number" and self.next.kind == "name"
             if not (sign := "*" if is_joined else self.take("*", "/")):
                 return Node("product", None, tuple(factors)) if factors[1:] else factors[0]
-            factors.append(self.signed() if sign == "*" else Node("inverse", None, (self.signed(),)))
+            factors.append(
+                self.signed() if sign == "*" else Node("inverse", None, (self.signed(),))
+            )
 
     def signed(self) -> Node:
         with self.deeper():
@@ -262,7 +266,9 @@ class _Parser:
         if not name and token.text == "pi":
             return Node("number", math.pi)
         if not name:
-            raise self.fault(unknown_name(self.vocabulary.what, token.text, self.vocabulary.names), token)
+            raise self.fault(
+                unknown_name(self.vocabulary.what, token.text, self.vocabulary.names), token
+            )
         if name in self.vocabulary.curves and not self.curves_allowed:
             cure = f"name a number of it, such as 'max({name})', with one of {', '.join(SUMMARIES)}"
             raise self.fault(f"{name!r} is a curve; {cure}", token)

@@ -60,7 +60,9 @@ class Scalar:
             require_finite("values", given := as_floats("values", self.values))
             values = np.unique(given)
             if given.ndim != 1 or not 2 <= len(values) <= _MOST_VALUES:
-                raise InputError(f"values must list 2 to {_MOST_VALUES:,} numbers, got {self.values}")
+                raise InputError(
+                    f"values must list 2 to {_MOST_VALUES:,} numbers, got {self.values}"
+                )
             if values[0] < self.lower or values[-1] > self.upper:
                 raise InputError(f"values must lie within the bounds {ends}, got {self.values}")
             if self.periodic or (self.integer and (values % 1).any()):

@@ -38,7 +38,9 @@ def by_input(space: Space, known: Known) -> dict[str, Any]:
     """What is known of each input, as it was given."""
     if not isinstance(known, Runs | Mapping | None):
         raise InputError(f"known must be a dict by input, as in {{'gap': 1.5}}, got {known!r}")
-    found = dict.fromkeys(known.space.names, known) if isinstance(known, Runs) else dict(known or {})
+    found = (
+        dict.fromkeys(known.space.names, known) if isinstance(known, Runs) else dict(known or {})
+    )
     for name in found:
         if name not in space.names:
             raise unknown_name("input in known,", name, space.names)

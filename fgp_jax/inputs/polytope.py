@@ -7,8 +7,6 @@ warp that makes a uniform box come out nearly uniform.
 
 import dataclasses
 import functools
-import math
-import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -16,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.errors import InputError
 from fgp_jax.inputs.curve import TOLERANCE
 from fgp_jax.inputs.formulas import Node, Relation
 from fgp_jax.inputs.kinds import Category, Scalar
@@ -165,7 +163,10 @@ def _polytope_of(
     slopes = rows[:, columns]
     rows = _normalized(np.column_stack([slopes * (upper - lower), rows[:, -1] + slopes @ lower]))
     if _greatest(np.zeros(len(own) + 1), rows) is None:
-        raise InputError(f"no values within the bounds meet the constraints {list(texts)}" + ", given what is known" * some_are_known)
+        raise InputError(
+            f"no values within the bounds meet the constraints {list(texts)}"
+            + ", given what is known" * some_are_known
+        )
     lows, highs = _eliminated(rows)
     kinds = tuple("integer" if s.integer else "log" if s.log else "plain" for s in own)
     spans = np.array([s.upper / s.lower - 1 if s.log else s.upper - s.lower for s in own])

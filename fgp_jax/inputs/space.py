@@ -11,13 +11,13 @@ from jaxtyping import Float
 
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.axes import Axes
+from fgp_jax.inputs.computed import require_computable, vocabulary_of
 from fgp_jax.inputs.curve import Curve
 from fgp_jax.inputs.forms import Layout
+from fgp_jax.inputs.formulas import Relation, parse_relations
 from fgp_jax.inputs.kinds import Category, Field, Scalar, checked_interval
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.polytope import split_relations
-from fgp_jax.inputs.computed import require_computable, vocabulary_of
-from fgp_jax.inputs.formulas import Relation, parse_relations
 from fgp_jax.splines import AnyBasis, Basis
 
 __all__ = ["SCALAR_BASIS", "Curve", "Space"]
@@ -264,7 +264,9 @@ def _texts(constraints: Any) -> tuple[str, ...]:
 
 
 def _is_plain(each: Scalar | Category) -> bool:
-    return isinstance(each, Scalar) and not (each.integer or each.log or each.periodic or each.values)
+    return isinstance(each, Scalar) and not (
+        each.integer or each.log or each.periodic or each.values
+    )
 
 
 def _scale(each: Scalar | Category | Curve | Field) -> float:

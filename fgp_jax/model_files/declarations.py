@@ -41,9 +41,11 @@ def _scalar_fields(each: tuple[float, float] | Scalar | Category) -> dict[str, A
     if isinstance(each, Category):
         return {"levels": each.levels}
     listed = {"values": values} if (values := getattr(each, "values", None)) else {}
-    return {"bounds": tuple(each)} | listed | {
-        k: True for k in ("integer", "log", "periodic") if getattr(each, k, False)
-    }
+    return (
+        {"bounds": tuple(each)}
+        | listed
+        | {k: True for k in ("integer", "log", "periodic") if getattr(each, k, False)}
+    )
 
 
 def space_from_json(stored: dict[str, Any]) -> Space:

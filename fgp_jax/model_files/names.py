@@ -57,12 +57,13 @@ STEPPER = {
     "to_times": "to_times",
 }
 HIDDEN = {
-    "networks": "networks",
+    "members": "members",
     "gauges": "gauges",
     "head": "head",
     "limits": "limits",
     "to_times": "to_times",
 }
+MEMBER = {"network": "network", "error": "error"}
 NETWORK = {
     "first": "first",
     "second": "second",

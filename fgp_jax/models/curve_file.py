@@ -9,7 +9,7 @@ from fgp_jax.curves.blend import Bands, Blend, RouteWeights
 from fgp_jax.curves.components import Scores, Shapes
 from fgp_jax.curves.hidden import HiddenState
 from fgp_jax.curves.records import RecordBands
-from fgp_jax.curves.recurrent import Network
+from fgp_jax.curves.recurrent import Member, Network
 from fgp_jax.curves.step_process import StepBounds, StepParameters, StepProcess
 from fgp_jax.curves.stepping import SteppingState
 from fgp_jax.curves.tapes import Gauges, Head
@@ -45,6 +45,7 @@ _RECORDS: dict[str, tuple[Any, names.Names]] = {
 # Those that are stored with their layout, which may differ from model to model.
 _NESTED: dict[str, tuple[Any, names.Names]] = {
     "hidden": (HiddenState, names.HIDDEN),
+    "member": (Member, names.MEMBER),
     "network": (Network, names.NETWORK),
     "gauges": (Gauges, names.GAUGES),
     "head": (Head, names.HEAD),

@@ -132,8 +132,8 @@ class RecordModel(Surrogate):
             raise InputError(f"the output has no value from {t[0]:g} to {t[-1]:g}, as inputs do")
         lesson, rng = lesson_of(records), np.random.default_rng(len(records))
         with briefly():
-            networks = self._route.value.trained_on(rng, lesson, 0, state.networks)
-        state = state._replace(networks=networks, limits=lesson.limits)
+            members = self._route.value.trained_on(rng, lesson, 0, state.members)
+        state = state._replace(members=members, limits=lesson.limits)
         grown = dataclasses.replace(self, _state=state, later=(*self.later, (own, y)))
         return grown.labelled(*self.labels)
 
@@ -223,7 +223,7 @@ class RecordModel(Surrogate):
         (runs, y), *later = (read_runs(archive, f"records/{i}/", each) for i, each in spaces)
         state, units, held, bands = read_nested(archive, "fitted", document["fitted"])
         route, step = part_from_json(document["route"], (Hidden, *archive.parts)), document["step"]
-        require_finite_arrays(state.networks, state.gauges, units, held, bands)
+        require_finite_arrays(state.members, state.gauges, units, held, bands)
         _, t, head = on_own_axis(runs.space, document["timed"], step, runs)
         if held.shape != (len(runs), len(t)):
             raise ValueError("its curves do not have one length")
