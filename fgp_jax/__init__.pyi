@@ -52,6 +52,7 @@ from .models.curve_model import CurveModel as CurveModel
 from .models.curve_prediction import CurvePrediction as CurvePrediction
 from .models.fit import fit as fit
 from .models.labels import Labels as Labels
+from .models.multi_fidelity import MultiFidelityModel as MultiFidelityModel
 from .models.number import Model as Model
 from .models.number import condition as condition
 from .models.record_model import RecordModel as RecordModel

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fgp_jax.curves.grids import mean_by_time
+from fgp_jax.curves.leaning import Leaning, with_coarse
 from fgp_jax.curves.route import Forecast
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
@@ -183,6 +184,7 @@ class Blend:
         states: what each of them has learned.
         center: the output is `center + scale * y`, for y in standard units.
         limits: a floor and a ceiling that runs sit on, in the output's units.
+        coarse: gives the mean and variance of a coarser simulator's curves, if routes lean on them.
     """
 
     space: Space = dataclasses.field(metadata={"static": True})
@@ -193,6 +195,7 @@ class Blend:
     limits: Float[Array, "2"]
     weighting: RouteWeights
     bands: Bands
+    coarse: Any = None
 
     def in_output_units(self, y: Array) -> Array:
         """Curves in the user's units, within any floor and ceiling."""
@@ -254,9 +257,11 @@ class Blend:
             return pair[0], jax.tree.structure(pair[1]), [*map(np.shape, jax.tree.leaves(pair[1]))]
 
         found, times = [], len(self.bands.stretch)
+        leaned = functools.cache(lambda: with_coarse(runs, *self.coarse(runs.matrix)))
         for (route, *_), pairs in itertools.groupby(zip(self.routes, self.states), form):  # noqa: B905
             states = [state for _, state in pairs]
-            predict = functools.partial(route.value._forecast, runs=runs, times=times)
+            own = leaned() if isinstance(route.value, Leaning) else runs
+            predict = functools.partial(route.value._forecast, runs=own, times=times)
             if len(states) == 1:
                 found.append(predict(states[0]))
             else:

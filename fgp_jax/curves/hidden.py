@@ -78,8 +78,8 @@ class Hidden(Route):
     lanes: int = 12
     window: int = 192
     rate: float = 0.02
-    decay: float = 0.3
-    precision: float = 10.0
+    decay: float = 0.1
+    precision: float = 15.0
     pessimism: float = 2.0
     description = "each step from hidden states, in a small recurrent network"
 
@@ -187,7 +187,8 @@ class Hidden(Route):
             sizes = (self.states + 2 * self.pairs, self.pairs, self.units)
             fresh: Any = random_network(rng, lesson.tape, *sizes), 1.0
             first = Member(*fresh) if known is None else row_of(known, index)
-            shrinkage = self.decay, self.precision
+            # Neighbouring steps of a long run tell less than those of different runs do.
+            shrinkage = self.decay, self.precision * (1 if is_whole else 3)
             return train(window, overlap, first, own, starts, rates, shrinkage, advance)
 
         with progress_bar("Training hidden states", len(counts) * pieces) as advance:

@@ -33,12 +33,15 @@ from fgp_jax.curves.step_process import (
     search_parameters,
     step_prior,
 )
-from fgp_jax.curves.timeline import Sampler, sampler_of, timed_curves
+from fgp_jax.curves.timeline import Sampler, curves_on_axis, sampler_of, timed_curves
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.core.sizes import pad_rows
 from fgp_jax.gp.parts.memory import Timeline
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
+
+# Of an input's standard deviation. What is finer than the steps is mostly noise up to here.
+_MOST_LOST = 0.3
 
 
 class SteppingState(NamedTuple):
@@ -109,6 +112,8 @@ class Stepping(Route):
         varies = np.nanmax(np.fmax.reduce(y.values) - np.fmin.reduce(y.values)) > 1e-10
         if not (varies and timed_curves(runs, y.t)) or (not is_needed and self._misses_peaks(y)):
             return False
+        if not is_needed and self._misses_detail(runs, y):
+            return False
         return self._records(runs, y)[1].usable(self.order).sum() >= self.least_moments
 
     def fit(self, key: Array, runs: Runs, y: OutputCurve) -> SteppingState:
@@ -152,6 +157,8 @@ class Stepping(Route):
             ]
         if timed and self._misses_peaks(y):
             found.append("The curves have peaks that are too brief for the routes that step.")
+        elif self._misses_detail(runs, y):
+            found.append("The inputs change too fast for the routes that step by a process.")
         if state is None:
             return found
         if state.to_times is not None:
@@ -175,6 +182,12 @@ class Stepping(Route):
 
     def _misses_peaks(self, y: OutputCurve) -> bool:
         return steps_miss_peaks(y.values, y.t, stepping_grid(y.t, self.most_steps))
+
+    def _misses_detail(self, runs: Runs, y: OutputCurve) -> bool:
+        """Whether much of an input's variation is finer than the steps."""
+        coarse = runs._outlined(self.most_steps + 1)._resampled(runs.space.curves)
+        sampled = [name for name in curves_on_axis(runs.space, y.t) if name in runs.space._sampled]
+        return any(np.std(runs[k] - coarse[k]) > _MOST_LOST * np.std(runs[k]) for k in sampled)
 
     def _records(
         self, runs: Runs, y: OutputCurve, sampler: Sampler | None = None

@@ -15,7 +15,7 @@ import numpy as np
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.tracing import array_module
 
-_LONGEST, _DEEPEST = 4000, 40
+LONGEST, _DEEPEST = 4000, 40
 SUMMARIES = ("max", "min", "first", "last", "end", "mean", "integral")
 # By their names here, and in NumPy.
 _FUNCTIONS = {k: k for k in ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "tanh")}
@@ -108,13 +108,11 @@ class Vocabulary(NamedTuple):
         names: all of them. They may hold spaces, signs and brackets.
         curves: those that need a summary around them.
         what: what an error calls one.
-        spelling: gives the name that a word stands for if it is none exactly, or else "".
     """
 
     names: Collection[str]
     curves: Collection[str] = ()
     what: str = "input"
-    spelling: Callable[[str], str] = lambda word: ""
 
 
 def parse(text: str, vocabulary: Vocabulary) -> Node:
@@ -171,8 +169,8 @@ class _Parser:
     """Recursive descent, with a method for each level of precedence."""
 
     def __init__(self, text: str, vocabulary: Vocabulary) -> None:
-        if len(text) > _LONGEST:
-            raise InputError(f"a formula may have {_LONGEST:,} characters, got {len(text):,}")
+        if len(text) > LONGEST:
+            raise InputError(f"a formula may have {LONGEST:,} characters, got {len(text):,}")
         # The longest name first, since one may begin another.
         known = "|".join(map(re.escape, sorted(vocabulary.names, key=len, reverse=True))) or "(?!)"
         calls = "|".join({*SUMMARIES, *_FUNCTIONS})
@@ -262,7 +260,7 @@ class _Parser:
             return Node("number", value)
         if self.next.text == "(" and (token.kind != "name" or _is_function(token.text)):
             return self.call(token)
-        name = token.text if token.kind == "name" else self.vocabulary.spelling(token.text)
+        name = token.text if token.kind == "name" else ""
         if not name and token.text == "pi":
             return Node("number", math.pi)
         if not name:

@@ -34,6 +34,14 @@ def taps_of(basis: Basis, t: Float[np.ndarray, "points"]) -> Taps:
     return Taps(design.indices.reshape(len(t), -1), design.data.reshape(len(t), -1))
 
 
+def straight_taps(own: np.ndarray, t: np.ndarray) -> Taps:
+    """From values at the increasing points `own` to `t`, by straight lines that are level beyond."""
+    places = np.interp(t, own, np.arange(len(own)))
+    first = np.minimum(places.astype(int), len(own) - 2)
+    share = places - first
+    return Taps(np.column_stack([first, first + 1]), np.column_stack([1 - share, share]))
+
+
 def nearest_spline(basis: Basis, samples: Float[Any, "runs samples"]) -> Float[Any, "runs size"]:
     """Least-squares coefficients for even samples from 0 to 1, of which there are no fewer."""
     from scipy import sparse

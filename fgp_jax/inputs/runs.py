@@ -10,10 +10,10 @@ from jaxtyping import ArrayLike, Float
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.inputs.curve import Curve
 from fgp_jax.inputs.kinds import Category, Field, Scalar
-from fgp_jax.inputs.resampling import resampled, taps_of
+from fgp_jax.inputs.resampling import resampled, straight_taps, taps_of
 from fgp_jax.inputs.space import Space
 from fgp_jax.runtime import require_float64
-from fgp_jax.splines import SampleBasis, project
+from fgp_jax.splines import project
 from fgp_jax.tracing import AnyArray, array_module, as_floats, is_concrete, require_finite
 
 
@@ -245,7 +245,8 @@ def _projected(declared: Curve | Field, grid: Any, samples: ArrayLike) -> Any:
     if isinstance(declared, Curve):
         unit = declared.unit_time(grid)
         if declared.outline and is_concrete(unit) and values.shape[-1:] == unit.shape:
-            return _between_samples(np.asarray(unit), values, declared.size)
+            order = np.argsort(unit)
+            return straight_taps(unit[order], declared.basis.peaks)(values[..., order])
         if declared.angle and values.shape[-1:] == unit.shape:
             values = declared._unwrapped(as_floats("t", grid), values)
         return project(declared.basis, unit, values)
@@ -255,10 +256,3 @@ def _projected(declared: Curve | Field, grid: Any, samples: ArrayLike) -> Any:
     for factor, at in zip(declared.basis.factors, axes, strict=True):
         values = project(factor, at, array_module(values).moveaxis(values, 1, -1))
     return values
-
-
-def _between_samples(t: np.ndarray, values: Any, count: int) -> Any:
-    """Values at `count` even points from 0 to 1, on straight lines between those at `t`."""
-    order = np.argsort(t)
-    places = np.interp(np.linspace(0, 1, count), t[order], np.linspace(0, 1, len(t)))
-    return taps_of(SampleBasis(len(t)), places)(values[..., order])

@@ -56,6 +56,15 @@ STEPPER = {
     "bounds": "bounds",
     "to_times": "to_times",
 }
+FUSION = {
+    "weights": "weights",
+    "errors": "errors",
+    "line": "line",
+    "factors": "factors",
+    "variance": "variance",
+    "shares": "shares",
+    "noise": "noise",
+}
 HIDDEN = {
     "members": "members",
     "gauges": "gauges",

@@ -6,6 +6,7 @@ import numpy as np
 
 from fgp_jax.curves.endings import ends_are_scattered, span_of, tails_of
 from fgp_jax.curves.grids import LEAST_RUNS, on_grid
+from fgp_jax.curves.leaning import LEANING
 from fgp_jax.curves.route import FAILED
 from fgp_jax.inspection.notices import _few_values, _inputs
 from fgp_jax.inspection.summary import _input_rows, aligned
@@ -31,6 +32,8 @@ def describe_curves(model: Any) -> str:
         ["noise", f"standard deviation {noise:.3g}" if noise > rmse / 4 else "none to speak of"],
         ["times", f"{len(t)}, from {t[0]:g} to {t[-1]:g}"],
     ]
+    if model.low_fidelity is not None:
+        facts.insert(1, ["the low fidelity", low_fidelity_help(model)])
     routes = [["route", "weight", "held-out error", "it predicts"]]
     for name, weight in model.weights.items():
         error = "failed" if _has_failed(errors[name]) else f"{errors[name]:.1%}"
@@ -39,6 +42,15 @@ def describe_curves(model: Any) -> str:
     return laid_out(
         f"Model of curves on {model.y.present.sum()} runs{output}", facts, model, routes
     )
+
+
+def low_fidelity_help(model: Any) -> str:
+    """How much a model of curves gains from its coarser simulator."""
+    errors = model.held_out_errors
+    alone = min(error for name, error in errors.items() if name not in ("blend", *LEANING))
+    weight = sum(model.weights.get(name, 0) for name in LEANING)
+    share = errors["blend"] / (alone or 1.0)
+    return f"has {weight:.0%} of the weight; the error is {share:.0%} of the best without it"
 
 
 def laid_out(title: str, facts: list[list[str]], model: Any, insides: list[list[str]]) -> str:

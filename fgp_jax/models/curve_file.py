@@ -1,5 +1,6 @@
 """A model of curves, as it is stored in a model file."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from fgp_jax.curves.blend import Bands, Blend, RouteWeights
 from fgp_jax.curves.components import Scores, Shapes
 from fgp_jax.curves.hidden import HiddenState
+from fgp_jax.curves.leaning import LEANING, with_coarse
 from fgp_jax.curves.records import RecordBands
 from fgp_jax.curves.recurrent import Member, Network
 from fgp_jax.curves.step_process import StepBounds, StepParameters, StepProcess
@@ -25,6 +27,8 @@ from fgp_jax.model_files.declarations import (
     space_from_json,
     space_to_json,
 )
+from fgp_jax.models.low_fidelity import restored_low_fidelity
+from fgp_jax.models.number import Model
 from fgp_jax.routes import BUILT_IN, Components, Hidden, Sampler, Stepping
 from fgp_jax.settings import BySettings
 from fgp_jax.tracing import row_of, stacked
@@ -52,6 +56,7 @@ _NESTED: dict[str, tuple[Any, names.Names]] = {
     "taps": (Taps, names.TAPS),
     "record_bands": (RecordBands, names.RECORD_BANDS),
 }
+_NAMED = BUILT_IN | LEANING
 _RECORD_OF = {kind: name for name, (kind, _) in _RECORDS.items() if kind is not dict}
 
 
@@ -66,14 +71,36 @@ def stored_curves(model: Any) -> Stored:
     write_nested(arrays, "fitted", records)
     allowed = [
         name
-        if each == BySettings(BUILT_IN.get(name := each.value.name))
+        if each == BySettings(_NAMED.get(name := each.value.name))
         else part_to_json(each.value)
         for each in model._allowed
     ]
     routes = {"allowed": allowed, "tried": model._tried, "used": model._used}
-    routes["states"] = write_nested(arrays, "states", blend.states[1:])
+    # The scores of a route that leans are stored as the components' are, as members.
+    members, states = model._score_models(), list(blend.states[1:])
+    for place, name in enumerate(model._used[1:]):
+        if name in LEANING and isinstance(scores := states[place]["inner"], Scores):
+            members += _left_models(model, LEANING[name], states[place])
+            states[place] = states[place] | {"inner": scores.shapes}
+    routes["states"] = write_nested(arrays, "states", tuple(states))
     document = {"routes": routes, "space": space}
-    return Stored(document, arrays, tuple(model._score_models()))
+    stated, coarse = ({}, ()) if blend.coarse is None else model._blend.coarse.stored()
+    return Stored(document | stated, arrays, (*members, *coarse))
+
+
+def _left_models(model: Any, route: Any, state: dict[str, Any]) -> list[Model]:
+    """The model of each score of what the coarse curves leave."""
+    _, runs, y = model._training()
+    return score_models(
+        state["inner"], *route._problem(state, with_coarse(runs, *model._blend.coarse.at(runs)), y)
+    )
+
+
+def score_models(state: Scores, runs: Runs, y: OutputCurve) -> list[Model]:
+    """The model of each principal component's score."""
+    shapes, *fits = jax.device_get(state)
+    scores = enumerate(shapes.scores(y.values).T)
+    return [Model(runs._outlined(), each, None, *row_of(fits, i)) for i, each in scores]
 
 
 def read_curves(archive: Archive, document: dict[str, Any], members: list[Any]) -> tuple:
@@ -82,7 +109,7 @@ def read_curves(archive: Archive, document: dict[str, Any], members: list[Any]) 
     t, held = archive.array("t", (None,)), _record(archive, "held_out", "held_out")
     classes = (Components, Stepping, Hidden, *archive.parts)
     allowed = [
-        BUILT_IN[each] if isinstance(each, str) else part_from_json(each, classes)
+        _NAMED[each] if isinstance(each, str) else part_from_json(each, classes)
         for each in routes["allowed"]
     ]
     by_name = {"components": Components()} | {each.name: each for each in allowed}
@@ -98,14 +125,25 @@ def read_curves(archive: Archive, document: dict[str, Any], members: list[Any]) 
         every: Any = _record(fitted, "stepper", "stepper") if used[1:] else None
         states = [every._replace(step=row_of(every.step, i)) for i in range(len(used) - 1)]
         bands = _record(fitted, "bands", "bands", even=1.0, growth=0 * t, origin=0.0)
-    fits = stacked([(each.log_likelihood, each.status, each._process) for each in members])
     shapes, weighting = (_record(fitted, name, name) for name in ("shapes", "trust"))
     units = names.by_field(names.BLEND, {name: fitted.array(name, None) for name in names.BLEND})
     require_finite_arrays(t, shapes, weighting, bands, units["center"], units["scale"])
     require_finite_arrays([each for each in states if isinstance(each, SteppingState)])
     require_finite_arrays([each[:3] for each in states if isinstance(each, HiddenState)])
     predictors = tuple(BySettings(by_name[name]._predictor) for name in used)
-    states = (Scores(shapes, *fits), *states)
+    left, coarse = iter(members), None
+
+    def scores(shapes: Shapes) -> Scores:
+        own = itertools.islice(left, len(shapes.basis))
+        return Scores(shapes, *stacked([(e.log_likelihood, e.status, e._process) for e in own]))
+
+    first, states = scores(shapes), list(states)
+    for place, name in enumerate(used[1:]):
+        if name in LEANING and isinstance(states[place]["inner"], Shapes):
+            states[place]["inner"] = scores(states[place]["inner"])
+    if "low_fidelity" in document:
+        coarse = restored_low_fidelity(document["low_fidelity"], next(left), runs.space, t)
+    states, units = (first, *states), units | {"coarse": coarse}
     blend = Blend(runs.space, predictors, states, **units, weighting=weighting, bands=bands)
     shape = jax.eval_shape(Blend.moments, blend, runs.matrix)[0].shape
     if {shape, held["mean"].shape, held["std"].shape} != {(len(runs), len(t))}:

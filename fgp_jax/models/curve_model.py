@@ -15,6 +15,7 @@ from fgp_jax.compilation import by_chunks
 from fgp_jax.curves.blend import Blend, RouteWeights, noise_variance, size_bands, weigh_routes
 from fgp_jax.curves.endings import unpadded
 from fgp_jax.curves.grids import common_grid, mean_by_time, on_grid, resting_limits
+from fgp_jax.curves.leaning import LEANING, with_coarse
 from fgp_jax.curves.records import on_own_axis, simulated, timed_names
 from fgp_jax.curves.tapes import tape_of
 from fgp_jax.curves.timeline import curves_on_axis
@@ -27,9 +28,10 @@ from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.model_files.archive import Archive, Stored
 from fgp_jax.models.curve_description import curve_notices, describe_curves
-from fgp_jax.models.curve_file import read_curves, stored_curves
+from fgp_jax.models.curve_file import read_curves, score_models, stored_curves
 from fgp_jax.models.curve_prediction import CurvePrediction, curve_prediction, require_curves
 from fgp_jax.models.labels import widened
+from fgp_jax.models.low_fidelity import low_fidelity_of
 from fgp_jax.models.new_runs import in_model_space, joint_matrix, warn_if_outside
 from fgp_jax.models.number import Model
 from fgp_jax.models.record_model import LEAST_VALUES, RecordModel, fit_record
@@ -93,6 +95,11 @@ class CurveModel(Surrogate):
         return {"components": Components()} | {r.value.name: r.value for r in self._allowed}
 
     @property
+    def low_fidelity(self) -> Any:
+        """The coarse model or function that `fit` was given, or None."""
+        return None if self._blend.coarse is None else self._blend.coarse.given
+
+    @property
     def weights(self) -> dict[str, float]:
         """The weight of each route that was tried."""
         weights = np.asarray(self._blend.weighting.weights).tolist()
@@ -148,9 +155,7 @@ class CurveModel(Surrogate):
 
     def _score_models(self) -> list[Model]:
         """The model of each principal component's score."""
-        (shapes, *fits), (_, runs, y) = jax.device_get(self._blend.states[0]), self._training()
-        scores = enumerate(shapes.scores(y.values).T)
-        return [Model(runs._outlined(), each, None, *row_of(fits, i)) for i, each in scores]
+        return score_models(self._blend.states[0], *self._training()[1:])
 
     def predict(
         self, new: Runs, *, observation: bool = False, quantiles: Sequence[float] | None = None
@@ -210,8 +215,11 @@ class CurveModel(Surrogate):
         (rows, seen, standard), y = grown._training(), every_y[n:]
         if (known := int(np.sum(rows < n))) + y.present.sum() > len(rows):
             raise InputError(f"a new run has no value from {t[0]:g} to {t[-1]:g}; fit anew")
+        leaned = seen if blend.coarse is None else with_coarse(seen, *blend.coarse.at(seen))
         states = tuple(
-            self.routes[name].update(state, seen, standard, known) if y.present.any() else state
+            self.routes[name].update(state, leaned if name in LEANING else seen, standard, known)
+            if y.present.any()
+            else state
             for name, state in zip(self._used, blend.states, strict=True)
         )
         # A limit was a guess, and goes if the new runs pass it.
@@ -225,8 +233,9 @@ class CurveModel(Surrogate):
         return grown.labelled(*widened(self.labels, runs))
 
     def refit(self, key: Array, rows: Any) -> "CurveModel":
-        routes = [each.value for each in self._allowed]
-        return fgp.fit(key, self.runs[rows], self.y[rows], self.spec, routes=routes, unpad=False)
+        routes = [each.value for each in self._allowed if each.value.name not in LEANING]
+        options = {"routes": routes, "unpad": False, "low_fidelity": self.low_fidelity}
+        return fgp.fit(key, self.runs[rows], self.y[rows], self.spec, **options)
 
     def _predicted_by(self, fitted: Any, rows: Any) -> Any:
         found = fitted.predict(self.runs[rows], observation=True)
@@ -261,12 +270,20 @@ def _paths(n: int, blend: Blend, observation: Array, key: Array, matrix: Array) 
 
 
 def fit_curves(
-    key: Array, runs: Runs, y: OutputCurve, spec: ModelSpec | None, routes: Any, unpad: bool
+    key: Array,
+    runs: Runs,
+    y: OutputCurve,
+    spec: ModelSpec | None,
+    routes: Any,
+    unpad: bool,
+    low_fidelity: Any,
 ) -> CurveModel | RecordModel:
     """Fit each route, weigh them by their errors on whole runs held out, and size the bands."""
     require_curves(runs, y, key)
     allowed = checked_routes(routes)
     if y.present.sum() < _LEAST_RUNS:
+        if low_fidelity is not None:
+            raise InputError(f"a curve with a low_fidelity needs at least {_LEAST_RUNS} fine runs")
         return fit_record(key, runs, y, _route_for_records(allowed, runs, y))
     y = _without_padding(y) if unpad else y
     values = on_grid(y, t := common_grid(y))
@@ -276,9 +293,14 @@ def fit_curves(
     standard = OutputCurve(t, (values - center) / scale)
 
     tried = _routes_to_try(allowed, spec, seen, standard)
-    folds = _folds(key, seen, tried[0].spec)
+    folds, coarse, given = _folds(key, seen, tried[0].spec), None, [seen] * len(tried)
+    if low_fidelity is not None:
+        coarse = low_fidelity_of(low_fidelity, seen, t)
+        leaned = with_coarse(seen, *coarse.at(seen))
+        more = [each for each in LEANING.values() if each.suits(leaned, standard, False)]
+        allowed, tried, given = allowed | LEANING, tried + more, given + [leaned] * len(more)
     with briefly():
-        fits = in_threads(lambda route: route.cross_fit(key, seen, standard, folds), tried)
+        fits = in_threads(lambda each, own: each.cross_fit(key, own, standard, folds), tried, given)
     states, forecasts = zip(*fits, strict=True)
     means, variances = np.stack([(f.mean, f.total_variance) for f in forecasts], axis=1)
     expected = np.array(
@@ -306,6 +328,7 @@ def fit_curves(
         limits=limits,  # type: ignore[arg-type]
         weighting=weighting,
         bands=bands,
+        coarse=coarse,
     )
     return CurveModel(
         runs,
@@ -362,7 +385,9 @@ def checked_routes(given: Any) -> dict[str, Route]:
             )
         if not isinstance(name := getattr(route, "name", None), str):
             raise InputError(f'the route {type(route).__name__} needs a name, as in name = "mine"')
-        is_reserved = name == "blend" or (name == "components") != isinstance(route, Components)
+        is_reserved = name in ("blend", *LEANING) or (name == "components") != isinstance(
+            route, Components
+        )
         if is_reserved or found.setdefault(name, route) is not route:
             raise InputError(f"the name {name!r} is taken; give each route one of its own")
     # Those with a name come first and in one order, so that the order given changes nothing.

@@ -47,6 +47,7 @@ def fit(
     optimizer: optax.GradientTransformation | None = None,
     routes: "Sequence[str | fgp.routes.Route] | None" = None,
     unpad: bool = True,
+    low_fidelity: Any = None,
 ) -> Any:
     """Fit a Gaussian process to the outputs `y` of `runs`.
 
@@ -58,8 +59,9 @@ def fit(
         key: places the starts of the search.
         runs: the inputs.
         y: one number for each run, which gives a `Model`; an `OutputCurve`, which gives a
-            `CurveModel`; or a dict of either by name, which gives `Models`. In a dict, NaN marks a
-            run that lacks an output, and `spec` and `noise_variance` may be dicts by name too.
+            `CurveModel`, or for fewer than six long runs a `RecordModel`; or a dict of either by
+            name, which gives `Models`. In a dict, NaN marks a run that lacks an output, and `spec`
+            and `noise_variance` may be dicts by name too.
         spec: what to fit; `auto_model()` by default. For a curve it is the model of each principal
             component, and `auto_model(quick=True)` by default.
         fixed: parameters that are not estimated, in the form of `Model.parameters`, such as
@@ -69,11 +71,14 @@ def fit(
         variance: a known σ², in the output's units squared.
         optimizer: any optax optimiser, in place of the tuned L-BFGS. It moves the unconstrained
             parameters, within their bounds, for at most the spec's `max_evaluations` steps.
-        routes: for curves, the only ones to use: any of "components", "level", "rate" and
-            "inertia", which are the default, and any values of `fgp.routes.Route`. Listed or
+        routes: for curves, the only ones to use: any of "components", "level", "rate", "inertia"
+            and "hidden", which are the default, and any values of `fgp.routes.Route`. Listed or
             not, the components stand in where the others fail.
         unpad: for curves, whether a few histories that jump to a constant and stay there are taken
             to have stopped early, with gaps from there on. A warning names them.
+        low_fidelity: a cheaper stand-in for the simulator, in any units: a fitted model, a function
+            from `Runs` to their outputs, or a formula such as "load / width ^ 2". For several
+            outputs it goes by their names. It is used as far as runs held out show that it helps.
     """
     require_key(key)
     options: dict[str, Any] = {
@@ -86,18 +91,22 @@ def fit(
     if isinstance(y, Mapping):
         from fgp_jax.models.several import fit_several
 
-        return fit_several(
-            key, runs, y, spec, noise_variance, {"routes": routes, "unpad": unpad}, options
-        )
+        for_curves = {"routes": routes, "unpad": unpad}
+        return fit_several(key, runs, y, spec, noise_variance, low_fidelity, for_curves, options)
     options["noise_variance"] = noise_variance
     if isinstance(y, OutputCurve):
         from fgp_jax.models.curve_model import fit_curves
 
         if given := [name for name, value in options.items() if value is not None]:
             raise InputError(f"{given[0]} is for an output that is a number, and not for a curve")
-        return fit_curves(key, runs, y, spec, routes, unpad)  # type: ignore[arg-type]
+        return fit_curves(key, runs, y, spec, routes, unpad, low_fidelity)  # type: ignore[arg-type]
     if routes is not None:
         raise InputError("routes is for an output that is a fgp.OutputCurve, and not for a number")
+    if low_fidelity is not None:
+        from fgp_jax.models.multi_fidelity import fit_with_low_fidelity
+
+        require_runs(runs)
+        return fit_with_low_fidelity(key, runs._outlined(), y, spec, low_fidelity, options)  # type: ignore[arg-type]
     return _fit_number(key, runs, y, spec, **options)  # type: ignore[arg-type]
 
 

@@ -64,6 +64,8 @@ class Model(Surrogate):
     _process: Process
     # Whether a fit of its spec to other outputs is quick, and is a model of the same kind.
     _is_plain: ClassVar[bool] = True
+    # Whether it is a formula, whose outputs tie only where they are equal.
+    _is_computed: ClassVar[bool] = False
     kind: ClassVar[str] = "model"
 
     @property

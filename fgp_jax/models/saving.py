@@ -29,6 +29,7 @@ _KINDS = {
     "curves": "models.curve_model:CurveModel",
     "record": "models.record_model:RecordModel",
     "summary": "models.summary:Summary",
+    "multi-fidelity model": "models.multi_fidelity:MultiFidelityModel",
     "several": "models.several:Models",
 }
 _DAMAGE = (

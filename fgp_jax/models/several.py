@@ -1,6 +1,7 @@
 """Several named outputs of the same runs, each with a model of its own."""
 
 import dataclasses
+import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -16,8 +17,11 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.model_files.archive import Archive, Stored
 from fgp_jax.model_files.declarations import space_from_json, space_to_json
 from fgp_jax.models.labels import checked_labels, widened
+from fgp_jax.models.low_fidelity import for_each_output
 from fgp_jax.models.surrogate import Surrogate
 from fgp_jax.tracing import AnyArray, as_floats, is_concrete, require_key, unmasked
+
+_log = logging.getLogger("fgp_jax")
 
 
 class UnknownOutputError(InputError, KeyError):
@@ -171,6 +175,7 @@ def fit_several(
     y: Mapping[str, Any],
     spec: Any,
     noise_variance: Any,
+    low_fidelity: Any,
     curve_options: Mapping[str, Any],
     options: Mapping[str, Any],
 ) -> Models:
@@ -178,11 +183,16 @@ def fit_several(
     if not y:
         raise InputError("y is an empty dict; give at least one output")
     specs, models, rows = by_output("spec", spec, y), [], []
+    require_runs(runs)
+    coarse = for_each_output(low_fidelity, runs, y)
+    if low_fidelity is not None and (alone := [name for name in y if coarse[name] is None]):
+        _log.warning("These outputs have no low fidelity, and are fitted alone: %s.", alone)
     # Every output is checked before the first, long, fit.
     for name, own, data, noise in list(
         each_output(runs, y, by_output("noise_variance", noise_variance, y))
     ):
-        more = curve_options if isinstance(data[1], OutputCurve) else options
+        more = {**(curve_options if isinstance(data[1], OutputCurve) else options)}
+        more["low_fidelity"] = coarse[name]
         models.append(
             explained(name, fgp.fit, key, *data, specs[name], noise_variance=noise, **more)
         )

@@ -1,8 +1,7 @@
 """A number that is read off each output curve, as a model of its own.
 
 Its estimate m(x) mixes the summary of the predicted curve with a fit of the number itself, by
-their errors on runs held out. The model is m(x) + s(x) Z(x), for the estimate's relative doubt s
-and a Gaussian process Z. So it passes through the runs, and is an ordinary model in every use.
+their errors on runs held out. `leaning.py` ties that to the runs.
 """
 
 import dataclasses
@@ -14,21 +13,17 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 import fgp_jax as fgp
 from fgp_jax.compilation import by_chunks
 from fgp_jax.curves.blend import Blend, CurveDistribution
 from fgp_jax.curves.readings import is_on_grid, missed_by_samples, reading_of, readings_of
 from fgp_jax.errors import InputError
-from fgp_jax.gp.core.conditioning import solve_at
-from fgp_jax.gp.core.functions import at_parameters
 from fgp_jax.gp.core.prediction import Prediction
 from fgp_jax.gp.core.process import Process
-from fgp_jax.gp.core.training import Scaling, Training
-from fgp_jax.gp.parts.kernels import Radial
-from fgp_jax.gp.parts.output import OutputScale
-from fgp_jax.gp.parts.profiles import Matern52
+from fgp_jax.gp.core.training import Scaling
+from fgp_jax.gp.parts.automatic import QUICK
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
@@ -38,25 +33,31 @@ from fgp_jax.model_files.archive import Archive, Stored, require_finite_arrays
 from fgp_jax.models.curve_description import laid_out, named_runs
 from fgp_jax.models.curve_model import CurveModel
 from fgp_jax.models.labels import widened
-from fgp_jax.models.number import Model
-from fgp_jax.models.surrogate import Surrogate
+from fgp_jax.models.leaning import (
+    LeaningModel,
+    doubt_factors,
+    doubts_of,
+    honestly_left_out,
+    noise_of,
+    tied_fields,
+)
+from fgp_jax.models.number import Model, fit_exactly
 from fgp_jax.programs import program
 from fgp_jax.progress import shown_as
 from fgp_jax.settings import BySettings
-from fgp_jax.tracing import array_module, is_concrete, stacked
+from fgp_jax.tracing import array_module, is_concrete
 from fgp_jax.validation.calibration import allowance, calibrate
 from fgp_jax.validation.stacking import HeldOut, stack
 
 _log = logging.getLogger("fgp_jax")
 _DRAWS = 32
+# A distance between runs takes time as the square of their columns.
+_MOST_SAMPLES = 3000
 # With less weight than this, a part is not worth its time.
 _LEAST_WEIGHT = 0.1
-# The least share of the variance that is the same in every run.
-_EVEN = 0.25
 # The routes' weights and parameters, and the parts of the variance, have seen the held-out runs.
 # That flatters the errors as much as fitting so many numbers would. It was set on simulators.
 _SPENT_RUNS = 30
-_SPEC = ModelSpec(kernel=Radial(Matern52()), standardize=True, nugget="estimate")
 
 
 class Mix(NamedTuple):
@@ -64,16 +65,11 @@ class Mix(NamedTuple):
 
     weight: Any  # of the number read off the predicted curve
     bias: Any  # what is added to that number
-    factors: Any  # s² is their product with `_doubts`, and is about 1
+    factors: Any  # s² is their product with `doubts_of`, and is about 1
     variance: Any  # that of a typical new run's error
     between: Any  # a further variance of that kind, for a peak between the recorded times
     shares: Any = None  # of the variance, for each input; they set the ranges of Z
     noise: Any = None  # the share of `variance` that is noise
-
-
-def _doubts(read: Any, direct: Any, mean: Any) -> list[Any]:
-    """What errors may follow: both parts' own variances, a constant, and the estimate's size."""
-    return [read, direct, 1 + 0 * mean, mean**2]
 
 
 @jax.tree_util.register_dataclass
@@ -98,13 +94,13 @@ class SummaryDrift:
         if self.direct is not None:
             own = self.direct.predict(matrix)
             mean, direct_variance = mean + (1 - weight) * own.mean, own.std**2
-        doubt = factors @ jnp.stack(_doubts(variance, direct_variance, mean))
+        doubt = factors @ jnp.stack(doubts_of(variance, direct_variance, mean))
         return (mean - scaling.y_center) / scaling.y_scale, jnp.sqrt(doubt)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Summary(Model):
+class Summary(LeaningModel):
     """What `summarize` returns: a model of a number, which draws on a model of curves.
 
     Its `spec` and `parameters` are only those of the process that ties it to its runs.
@@ -115,11 +111,8 @@ class Summary(Model):
     """
 
     curves: CurveModel
-    direct: Model
     _mix: Mix
-    _held_out: Float[Array, "2 runs"]
     _reading: BySettings = dataclasses.field(metadata={"static": True})
-    _is_plain: ClassVar[bool] = False
     kind: ClassVar[str] = "summary"
 
     @property
@@ -173,18 +166,12 @@ class Summary(Model):
         return list(dict.fromkeys(self.curves.notices + self.direct.notices))
 
     def describe(self) -> str:
-        y = np.asarray(self.y)
-        error = np.sqrt(np.nanmean((y - np.asarray(self._held_out)[0]) ** 2))
-        quality = f"RMSE {error:.4g}, Q2 {1 - (error / y.std()) ** 2:.4f}"
         parts = [
             ["from the predicted curve", f"{self.weight:.0%}"],
             ["from a fit of the number", f"{1 - self.weight:.0%}"],
         ]
-        title = f"Summary {self.labels.output or self._reading.value.name!r} on {len(y)} runs"
-        return laid_out(title, [["runs held out", quality]], self, parts)
-
-    def details(self) -> str:
-        return self.direct.details()
+        title = f"Summary {self.labels.output or self._reading.value.name!r} on {len(self.y)} runs"
+        return laid_out(title, [self._held_out_row()], self, parts)
 
     def stored(self) -> Stored:
         if self._reading.value.own is not None:
@@ -209,18 +196,6 @@ class Summary(Model):
         require_finite_arrays(mix)
         return tied(reading, curves, direct, mix, archive.array("held_out", (2, len(direct.y))))
 
-    def _refitter(self, fit: Any) -> Any:
-        return Surrogate._refitter(self, fit)
-
-    def _predicted_by(self, fitted: Any, rows: Any) -> Prediction:
-        found = fitted.predict(self.runs[rows], observation=True)
-        return Prediction(found.mean, found.std)  # folds may differ in whether they are skewed
-
-    def _for_posterior(self) -> Model:
-        raise InputError(
-            "a summary has no posterior; give its fit of the number, like=model.direct"
-        )
-
     @property
     def _curves(self) -> CurveModel:
         return self.curves
@@ -228,15 +203,6 @@ class Summary(Model):
     @property
     def _least_runs(self) -> int:
         return self.curves._least_runs
-
-    def _left_out(self, probabilities: Array | None) -> Prediction:
-        """What was found with the curves held out."""
-        found = np.zeros((2, self._process.size))
-        found[:, np.asarray(self._process.table.rows)[: len(self.y)]] = self._held_out
-        if probabilities is None:
-            return Prediction(*found)
-        normal = jax.scipy.special.ndtri(probabilities)[:, None]
-        return Prediction(*found, found[:1] + normal * found[1:])  # type: ignore[call-arg]
 
 
 @shown_as("Summarizing")
@@ -263,6 +229,7 @@ def summarize(
     """
     if not isinstance(model, CurveModel):
         cure = "; choose one output, as model[name]" * isinstance(model, fgp.Models)
+        cure += "; that takes six runs or more" * isinstance(model, fgp.RecordModel)
         raise InputError(f"summarize needs a model of curves, got {type(model).__name__}{cure}")
     if not is_concrete(model):
         raise InputError("call summarize outside jit, vmap and grad; its result works inside them")
@@ -280,9 +247,18 @@ def summarize(
         )
     is_plain = not model.labels.ids and len(rows) == len(model.y)
     labels = (name, () if is_plain else [*map(model.labels.run, rows)], model.labels.extents)
-    direct = fgp.fit(jax.random.key(0) if key is None else key, model.runs[rows], y, spec)
+    key, runs = jax.random.key(0) if key is None else key, model.runs[rows]
+    is_read = is_on_grid(reading.value, model.y)
+    if not runs.space._sampled:
+        direct = fgp.fit(key, runs, y, spec)
+    elif is_read := is_read and runs.space.width <= _MOST_SAMPLES:
+        # The curves need every sample, so the process that is tied to them must hold those too.
+        direct = fit_exactly(key, runs, y, spec or (QUICK if runs.space.width > 300 else None))
+    else:
+        _log.warning("%s is fitted as a number, which sees only the inputs' outlines.", name)
+        direct = fgp.fit(key, runs, y, spec)
     direct = direct.labelled(*labels, model.labels.crashed)
-    found = is_on_grid(reading.value, model.y) and _mixed(reading, model, direct, rows)
+    found = is_read and _mixed(reading, model, direct, rows)
     return tied(reading, model, direct, *found).labelled(*direct.labels) if found else direct
 
 
@@ -324,10 +300,7 @@ def _mixed(
     # Noise raises a peak, and a smooth prediction lowers it. Chance alone would not.
     errors = (y - mean)[known]
     bias = errors.mean() * (abs(errors.mean()) > 3 * errors.std() / np.sqrt(known.sum()))
-    own, inflation = direct.leave_one_out(), max(float(direct._process.inflation), 1)
-    # At its fitted parameters, the direct fit's errors are too small by what it inflates for.
-    means = np.array([mean + bias, y + (np.asarray(own.mean) - y) * inflation**0.5])
-    variances = np.array([variance, np.asarray(own.std) ** 2 * inflation])
+    means, variances = np.stack([(mean + bias, variance), honestly_left_out(direct)], axis=1)
     weights = stack(HeldOut(y, means, variances, 1.0 * known))
     if weights.min() < _LEAST_WEIGHT:
         weights = np.round(weights)
@@ -336,13 +309,9 @@ def _mixed(
     estimate = weights @ means
     flattered = allowance(weights, 2, known.sum()) * (1 + _SPENT_RUNS / known.sum())
     errors, counts = (y - estimate) * flattered**0.5, 1.0 * known
-    doubts = np.array(_doubts(variances[0], variances[1] * (weights[1] > 0), estimate))
-    # Z is what the estimate misses over s, so s must not vanish: each part has an even share.
-    sizes = doubts[:, known].mean(axis=1)
-    parts = (1 - _EVEN) * np.eye(4) + _EVEN * np.outer(sizes, [0, 0, 1, 0])
-    factors = calibrate(errors, parts @ doubts, counts)
-    factors = factors * (sizes > 0) @ parts + [0, 0, 1e-18 * y.var(), 0]
-    own, typical, between = factors @ doubts, factors @ sizes, 0.0
+    doubts = np.array(doubts_of(variances[0], variances[1] * (weights[1] > 0), estimate))
+    factors, typical = doubt_factors(errors, doubts, known)
+    own, between = factors @ doubts, 0.0
     if (missed := missed_by_samples(reading.value, model.y[rows])).any():
         between = (
             typical * calibrate(errors + missed, own[None], counts, known=np.nan_to_num(own))[0]
@@ -353,12 +322,9 @@ def _mixed(
 
 def _with_process(mix: Mix, curves: CurveModel, direct: Model) -> Mix:
     """The mix with what Z needs: the inputs' shares, and that of the noise."""
-    noisy, latent = (
-        np.asarray(direct.predict(direct.runs, observation=o).std) for o in (True, False)
-    )
     variance = float(curves._blend.bands.noise) * float(curves._blend.scale) ** 2
     is_noisy = variance > 0.05 * np.nanmean(np.asarray(curves._held_out.std) ** 2)
-    noise = min(np.mean(noisy**2 - latent**2) * is_noisy / mix.variance, 0.9)
+    noise = min(noise_of(direct) * is_noisy / mix.variance, 0.9)
     return mix._replace(shares=paired_shares(direct), noise=noise)
 
 
@@ -366,48 +332,11 @@ def tied(
     reading: BySettings, curves: CurveModel, direct: Model, mix: Mix, held: np.ndarray
 ) -> Summary:
     """The summary with this mix, tied to the direct fit's runs."""
-    runs, y, process = direct.runs, np.asarray(direct.y), direct._process
-    mix = _with_process(mix, curves, direct) if mix.shares is None else mix
-    # Z is about half known midway between runs, and wholly at a run, but for noise.
-    shares, noise = (mix.shares + 0.03) / (mix.shares + 0.03).sum(), float(mix.noise)
-    reach = 0.8 * len(y) ** (-(shares**2).sum() / 2)
-    ranges = dict(zip(runs.space.names, reach / np.sqrt(shares), strict=True))
-    spec, limits = _SPEC, process.scaling.y_limits
-    if limits is not None and np.isfinite(limits).any():
-        ends = (float(end) if np.isfinite(end) else None for end in np.asarray(limits))
-        spec = dataclasses.replace(spec, output=OutputScale(1, *ends))
-    parameters = {"ranges": ranges, "nugget": max(noise, 1e-8) / (1 - noise)}
-    parameters |= {k: v for k, v in direct.parameters.items() if k.startswith("likeness")}
-    own, vector = at_parameters(spec, parameters, runs, y, None, y.mean(), 1.0)  # type: ignore[arg-type]
-    scaling, data = own.scaling, own.table
-    # The direct fit keeps its scaling through updates, and the estimate works in that one.
-    table = data._replace(
-        x=scaling.user_inputs(data.x),
-        y=scaling.y_center + scaling.y_scale * data.y,
+    mix, process = (
+        _with_process(mix, curves, direct) if mix.shares is None else mix,
+        direct._process,
     )
-    scales = {k: getattr(process.scaling, k) for k in scaling._fields[:5]}
-    scaling = scaling._replace(**scales)
-    if limits is not None and spec.output is not None:
-        scaling = scaling._replace(y_shape=np.array([0.0, 1.0]))  # type: ignore[arg-type]
     weighted = process if mix.weight < 1 else None
     drift = SummaryDrift(reading, curves._blend, curves.t, weighted, process.scaling, mix)
-    training = own.replace(scaling=scaling, table=scaling.scaled(table))
-    tie = _tie(training, vector, drift, (1 - noise) * mix.variance)
-    status = direct.status._replace(evaluations=0 * direct.status.evaluations)
-    found = (runs, y, None, direct.log_likelihood, status, tie)
-    return Summary(*found, curves, direct, mix, held, reading)  # type: ignore[arg-type]
-
-
-@program()
-def _tie(training: Training, vector: Array, drift: SummaryDrift, variance: Array) -> Process:
-    structure, scaling, data = training.structure, training.scaling, training.table
-    vector = vector.at[structure.entries["mean_coefficients"]].set(0.0)
-    offsets, scales = drift(data.x)
-    left = data._replace(y=(data.y - offsets) / scales * data.mask)
-    plain = scaling._replace(y_shape=None, y_limits=None)
-    solution = solve_at(Training(structure, plain, left), vector)
-    # So large that a typical new run, which is like one left out, has the typical variance.
-    shares = 1 / solution.precision_diagonal(data.mask) - structure.nugget(solution.values)
-    share = jnp.maximum(shares @ data.mask / data.mask.sum(), 0.01)
-    solution = solution._replace(variance=variance / scaling.y_scale**2 / share)
-    return Process.of(training, vector[None], jnp.ones(1), stacked([solution]), drift=drift)
+    fields = tied_fields(direct, drift, mix.shares, mix.noise, mix.variance)
+    return Summary(*fields, direct, held, curves, mix, reading)  # type: ignore[call-arg]

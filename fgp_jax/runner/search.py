@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from fgp_jax.designs.hypercubes import design
+from fgp_jax.designs.hypercubes import design_given
 from fgp_jax.errors import InputError
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
@@ -51,6 +51,7 @@ class Optimization:
         if more:
             own |= {"objective": [first, *more], "maximize": list(self.question.maximize)}
         asked = {"objective": first, "subject_to": [*map(str, self.question.limits)]}
+        asked["known"] = {name: list(values) for name, values in self.question.given}  # type: ignore[assignment]
         return {key: value for key, value in asked.items() if value} | own
 
     def history(self, results: Results, output: str) -> History:
@@ -64,6 +65,7 @@ def optimize(
 ) -> Results:
     """Make runs up to the budget. Whenever there is room for one, it is chosen from all so far."""
     check_budget(search.budget)
+    search.strategy.check(search.space)
     size = initial_size(search.initial, search.budget, search.needed)
     setting = dataclasses.replace(setting, jobs=1 if setting.jobs is None else setting.jobs)
     extremes = Design.of(
@@ -73,7 +75,8 @@ def optimize(
     with open_store(setting.table, setting.tell) as store:
         store.use(simulator.settings(extremes))
         earlier = _earlier_runs(search, store, setting)
-        planned = Design.of(earlier or design(search.key(0), search.space, size))
+        given = search.question.given
+        planned = Design.of(earlier or design_given(search.key(0), search.space, size, given))
         store.search = search.options()
         store.plan([planned.row(index) for index in range(len(planned.runs))], retry_failed)
         campaign = Campaign(simulator, planned, store, setting)

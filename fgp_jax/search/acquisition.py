@@ -128,8 +128,13 @@ class Acquisition:
         # A run outside the space may be better than any inside, and is then no target to beat.
         excess = region.constraints.excess(region.axes.wrapped(made.unit))
         inside = (excess < LEAST_GAP) & (made.mask > 0)
+        outlooks, axes = outlooks_of(situation.processes), region.axes
+        if axes.held is None and not axes.listed:
+            known = situation.outlooks()
+        else:  # with no run at the given values, the best that is predicted there is the target
+            moved = jnp.where(inside[:, None], made.unit, axes.snapped(made.unit))
+            known, made = outlooks(axes.between(moved), False), made._replace(unit=moved)
         inside = jnp.where(inside.any(), inside, made.mask > 0)
-        known, outlooks = situation.outlooks(), outlooks_of(situation.processes)
         chances = log_feasible(known[count:], situation.ends)
         feasible = inside & (chances > np.log(self.likely))
         counts = jnp.where(feasible.any(), feasible, inside)
@@ -273,7 +278,7 @@ class Threshold(VarianceReduction):
     def _asked(self, question: Question) -> Question:
         if not question.limits:
             raise InputError("the goal 'threshold' needs limits in subject_to, and no objective")
-        return Question((), (), question.limits)
+        return Question((), (), question.limits, question.given)
 
     def _cases(self, key: Array, models: list, ends: Any, sample: Runs | None, space: Space) -> Any:
         return doubtful_cases(key, models, ends, sample, space, self.points)

@@ -16,6 +16,8 @@ from fgp_jax.curves.endings import span_of, unpadded
 from fgp_jax.curves.readings import named_readings
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.process import Process
+from fgp_jax.inputs.computed import of_inputs
+from fgp_jax.inputs.known import Known, distance_from, given_in
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.models.number import process_of
@@ -26,16 +28,19 @@ from fgp_jax.search.outlook import LIKELY, Outlook
 from fgp_jax.search.question import (
     PLAIN,
     Objective,
+    Quantity,
     Question,
     SubjectTo,
+    meaning,
     members,
     model_lookup,
-    named,
     question_of,
 )
 from fgp_jax.tracing import as_floats
 
 _log = logging.getLogger("fgp_jax")
+# A search may end exactly on a limit that is computed, and rounding then puts it on either side.
+_ROUNDING = 1e-13
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -126,8 +131,9 @@ class History:
             raise InputError("this history has no model; fit one, and use fgp.history_of")
         find, runs = model_lookup(self.model), self.runs[known := np.isfinite(self._excess())]
         chances, matrix = np.zeros(len(runs)), np.asarray(runs.matrix)
+        chances[distance_from(self._question.given, runs) > 0] = -np.inf
         for limit in self._question.limits:
-            y = values_of(limit.name, self.outputs or {PLAIN: self.y})[1][known]
+            y = values_of(limit.name, self.runs, self.outputs or {PLAIN: self.y})[1][known]
             if pile_of(y, limit) is not None:  # runs that tie exactly show no noise to allow for
                 chances[limit.excess(y) > 0] = -np.inf
             elif margin := margin_of(jax.random.key(0), find(limit.name)[1], limit):
@@ -151,15 +157,17 @@ class History:
         """How far each run passes the limits, in their outputs' spreads; NaN if it failed."""
         total = 0 * self._losses().sum(axis=1)
         for limit in self._question.limits if np.isfinite(total).any() else ():
-            y = values_of(limit.name, self.outputs or {PLAIN: self.y})[1]
+            y = values_of(limit.name, self.runs, self.outputs or {PLAIN: self.y})[1]
             spread = np.ptp(known) if len(known := y[np.isfinite(y)]) else 0.0
-            total += limit.excess(y) / (spread or 1.0)
-        return total
+            excess = limit.excess(y) / (spread or 1.0)
+            total += excess * (excess > _ROUNDING)
+        return total + distance_from(self._question.given, self.runs)
 
     def _why_none(self) -> str:
         if np.isnan(excess := self._excess()).all():
             return f"no run has succeeded: {self.stopped or self.errors}"
-        limits = " and ".join(map(str, self._question.limits))
+        known = [f"the known {name!r}" for name, _ in self._question.given]
+        limits = " and ".join([*map(str, self._question.limits), *known])
         return f"no run keeps {limits}; the nearest is at index {np.nanargmin(excess)}"
 
     def __str__(self) -> str:
@@ -192,11 +200,12 @@ def history_of(
     objective: Objective = None,
     maximize: bool | Sequence[bool] = False,
     subject_to: SubjectTo = None,
+    known: Known = None,
 ) -> History:
     """A model's runs as a `History`, for their best run or their Pareto front.
 
-    `objective`, `maximize` and `subject_to` say what is best, as in `suggest`. The result can
-    also be given to `minimize` as `initial`, to go on from these runs.
+    `objective`, `maximize` and `subject_to` say what is best, as in `suggest`, and only runs that
+    agree with `known` count. The result can also be given to `minimize` as `initial`, to go on from these runs.
     """
     n, outputs = len(model.runs) if members(model) else 0, {}
     for (name, each), rows in zip(
@@ -205,13 +214,13 @@ def history_of(
         place = dict(zip(np.asarray(rows).tolist(), range(n), strict=False))
         y = each.y if isinstance(each.y, OutputCurve) else np.asarray(each.y)
         outputs[name] = joined([y[place[i]] if i in place else np.nan for i in range(n)])
-    question = question_of(objective, maximize, subject_to)
+    question = question_of(objective, maximize, subject_to, given_in(model.space, known))
     return dataclasses.replace(judged(model.runs, outputs, question), model=model)
 
 
 def judged(runs: Runs, outputs: Mapping[str, Any], question: Question) -> History:
     """The history of runs with these outputs. One that lacks a number that is needed has failed."""
-    names, columns = zip(*(values_of(name, outputs) for name in question.names), strict=True)
+    names, columns = zip(*(values_of(name, runs, outputs) for name in question.names), strict=True)
     count, lacks = len(question.objectives), np.isnan(columns)
     errors = {
         int(run): f"it gave no {names[lacks[:, run].argmax()]}"
@@ -220,18 +229,38 @@ def judged(runs: Runs, outputs: Mapping[str, Any], question: Question) -> Histor
     limits = (
         old._replace(name=new) for old, new in zip(question.limits, names[count:], strict=True)
     )
-    question = Question(names[:count], question.maximize, tuple(limits))
+    question = Question(names[:count], question.maximize, tuple(limits), question.given)
     y = columns[0] if count == 1 else np.column_stack(columns[:count])
     maximize = question.maximize[0] if count == 1 else question.maximize
     return History(runs, y, errors, len(runs), maximize, outputs=dict(outputs), _question=question)
 
 
-def values_of(text: str | None, outputs: Mapping[str, Any]) -> tuple[str, np.ndarray]:
+def values_of(text: str | None, runs: Runs, outputs: Mapping[str, Any]) -> tuple[str, np.ndarray]:
     """The full name of that number, and its value in each run or NaN."""
-    quantity = named(text, {name: isinstance(y, OutputCurve) for name, y in outputs.items()})
+    found = meaning(text, curve_flags(outputs), runs.space)
+    if isinstance(found, Quantity):
+        return str(found), numbers_of(found, outputs)
+    of_input = of_inputs(runs.space, np.asarray(runs.matrix))
+    values = found.tree.evaluate(
+        lambda leaf: (
+            numbers_of(found.outputs[leaf], outputs) if leaf in found.outputs else of_input(leaf)
+        )
+    )
+    # A run that gave nothing has failed, whatever can be computed of it.
+    gave = [y.present if isinstance(y, OutputCurve) else ~np.isnan(y) for y in outputs.values()]
+    return found.text, np.where(np.isfinite(values) & np.any(gave, axis=0), values, np.nan)
+
+
+def numbers_of(quantity: Quantity, outputs: Mapping[str, Any]) -> np.ndarray:
+    """An output, or a summary of one, in each run."""
     if not isinstance(found := outputs[quantity.output], OutputCurve):
-        return str(quantity), np.asarray(found)
-    return str(quantity), named_readings(quantity.summary or "", unpadded(found)[0])
+        return np.asarray(found)
+    return named_readings(quantity.summary or "", unpadded(found)[0])
+
+
+def curve_flags(outputs: Mapping[str, Any]) -> dict[str, bool]:
+    """Whether each output is a curve."""
+    return {name: isinstance(y, OutputCurve) for name, y in outputs.items()}
 
 
 def joined(values: Sequence[Any]) -> Any:
@@ -274,11 +303,19 @@ def rejudged(history: History, question: Question) -> History:
         maximize = question.maximize if count > 1 else question.maximize[0]
         return dataclasses.replace(history, y=y, maximize=maximize, _question=question)
     if history.outputs is None:
-        if any(question.names):
+        if not any(question.names):
+            return dataclasses.replace(history, maximize=question.maximize[0], _question=question)
+        try:
+            for name in question.names:
+                meaning(name, {PLAIN: False}, history.runs.space)
+        except InputError as error:
             raise InputError(
-                "objective and subject_to name outputs, so the simulator must return a dict"
-            )
-        return dataclasses.replace(history, maximize=question.maximize[0], _question=question)
+                "objective and subject_to name outputs, so the simulator must return a dict; a "
+                f"lone number is called {PLAIN!r}: {error}"
+            ) from None
+        y = history.y.reshape(len(history.y), -1)[:, 0]
+        history = dataclasses.replace(history, outputs={PLAIN: y})
+    assert history.outputs is not None
     found = judged(history.runs, history.outputs, question)
     errors = {
         index: history.errors.get(index) or why + _early_stop(history.outputs, index)

@@ -61,6 +61,8 @@ def is_tied(y: np.ndarray, limit: Limit) -> bool:
 def margin_of(key: PRNGKeyArray, model: Model, limit: Limit) -> Margin | None:
     """What to judge a limit by. None if the output stops within it, and no run passes it."""
     y, ends, outward = np.asarray(model.y), np.array(limit[1:]), np.array([-1, 1])
+    if model._is_computed:
+        return Margin(model, ends + 1e-4 * y.std() * outward * is_tied(y, limit))
     if not is_tied(y, limit):
         return Margin(model, ends)
     keeps, pile, values = limit.excess(y) == 0, pile_of(y, limit), np.unique(y)
@@ -125,5 +127,6 @@ def pinned(model: Model) -> Model:
 
 def lacking(runs: Runs, model: Model) -> Bool[np.ndarray, "runs"]:
     """Whether each run is one that this output's model has not seen."""
+    own = np.asarray(runs.in_space(model.space).matrix)
     seen = {row.tobytes() for row in np.asarray(model.runs.matrix)}
-    return np.array([row.tobytes() not in seen for row in np.asarray(runs.matrix)], bool)
+    return np.array([row.tobytes() not in seen for row in own], bool)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 import fgp_jax as fgp
-from fgp_jax.designs.hypercubes import design, unit_runs
+from fgp_jax.designs.hypercubes import design_given
 from fgp_jax.designs.search import check_space
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.core.sizes import MAX_RUNS
@@ -18,23 +18,32 @@ from fgp_jax.gp.core.structure import structure_of
 from fgp_jax.gp.core.training import require_runs
 from fgp_jax.gp.parts.automatic import QUICK, checked_spec
 from fgp_jax.gp.parts.spec import ModelSpec
-from fgp_jax.inputs.constraints import feasible
-from fgp_jax.inputs.output_curve import OutputCurve
+from fgp_jax.inputs.constraints import constraints_of, feasible
+from fgp_jax.inputs.known import Given, Known, as_known, axes_given, given_in
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.models.curve_model import checked_routes
+from fgp_jax.models.low_fidelity import CoarseSummary, for_each_output, tried_on
 from fgp_jax.progress import shown_as
 from fgp_jax.runtime import require_float64
 from fgp_jax.search.acquisition import BUILT_IN, Acquisition, acquisition_of
-from fgp_jax.search.history import History, described, rejudged, values_of, with_run
+from fgp_jax.search.history import History, curve_flags, described, numbers_of, rejudged, with_run
 from fgp_jax.search.margins import is_tied
-from fgp_jax.search.question import Limit, Objective, Question, SubjectTo, named, question_of
+from fgp_jax.search.question import (
+    Limit,
+    Objective,
+    Quantity,
+    Question,
+    SubjectTo,
+    meaning,
+    question_of,
+)
 from fgp_jax.search.suggest import suggest
 from fgp_jax.tracing import is_concrete, require_key
 
 # A peak has a kink wherever it jumps to another time, and the peak within a stretch has fewer.
 _STRETCHES = 4
-_LEAST_CURVES = 6
+_LEAST_CURVES, _LEAST_FINE_RUNS = 6, 4
 _log = logging.getLogger("fgp_jax")
 
 
@@ -54,6 +63,8 @@ def minimize(
     robust: bool = True,
     goal: str | Acquisition = "improvement",
     routes: Sequence["str | fgp.routes.Route"] | None = None,
+    known: Known = None,
+    low_fidelity: Any = None,
 ) -> History:
     """Find the run with the least output, in `budget` calls of the simulator.
 
@@ -79,6 +90,8 @@ def minimize(
         goal: how each run is chosen: an `acquisitions.Acquisition` or its name, as in `suggest`.
         routes: if given, curves are fitted with these routes, as by `fit`, and a summary such as
             "max(force)" comes from `summarize`. Otherwise it is fitted as a number, far sooner.
+        known: inputs that are given, or kept to a few values, as in `suggest`.
+        low_fidelity: a cheaper stand-in for the simulator that each fit leans on, as in `fit`.
     """
     require_float64()
     require_key(key)
@@ -90,10 +103,16 @@ def minimize(
             raise InputError(f"{name} must be a function, got {type(function).__name__}")
     check_budget(budget)
     checked_routes(routes)
-    strategy = Strategy(checked_spec(spec, QUICK), robust, acquisition_of(goal), routes)
-    question, needed = question_of(objective, maximize, subject_to), strategy.least_runs(space)
+    strategy = Strategy(
+        checked_spec(spec, QUICK), robust, acquisition_of(goal), routes, low_fidelity
+    )
+    question = question_of(objective, maximize, subject_to, given_in(space, known))
+    needed = strategy.least_runs(space)
+    strategy.check(space)
     strategy.goal._asked(question)
-    history, planned = _start(jax.random.fold_in(key, 0), space, budget, initial, needed)
+    history, planned = _start(
+        jax.random.fold_in(key, 0), space, budget, initial, needed, question.given
+    )
     if isinstance(initial, History):
         _require_same_question(initial, question)
     history, first = rejudged(history, question), len(history.y)
@@ -114,7 +133,7 @@ def minimize(
             history = with_run(history, run, simulator)
             history = rejudged(history, question)  # apart, so that a wrong name loses no run
             if routes is not None and succeeded(history).any():  # refuse them early
-                strategy.outputs(history.outputs or {}, history._question.names)
+                strategy.outputs(history, history._question.names)
             answer = callback(history) if callback else None
             # Only a truth value counts, and not whatever a last call happened to return.
             if isinstance(answer, bool | np.bool_) and answer:
@@ -138,7 +157,12 @@ def _require_same_question(history: History, question: Question) -> None:
 
 
 def _start(
-    key: PRNGKeyArray, space: Space, budget: int, initial: int | Runs | History | None, needed: int
+    key: PRNGKeyArray,
+    space: Space,
+    budget: int,
+    initial: int | Runs | History | None,
+    needed: int,
+    given: Given,
 ) -> tuple[History, Runs]:
     """The history so far, and the runs that need no model."""
     nothing = Runs.from_matrix(space, np.zeros((0, space.width)))
@@ -152,18 +176,21 @@ def _start(
         require_within_budget(len(initial), budget)
         planned = initial.in_space(space)
     else:
-        planned = design(key, space, initial_size(initial, budget, needed))
-        if space._axes.counts is not None:  # among few possible runs, a design may repeat some
+        planned = design_given(key, space, initial_size(initial, budget, needed), given)
+        if (
+            axes_given(space, given).counts is not None
+        ):  # among few possible runs, a design may repeat some
             planned = planned[np.sort(np.unique(planned.matrix, axis=0, return_index=True)[1])]
     return History(nothing, np.zeros(0), {}, len(planned)), planned
 
 
-def _farthest_run(key: PRNGKeyArray, tried: Runs) -> Runs:
+def _farthest_run(key: PRNGKeyArray, tried: Runs, given: Given) -> Runs:
     """Of some random runs, the one farthest from all that were tried."""
-    space = tried.space
-    unit = feasible(space, np.asarray(jax.random.uniform(key, (64, space.width))))
-    squared = np.sum(space._axes.gaps(unit[:, None], np.asarray(tried.unit)[None]) ** 2, axis=2)
-    return unit_runs(space, unit)[squared.min(axis=1, initial=np.inf).argmax()]
+    space, axes = tried.space, axes_given(tried.space, given)
+    box = np.asarray(jax.random.uniform(key, (64, space.width)))
+    unit, made = constraints_of(space, given).feasible(box), axes.to_unit(np.asarray(tried.matrix))
+    squared = np.sum(axes.gaps(unit[:, None], made[None]) ** 2, axis=2)
+    return Runs.from_matrix(space, axes.valid(unit))[squared.min(axis=1, initial=np.inf).argmax()]
 
 
 def _stopped(history: History, reason: str) -> History:
@@ -204,62 +231,123 @@ class Strategy:
     robust: bool
     goal: Acquisition = BUILT_IN["improvement"]
     routes: Any = None
+    low_fidelity: Any = None
+    # Each summary of a coarse model's curves, which is made only once.
+    _summaries: dict[Any, Any] = dataclasses.field(default_factory=dict, compare=False)
 
     def least_runs(self, space: Space) -> int:
         """The fewest results that a model can be fitted to."""
         needed = structure_of(self.spec, space).least_runs
+        needed = needed if self.low_fidelity is None else max(needed, _LEAST_FINE_RUNS)
         return needed if self.routes is None else max(needed + 1, _LEAST_CURVES)
+
+    def check(self, space: Space) -> None:
+        """Refuse a coarse model that does not fit the space, before any run is made."""
+        given = self.low_fidelity
+        runs = Runs.from_unit(space, feasible(space, np.full((2, space.width), 0.5)))
+        for each in given.values() if isinstance(given, Mapping) else [given] * (given is not None):
+            if not callable(each):
+                tried_on(each, runs)
 
     def fit(self, key: Array, history: History) -> Any:
         """A model of each number that the history's question names, or of its curves."""
         if history.outputs is not None:
-            y = self.outputs(history.outputs, history._question.names)
-            return fgp.fit(key, history.runs, y, self.spec, routes=self.routes)
+            return self._fitted(key, history, self.outputs(history, history._question.names))
         rows = np.isfinite(history.y)
-        model = fgp.fit(key, history.runs[rows], history.y[rows], self.spec)
+        problem = (history.runs[rows], history.y[rows], self.spec)
+        model = fgp.fit(key, *problem, low_fidelity=self.low_fidelity)
         return model.labelled(crashed=np.asarray(history.runs.matrix)[~rows])
 
     def next_run(self, keys: Any, history: History, pending: np.ndarray, tell: Callable) -> Runs:
         """The run to make next. `pending` marks the history's runs that have not yet ended."""
-        question, runs, outputs = self.goal._asked(history._question), history.runs, history.outputs
+        question, runs = self.goal._asked(history._question), history.runs
         if len(runs) < history.initial or succeeded(history).sum() < self.least_runs(runs.space):
-            return _farthest_run(keys[0], runs)
+            return _farthest_run(keys[0], runs, question.given)
         options: dict[str, Any] = {"goal": self.goal, "robust": self.robust, "tell": tell}
-        if outputs is None:
+        if history.outputs is None:
             model = self.fit(keys[0], history)
             options["failed"] = runs[np.isnan(history.y) & ~pending]
             options["subject_to"] = {limit.name: limit[1:] for limit in question.limits}
         else:  # a model of named outputs knows by itself which runs lack one
-            is_split = self.routes is None and self.goal._seeks_optimum
-            y = self.outputs(outputs, question.objectives if is_split else question.names)
+            is_split = (
+                self.routes is None and self.low_fidelity is None and self.goal._seeks_optimum
+            )
+            parts = [_stretches(limit, history) if is_split else {} for limit in question.limits]
+            whole = [
+                limit.name for limit, own in zip(question.limits, parts, strict=True) if not own
+            ]
+            y = self.outputs(history, [*question.objectives, *whole], any(parts))
             options |= {"objective": question.objectives or None, "subject_to": {}}
-            for limit in question.limits:
-                y |= (parts := _limited_numbers(limit, outputs) if is_split else {})
-                options["subject_to"] |= dict.fromkeys(parts or [limit.name], limit[1:])
-            y = {name: values[~pending] for name, values in y.items()}
-            model = fgp.fit(keys[0], runs[~pending], y, self.spec, routes=self.routes)
-        maximize = question.maximize or False
-        return suggest(keys[1], model, maximize=maximize, pending=runs[pending], **options)
+            for limit, own in zip(question.limits, parts, strict=True):
+                y |= own
+                options["subject_to"] |= dict.fromkeys(own or [limit.name], limit[1:])
+            model = self._fitted(keys[0], history, y, ~pending)
+        options |= {"maximize": question.maximize or False, "known": as_known(question.given)}
+        return suggest(keys[1], model, pending=runs[pending], **options)
 
-    def outputs(self, outputs: dict[str, Any], names: Sequence[str | None]) -> dict[str, Any]:
+    def outputs(
+        self, history: History, names: Sequence[str | None], may_be_none: bool = False
+    ) -> dict[str, Any]:
         """What to fit. Without routes a summary is fitted as a number, which is far quicker."""
-        if self.routes is None:
-            return dict(values_of(name, outputs) for name in names)
-        is_curve = {name: isinstance(y, OutputCurve) for name, y in outputs.items()}
-        used = [named(name, is_curve).output for name in names if outputs]
-        if not any(is_curve[name] for name in used):
-            raise InputError("routes needs an objective or a limit of a curve, like 'max(force)'")
-        return {name: outputs[name] for name in used}
+        outputs = history.outputs or {}
+        needed = _quantities(history, names) if outputs else {}
+        if self.routes is not None:
+            if not any(each.summary for each in needed.values()):
+                raise InputError(
+                    "routes needs an objective or a limit of a curve, like 'max(force)'"
+                )
+            return {each.output: outputs[each.output] for each in needed.values()}
+        if not (needed or may_be_none):  # all is computed, but the runs that fail must be known
+            return {"success": 0 * history._excess()}
+        return {name: numbers_of(quantity, outputs) for name, quantity in needed.items()}
+
+    def _fitted(
+        self, key: Array, history: History, y: dict[str, Any], rows: Any = slice(None)
+    ) -> Any:
+        runs, coarse = history.runs[rows], self.low_fidelity
+        if coarse is not None:
+            coarse = for_each_output(coarse, runs, history.outputs or {})
+            if self.routes is None:
+                needed = _quantities(history, history._question.names).items()
+                coarse = {k: self._coarse(coarse[q.output], q.summary) for k, q in needed}
+            coarse = {k: each for k, each in coarse.items() if k in y and each is not None} or None
+        y = {name: values[rows] for name, values in y.items()}
+        return fgp.fit(key, runs, y, self.spec, routes=self.routes, low_fidelity=coarse)
+
+    def _coarse(self, given: Any, summary: str | None) -> Any:
+        """The coarse output, or that summary of it if it is a curve."""
+        if given is None or summary is None:
+            return given
+        if not isinstance(given, fgp.CurveModel):
+            return CoarseSummary(given, summary) if callable(given) else given
+        if (id(given), summary) not in self._summaries:
+            self._summaries[id(given), summary] = fgp.summarize(given, summary, given.spec)
+        return self._summaries[id(given), summary]
 
 
-def _limited_numbers(limit: Limit, outputs: dict[str, Any]) -> dict[str, np.ndarray]:
-    """Numbers that all keep the limit if and only if its output does."""
-    output, summary = named(limit.name, {k: isinstance(y, OutputCurve) for k, y in outputs.items()})
-    name, whole = values_of(limit.name, outputs)
+def _quantities(history: History, names: Sequence[str | None]) -> dict[str, Quantity]:
+    """The outputs and summaries that these numbers need, by the text that stands for each."""
+    found: dict[str, Quantity] = {}
+    for name in names:
+        own = meaning(name, curve_flags(history.outputs or {}), history.runs.space)
+        if isinstance(own, Quantity):
+            found[str(own)] = own
+        else:
+            found |= {k.text if q.summary else str(q): q for k, q in own.outputs.items()}
+    return found
+
+
+def _stretches(limit: Limit, history: History) -> dict[str, np.ndarray]:
+    """For a limit on a peak, numbers that all keep it if and only if the peak does; else none."""
+    outputs = history.outputs or {}
+    quantity = meaning(limit.name, curve_flags(outputs), history.runs.space)
+    if not isinstance(quantity, Quantity):
+        return {}
+    whole, summary = numbers_of(quantity, outputs), quantity.summary
     is_peak = (summary, np.inf) in (("max", -limit.lower), ("min", limit.upper))
     if not is_peak or is_tied(whole, limit):
-        return {name: whole}
-    curve, extreme = outputs[output], np.max if summary == "max" else np.min
+        return {}
+    curve, extreme = outputs[quantity.output], np.max if summary == "max" else np.min
     found = np.full((_STRETCHES, len(curve)), np.nan)
     for run in np.flatnonzero(np.isfinite(whole)):
         values = np.repeat(curve.of_run(run)[1], _STRETCHES)  # so that no stretch is empty

@@ -15,6 +15,7 @@ from fgp_jax.gp.fitting.minimizers import Minimum, minimize_in_box
 from fgp_jax.inputs.axes import Axes
 from fgp_jax.inputs.constraints import Constraints, constraints_of
 from fgp_jax.inputs.kinds import Category
+from fgp_jax.inputs.known import Given, axes_given
 from fgp_jax.inputs.space import Space
 
 # The logarithm of what each run is worth, from the runs and whether slopes will be asked for.
@@ -45,14 +46,13 @@ class Region(NamedTuple):
 
     def valid(self, unit: Array) -> Array:
         """Points that a search ended at, as runs in the user's units."""
-        axes = self.axes
-        return jnp.clip(axes.from_unit(axes.wrapped(unit)), axes.lower, axes.upper)
+        return self.axes.valid(self.axes.wrapped(unit))
 
 
-def region_of(space: Space) -> Region:
-    """The region within a space's bounds and constraints."""
+def region_of(space: Space, given: Given = ()) -> Region:
+    """The region within a space's bounds and constraints, where some inputs may be given."""
     shares = np.concatenate([basis.integrals for basis in space.bases])
-    return Region(space._axes, shares, constraints_of(space))
+    return Region(axes_given(space, given), shares, constraints_of(space, given))
 
 
 def search_space(own: Space, space: Space | None) -> Space:
@@ -120,13 +120,14 @@ def propose(
     few at a time, by a climb of one evaluation. That runs slower, but compiles `score` only once.
     """
     constraints, axes = region.constraints, region.axes
+    has_whole = axes.counts is not None
     rounds = -(-search.candidates // search.starts)
     candidates = _candidates(key, axes, _in_box(constraints, promising), rounds * search.starts)
     batches = candidates.reshape(rounds, 2 * search.starts, -1)
 
     def worth(index: Any, boxes: Array) -> Array:
         unit = constraints.feasible(boxes)
-        if constraints.whole is not None:  # a first climb takes integers as real numbers
+        if has_whole:  # a first climb takes integers as real numbers
             unit = jnp.where(
                 index == rounds, constraints._replace(whole=None).feasible(boxes), unit
             )
@@ -148,7 +149,7 @@ def propose(
     if not is_brief:
         found = jnp.nan_to_num(worth(0, candidates), nan=-jnp.inf, neginf=-jnp.inf)
         values = values.at[:rounds].set(found.reshape(rounds, -1))
-    first, last = 0 if is_brief else rounds, rounds + (constraints.whole is not None)
+    first, last = 0 if is_brief else rounds, rounds + has_whole
     boxes, values = jax.lax.fori_loop(first, last + 1, one_round, (boxes, values))
     unit = constraints.feasible(boxes := boxes.reshape(values.size, -1))
     is_new = _is_new(axes, unit, made) & _is_new(axes, unit, failed)

@@ -1,6 +1,7 @@
 """What a search is asked: which outputs to make least or greatest, and within which limits.
 
-There is one way to name a number among a simulator's outputs, as in `charge` or `max(force)`.
+There is one way to name a number: an output as in `charge`, a summary as in `max(force)`, or any
+formula of those and of the inputs.
 """
 
 import dataclasses
@@ -14,7 +15,19 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 import fgp_jax as fgp
-from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.errors import InputError
+from fgp_jax.inputs.computed import require_computable
+from fgp_jax.inputs.formulas import (
+    LONGEST,
+    SUMMARIES,
+    Node,
+    Vocabulary,
+    constant_of,
+    parse,
+    sides_of,
+)
+from fgp_jax.inputs.known import Given
+from fgp_jax.inputs.space import Space
 from fgp_jax.models.surrogate import checked_model
 
 # What an output without a name is called.
@@ -24,10 +37,6 @@ Ends: TypeAlias = tuple[float | None, float | None]
 # By name, as text like "heat <= 0.4", or for a model of one number its two ends alone.
 SubjectTo: TypeAlias = Mapping[str, Ends] | str | Sequence[str] | Ends | None
 Objective: TypeAlias = str | Sequence[str] | None
-
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_SIGN = "<=|>=|<|>|≤|≥"
-_LIMIT = re.compile(rf"(?:({_NUMBER})\s*({_SIGN}))?\s*([^<>≤≥]+?)\s*(?:({_SIGN})\s*({_NUMBER}))?")
 
 
 class Limit(NamedTuple):
@@ -50,11 +59,12 @@ class Limit(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Question:
-    """The checked arguments `objective`, `maximize` and `subject_to`."""
+    """The checked arguments `objective`, `maximize`, `subject_to` and `known`."""
 
     objectives: tuple[str | None, ...] = (None,)
     maximize: tuple[bool, ...] = (False,)
     limits: tuple[Limit, ...] = ()
+    given: Given = ()
 
     @property
     def signs(self) -> np.ndarray:
@@ -73,7 +83,7 @@ class Question:
 
 
 def question_of(
-    objective: Objective, maximize: bool | Sequence[bool], subject_to: SubjectTo
+    objective: Objective, maximize: bool | Sequence[bool], subject_to: SubjectTo, given: Given = ()
 ) -> Question:
     """Check the arguments, as far as that needs no outputs."""
     several = isinstance(objective, list | tuple)
@@ -89,7 +99,7 @@ def question_of(
             f"maximize must be True or False, or one of them for each objective, got {maximize!r}"
         )
     directions = tuple(map(bool, np.broadcast_to(maximize, len(objectives))))
-    return Question(objectives, directions, limits_of(subject_to))
+    return Question(objectives, directions, limits_of(subject_to), given)
 
 
 def limits_of(given: Any) -> tuple[Limit, ...]:
@@ -131,14 +141,20 @@ def _checked(name: Any, ends: Any) -> Limit:
 
 
 def _parsed(text: str) -> list[Limit]:
-    if not (found := _LIMIT.fullmatch(text.strip())) or not (found[1] or found[5]):
+    """A limit for each inequality. Its formula is read later, once the outputs are known."""
+    (sides, signs), found = sides_of(text), []
+    ends = [constant_of(each) for each in sides]
+    for place, sign in enumerate(signs):
+        less, more = (place, place + 1)[::sign]
+        if ends[less] is None and ends[more] is None:
+            found.append(Limit(f"{sides[less]} - ({sides[more]})", -math.inf, 0.0))
+        elif ends[less] is None or ends[more] is None:
+            found.append(
+                _checked(sides[less if ends[less] is None else more], (ends[less], ends[more]))
+            )
+    if not (all(sides) and 0 < len(found) == len(signs)):
         raise InputError(f"cannot read the limit {text!r}; write it like 'max(heat) <= 0.4'")
-    sides = ((found[1], found[2], ">≥"), (found[5], found[4], "<≤"))
-    return [
-        _checked(found[3], (None, float(end)) if sign[0] in upper else (float(end), None))
-        for end, sign, upper in sides
-        if end
-    ]
+    return found
 
 
 class Quantity(NamedTuple):
@@ -151,8 +167,27 @@ class Quantity(NamedTuple):
         return f"{self.summary}({self.output})" if self.summary else self.output
 
 
-def named(text: str | None, is_curve: Mapping[str, bool], curves: bool = False) -> Quantity:
-    """What `text` names among these outputs: a number, or if `curves` also a whole curve."""
+class Formula(NamedTuple):
+    """A number that is worked out from inputs and outputs.
+
+    Attributes:
+        text: as it was written.
+        tree: as it was parsed.
+        outputs: what each of its leaves that is no input stands for.
+    """
+
+    text: str
+    tree: Node
+    outputs: dict[Node, Quantity]
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def meaning(
+    text: str | None, is_curve: Mapping[str, bool], space: Space | None, curves: bool = False
+) -> Quantity | Formula:
+    """What `text` names among these outputs and inputs: a number, or if `curves` a whole curve."""
     if text is None:
         if len(is_curve) == 1 and (curves or not any(is_curve.values())):
             return Quantity(*is_curve)
@@ -160,27 +195,48 @@ def named(text: str | None, is_curve: Mapping[str, bool], curves: bool = False) 
         choices = ", ".join([repr(str(each)) for each in whole][:6])
         where = "as output= or --output" if curves else "as --objective, objective= or in a limit"
         raise InputError(f"say which output is meant {where}, such as {choices}")
-    call = None if text in is_curve else re.fullmatch(r"\s*(\w+)\s*\((.+)\)\s*", text)
-    if call and _spelling(is_curve, call[2]):
-        wanted, summary = call[2], call[1].lower()
-    else:
-        wanted, summary = text, None
-    if not (name := _spelling(is_curve, wanted)):
-        raise unknown_name("output", call[2] if call else text, is_curve)
-    if not (summary or is_curve[name]):
+    inputs = [name for name in (space.names if space else ()) if name not in is_curve]
+    name = text if text in is_curve else "" if text.strip() in inputs else _spelling(is_curve, text)
+    if name and (curves or not is_curve[name]):
         return Quantity(name)
-    from fgp_jax.curves.readings import NAMED  # only now, so that a number's search starts sooner
+    # An output may go by a looser spelling, of several words too.
+    loose = {run: _spelling(is_curve, run) for run in _phrases(text) if run not in inputs}
+    outputs = {run: own for run, own in loose.items() if own} | {each: each for each in is_curve}
+    timed = [k for k, own in outputs.items() if is_curve[own]]
+    timed += [name for name in inputs if space and name in space.curves]
+    tree = parse(text, Vocabulary([*outputs, *inputs], timed, "output"))
+    found = {leaf: _quantity(leaf, outputs) for leaf in tree.leaves if outputs.keys() & leaf.names}
+    for leaf in tree.leaves:
+        if space and leaf not in found:
+            require_computable(leaf, space)
+    if not tree.names:
+        raise InputError(f"{text!r} depends on no output and no input")
+    return found[tree] if tree in found else Formula(text.strip(), tree, found)
 
-    if summary and summary not in NAMED:
-        raise unknown_name("summary", summary, NAMED)
-    if not is_curve[name]:
-        raise InputError(f"{name!r} is a number, so name it by itself")
-    if not (summary or curves):
+
+def named(text: str | None, is_curve: Mapping[str, bool], curves: bool = False) -> Quantity:
+    """The same where it must be one output, or a summary of one."""
+    if isinstance(found := meaning(text, is_curve, None, curves), Formula):
+        raise InputError(f"name one output here, and not the formula {text!r}")
+    return found
+
+
+def _phrases(text: str) -> list[str]:
+    """Each run of words, alone and with the unit in brackets that follows it."""
+    found = re.findall(r"([^\W\d]\w*(?: +\w+)*)( +[(\[][^()\[\]]*[)\]])?", text[:LONGEST])
+    bare = [words for words, _ in found if words.lower() not in SUMMARIES]
+    return bare + [words + unit for words, unit in found if unit and words in bare]
+
+
+def _quantity(leaf: Node, outputs: Mapping[str, str]) -> Quantity:
+    if leaf.kind == "name":
+        return Quantity(outputs[leaf.value])
+    if leaf.parts[0].kind != "name":
         raise InputError(
-            f"{name!r} is a curve; name a number of it, such as 'max({name})', with one of "
-            + ", ".join(NAMED)
+            f"in {leaf.text!r}, an output curve must stand alone in its summary; for any other "
+            "function of it, use fgp.summarize"
         )
-    return Quantity(name, summary)
+    return Quantity(outputs[leaf.parts[0].value], leaf.value)
 
 
 def _spelling(names: Collection[str], text: str) -> str:
@@ -192,6 +248,21 @@ def _spelling(names: Collection[str], text: str) -> str:
     forms: list[Callable[[str], str]] = [str.strip, lambda name: name.strip().casefold(), bare]
     found = ([name for name in names if form(name) == form(text)] for form in forms)
     return next((alike[0] for alike in found if len(alike) == 1), "")
+
+
+def as_constraints(question: Question, model: Any, space: Space) -> tuple[Question, Space]:
+    """The question without the limits that are formulas of the inputs, and the space with them."""
+    is_curve, texts, kept = {k: e._curves is e for k, e in members(model).items()}, [], []
+    for limit in question.limits:
+        found = meaning(limit.name, is_curve, space)
+        if isinstance(found, Quantity) or found.outputs:
+            kept.append(limit)
+            continue
+        ends = zip((">=", "<="), limit[1:], strict=True)
+        texts += [f"{found.text} {sign} {end!r}" for sign, end in ends if math.isfinite(end)]
+    if texts:
+        space = Space(space.scalars, space.curves, constraints=[*space.constraints, *texts])
+    return dataclasses.replace(question, limits=tuple(kept)), space
 
 
 def members(model: Any) -> Mapping[str, Any]:
@@ -209,8 +280,13 @@ def model_lookup(model: Any) -> Callable[..., tuple[str, Any]]:
         own = outputs[quantity.output]
         return fgp.summarize(own, quantity.summary, own.spec) if quantity.summary else own
 
+    @functools.cache
     def find(text: str | None, curves: bool = False) -> tuple[str, Any]:
-        quantity = named(text, is_curve, curves)
-        return str(quantity), model_of(quantity)
+        if isinstance(found := meaning(text, is_curve, model.space, curves), Quantity):
+            return str(found), model_of(found)
+        from fgp_jax.search.formula_model import formula_model
+
+        models = {leaf: model_of(quantity) for leaf, quantity in found.outputs.items()}
+        return found.text, formula_model(found.text, found.tree, model.runs, models)
 
     return find

@@ -15,6 +15,7 @@ from fgp_jax.compilation import roomy_size
 from fgp_jax.errors import InputError, whole_number
 from fgp_jax.gp.core.process import Component, Process
 from fgp_jax.gp.core.sizes import MAX_RUNS, pad_rows, padded_size
+from fgp_jax.inputs.known import Known, given_in
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.models.number import Model, process_of
@@ -25,7 +26,14 @@ from fgp_jax.search.acquisition import Acquisition, Situation, VarianceReduction
 from fgp_jax.search.margins import is_tied, lacking, margin_of, pinned
 from fgp_jax.search.outliers import guard, guard_limited
 from fgp_jax.search.proposal import LEAST_GAP, MaskedRuns, propose, region_of, search_space
-from fgp_jax.search.question import Objective, Question, SubjectTo, model_lookup, question_of
+from fgp_jax.search.question import (
+    Objective,
+    Question,
+    SubjectTo,
+    as_constraints,
+    model_lookup,
+    question_of,
+)
 from fgp_jax.settings import BySettings
 from fgp_jax.tracing import array_module, is_concrete, require_key, row_of
 
@@ -51,6 +59,7 @@ def suggest(
     space: Space | None = None,
     robust: bool = True,
     tell: Callable[[str], object] | None = None,
+    known: Known = None,
 ) -> Runs:
     """The `n` runs to make next, within the bounds and the constraints.
 
@@ -66,7 +75,8 @@ def suggest(
             most narrows the interval of `failure_probability` for `subject_to`. To tune one of
             these, or for a goal of your own, pass an `acquisitions.Acquisition`.
         objective: among several outputs, or for a curve, the number to optimise, such as "angle"
-            or "max(force)". For a list of two or three, it seeks their Pareto front.
+            or "max(force)"; or a formula of such numbers and of the inputs, as "angle + 3 * gap",
+            which is computed and not modelled. For a list of two or three, it seeks their Pareto front.
         maximize: whether larger outputs are better; for several objectives, also one for each.
         subject_to: limits on outputs, named in the same way: `{"heat": (None, 0.4)}`, or text
             such as `"heat <= 0.4"`, or a list of such texts.
@@ -81,6 +91,9 @@ def suggest(
             to a shifted logarithm. That needs the outputs' values, so it is not done under `jit`
             or `vmap`; nor is it for a summary of curves, or a model of very many runs.
         tell: called with a sentence if that happens. By default, the logger `fgp_jax` warns.
+        known: inputs that are not the search's to choose, as in `{"gap": 1.5, "alloy": ["A", "B"]}`:
+            for a scalar a value or the values allowed, and for a curve its coefficients. Or one run
+            of a space that has only such inputs.
     """
     require_key(key)
     find, n = model_lookup(model), whole_number("n, the number of runs,", n, 1)
@@ -89,6 +102,9 @@ def suggest(
     if objective is not None and not question.objectives:
         raise InputError(f"the goal {goal.name!r} needs limits in subject_to, and no objective")
     space = search_space(model.runs.space, space)
+    given = given_in(space, known)
+    if goal._seeks_optimum:
+        question, space = as_constraints(question, model, space)
     waiting, lost = _matrix("pending", pending, space), _matrix("failed", failed, space)
     names, models = map(list, zip(*map(find, question.names), strict=True))
     if len(set(names[: len(question.objectives)])) < len(question.objectives):
@@ -129,7 +145,7 @@ def suggest(
     # Several outputs share one kernel, unless each is pruned to a form of its own.
     if len(processes) == 1 and _is_dear_to_compile(processes):
         processes = [processes[0].pruned_once("search")]
-    region, size = region_of(space), roomy_size(len(lost))
+    region, size = region_of(space, given), roomy_size(len(lost))
     avoided = MaskedRuns(pad_rows(region.axes.to_unit(lost), size), np.arange(size) < len(lost))
     situation = Situation(processes, question.signs, ends, cases, region, models[0]._is_plain)
     with briefly():
