@@ -11,6 +11,8 @@ from fgp_jax.cli.options import (
     FILE,
     asked,
     check_destination,
+    known_option,
+    known_values,
     open_model,
     question_options,
     save_plot,
@@ -22,14 +24,15 @@ from fgp_jax.progress import progress_bar
 @click.command()
 @click.argument("model_file", metavar="MODEL.fgp", type=FILE)
 @question_options
+@known_option
 @click.option("--plot", type=FILE, help="A picture to write, such as front.png.")
-def best(model_file: Path, plot: Path | None, **question: Any) -> None:
+def best(model_file: Path, plot: Path | None, known: tuple[str, ...], **question: Any) -> None:
     """Show the best of a model's runs within limits, or their Pareto front."""
     import numpy as np
 
     check_destination(plot, model_file)
     model = open_model(model_file)
-    history = fgp.history_of(model, **asked(**question))
+    history = fgp.history_of(model, **asked(**question), known=known_values(known, model.space))
     show_best(history, model.labels.run)
     is_single = len(history.objectives) == 1
     if is_single and history.feasible.any():
@@ -59,7 +62,10 @@ def show_best(history: "fgp.History", name: Callable[[int], str]) -> None:
     if np.isnan(excess := history._excess()).all():
         show("No run has every output that is asked about.")
     elif not history.feasible.any():
-        show(f"No run keeps the limits. The nearest is run {name(int(np.nanargmin(excess)))}.")
+        wanted = "the limits and has the known inputs" if history._question.given else "the limits"
+        show(f"No run keeps {wanted}. The nearest is run {name(int(np.nanargmin(excess)))}.")
+        if history._question.given:
+            show("`fgp suggest --known` proposes one that has them.")
     elif len(history.objectives) > 1:
         show("The Pareto front:")
         for index in history.pareto:

@@ -11,7 +11,9 @@ from fgp_jax.cli.options import (
     category_option,
     check_destination,
     chosen_spec,
+    coarse_model,
     counts_by_name,
+    low_fidelity_option,
     model_options,
     reading_options,
     scale_options,
@@ -41,6 +43,7 @@ from fgp_jax.progress import progress_bar
     multiple=True,
     help="Without --space: an input on a log scale. May be repeated.",
 )
+@low_fidelity_option
 @model_options
 @scale_options
 @click.option("--bayes", is_flag=True, help="Sample the posterior of the model's parameters.")
@@ -73,6 +76,7 @@ def fit(
     output: tuple[str, ...],
     noise_variance: tuple[str, ...],
     space_file: Path | None,
+    low_fidelity: str | None,
     kind: str,
     kernel: str | None,
     weighted: bool,
@@ -91,7 +95,8 @@ def fit(
     """Fit a surrogate model to a table of runs.
 
     The table is CSV, TSV or xlsx, with one row for each run. A column `thickness` is a scalar,
-    `force@12.5` a sample of the curve `force`, and `force[0]` one of its coefficients.
+    `force@12.5` a sample of the curve `force`, and `force[0]` one of its coefficients. A
+    logger's table, with a row for each time, is one long run: name its column of times by --time.
     """
     import jax
 
@@ -99,8 +104,15 @@ def fit(
 
     if like_fit and not bayes:
         raise click.UsageError("--like-fit needs --bayes")
-    check_destination(out, table, space_file, reading["curves"])
+    if bayes and low_fidelity:
+        raise click.UsageError("--bayes cannot go with --low-fidelity")
+    check_destination(
+        out, table, space_file, reading["curves"], Path(low_fidelity) if low_fidelity else None
+    )
     start()
+    coarse = coarse_model(low_fidelity)
+    if isinstance(coarse, fgp.Models) and not output[1:]:
+        coarse = coarse[output[0]]
     space = fgp.read_space(space_file) if space_file else None
     names, columns = output if output[1:] else output[0], _noise_columns(noise_variance, output)
     data = fgp.read_table(table, output=names, noise_variance=columns, space=space, **reading)
@@ -117,7 +129,8 @@ def fit(
     ]
     free = [name for name in smooth if space is None and name not in reading["sizes"]]
     # Detail that one number can do without may matter to another output.
-    if free and of_a_number:
+    # Nor can a few fine runs tell what the coarse model needs.
+    if free and of_a_number and coarse is None:
         data, choices = _with_best_sizes(key, data, spec, free)
     for notice in (*data.notices, *choices):
         show(notice)
@@ -128,7 +141,9 @@ def fit(
     # With all of the automatic model's parts free at once, sampling would take hours.
     if like_fit or not bayes or (spec is not None and spec.averaging == "held_out"):
         with progress_bar(f"Fitting {len(data.runs)} runs"):
-            model = fgp.fit(*problem, spec, noise_variance=noise, unpad=not no_unpad)
+            model = fgp.fit(
+                *problem, spec, noise_variance=noise, unpad=not no_unpad, low_fidelity=coarse
+            )
             model = jax.block_until_ready(model)
     if bayes or model is None:
         model = fgp.sample_posterior(

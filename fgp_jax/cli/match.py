@@ -9,8 +9,13 @@ import fgp_jax as fgp
 from fgp_jax.cli.options import (
     FILE,
     check_destination,
+    known_option,
+    known_values,
+    number_of,
     open_model,
+    reading_options,
     samples_option,
+    save_plot,
     seed_option,
     space_option,
     subject_to_option,
@@ -24,13 +29,27 @@ from fgp_jax.progress import progress_bar
 @click.command()
 @click.argument("model_file", metavar="MODEL.fgp", type=FILE)
 @click.argument("target")
-@click.option("--output", metavar="OUTPUT", help="Among several outputs, the one to match.")
 @click.option(
-    "--known",
-    metavar="SCALAR=VALUE",
+    "--output",
+    metavar="OUTPUT",
     multiple=True,
-    help="An input that is not searched. May be repeated.",
+    help="Among several outputs, the one to match. With --unknown it may be repeated.",
 )
+@known_option
+@click.option(
+    "--unknown",
+    metavar="INPUT",
+    multiple=True,
+    help="Calibrate this input, from a table of experiments. May be repeated.",
+)
+@click.option(
+    "--noise",
+    metavar="OUTPUT=STD",
+    multiple=True,
+    help="The standard deviation of a measurement.  [default: estimated]",
+)
+@click.option("--plot", type=FILE, help="A picture of the posterior and the fit, such as fit.png.")
+@reading_options
 @subject_to_option
 @click.option("--tolerance", type=float, help="The further misfit that counts as about as good.")
 @space_option
@@ -40,60 +59,86 @@ from fgp_jax.progress import progress_bar
 def match(
     model_file: Path,
     target: str,
-    output: str | None,
+    output: tuple[str, ...],
     known: tuple[str, ...],
+    unknown: tuple[str, ...],
+    noise: tuple[str, ...],
+    plot: Path | None,
+    subject_to: tuple[str, ...],
+    tolerance: float | None,
     space_file: Path | None,
     samples: int | dict[str, int],
     seed: int,
     out: Path | None,
-    **options: Any,
+    **reading: Any,
 ) -> None:
     """Find the inputs whose output best matches a target.
 
     TARGET is a number, or for a curve a table with a column `t` or `time` and one of values. A
     further column that is named like an input curve gives that curve as known.
+
+    With --unknown, TARGET is a table of experiments, in any layout that `fgp fit` reads. It has the
+    measured outputs and every other input, and the unknowns get intervals.
     """
     import jax
 
-    from fgp_jax.search.question import members, named
+    from fgp_jax.search.question import Quantity, meaning, members
     from fgp_jax.tables.writer import sampling_grids
 
-    check_destination(out, model_file, Path(target), space_file)
+    for path in (out, plot):
+        check_destination(path, model_file, Path(target), space_file, reading["curves"])
     model = open_model(model_file)
-    is_curve = {name: isinstance(each.y, fgp.OutputCurve) for name, each in members(model).items()}
-    quantity, given = named(output, is_curve, curves=True), _scalars(known, model.space)
-    wanted: Any
-    if is_curve[quantity.output] and not quantity.summary:
-        wanted, curves = _curves(Path(target), quantity.output, model.space)
-        given |= curves
+    given, wanted = known_values(known, model.space), dict[str, Any]()
+    if unknown:
+        names = output or list(members(model))
+        wanted["target"], given = _experiments(
+            Path(target), model.space, names, unknown, given, reading
+        )
+    elif output[1:]:
+        raise click.UsageError("several outputs need a table of experiments, and --unknown")
     else:
-        wanted = _number(f"the target of {quantity}", target)
+        is_curve = {k: isinstance(each.y, fgp.OutputCurve) for k, each in members(model).items()}
+        wanted["output"] = output[0] if output else None
+        quantity = meaning(wanted["output"], is_curve, model.space, curves=True)
+        if isinstance(quantity, Quantity) and is_curve[quantity.output] and not quantity.summary:
+            wanted["target"], curves = _curves(Path(target), quantity.output, model.space)
+            given |= curves
+        else:
+            wanted["target"] = number_of(f"the target of {quantity}", target)
+    stds: Any = {
+        k or None: number_of("--noise", v) for k, _, v in (e.rpartition("=") for e in noise)
+    }
+    wanted |= {
+        "noise": stds.get(None, stds or None),
+        "subject_to": subject_to,
+        "tolerance": tolerance,
+    }
     space = fgp.read_space(space_file) if space_file else None
     with progress_bar("Searching"):
-        found = fgp.match(
-            jax.random.key(seed), model, wanted, output=output, known=given, space=space, **options
-        )
+        found = fgp.match(jax.random.key(seed), model, known=given, space=space, **wanted)
     show(str(found))
+    if plot:
+        save_plot(plot, fgp.plots.calibration, found)
     if out:
         write_runs(found.alike, sampling_grids(model.space, samples, len(found.alike)), out)
         say(f"Wrote {len(found.alike):,} runs to {out}, from the best on.")
 
 
-def _number(what: str, text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(f"{what} must be a number, got {text!r}") from None
-
-
-def _scalars(known: tuple[str, ...], space: "fgp.Space") -> dict[str, Any]:
-    given: dict[str, Any] = {}
-    for name, sign, text in (each.partition("=") for each in known):
-        if not sign or name in given:
-            raise InputError(f"--known takes each input once, as in gap=1.5, got {known}")
-        is_level = isinstance(space.scalars.get(name), fgp.Category)
-        given[name] = text if is_level else _number(repr(name), text)
-    return given
+def _experiments(
+    path: Path, space: "fgp.Space", outputs: Any, unknown: Any, given: dict[str, Any], reading: Any
+) -> tuple[Any, dict[str, Any]]:
+    """The measurements in a table, and all that is known of its experiments."""
+    for name in unknown:
+        space.columns(name)
+    names = [name for name in space.names if name not in unknown and name not in given]
+    if not names:
+        raise InputError("the table must give some input; for one measurement, leave --unknown out")
+    part = space._only(names)
+    own = fgp.Space(part.scalars, part.curves, origins=space.origins)
+    data = fgp.read_table(path, output=list(outputs), space=own, **reading)
+    for notice in data.notices:
+        say(notice)
+    return data.y, given | dict.fromkeys(names, data.runs)
 
 
 def _curves(

@@ -12,6 +12,10 @@ from fgp_jax.cli.options import (
     asked,
     check_destination,
     chosen_spec,
+    coarse_model,
+    known_option,
+    known_values,
+    low_fidelity_option,
     model_options,
     question_options,
     robust_option,
@@ -26,6 +30,8 @@ from fgp_jax.cli.terminal import say
 @click.option("--budget", type=int, required=True, help="The runs in all, failed ones included.")
 @click.option("--initial", type=int, help="Space-filling runs first.  [default: budget / 3]")
 @question_options
+@known_option
+@low_fidelity_option
 @model_options
 @robust_option
 @seed_option
@@ -37,6 +43,8 @@ def optimize(
     maximize: bool,
     objective: tuple[str, ...],
     subject_to: tuple[str, ...],
+    known: tuple[str, ...],
+    low_fidelity: str | None,
     kind: str,
     kernel: str | None,
     weighted: bool,
@@ -52,16 +60,23 @@ def optimize(
     command again goes on where it stopped, and so does one with a larger budget.
     """
     from fgp_jax.gp.parts.automatic import QUICK, checked_spec
+    from fgp_jax.inputs.known import given_in
     from fgp_jax.runner import search
     from fgp_jax.search.minimize import Strategy
     from fgp_jax.search.question import question_of
 
-    check_destination(options["out"], space_file, *options["templates"])
+    check_destination(
+        options["out"],
+        space_file,
+        *options["templates"],
+        Path(low_fidelity) if low_fidelity else None,
+    )
     fgp.setup()
     spec = chosen_spec(kind, kernel, weighted, nugget)
     space = fgp.read_space(space_file)
-    question = question_of(**asked(maximize, objective, subject_to))
-    strategy = Strategy(checked_spec(spec, QUICK), robust)
+    given = given_in(space, known_values(known, space))
+    question = question_of(**asked(maximize, objective, subject_to), given=given)
+    strategy = Strategy(checked_spec(spec, QUICK), robust, low_fidelity=coarse_model(low_fidelity))
     goal = search.Optimization(space, budget, initial, question, seed, strategy)
     with prepared(budget, **options) as (simulator, setting):
         results = search.optimize(goal, simulator, setting, retry_failed)

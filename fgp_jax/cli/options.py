@@ -38,7 +38,19 @@ subject_to_option = click.option(
     "--subject-to",
     metavar="LIMIT",
     multiple=True,
-    help="A limit on an output or a summary, such as 'thinning <= 0.2'. May be repeated.",
+    help="A limit on an output, a summary or a formula, such as 'thinning <= 0.2'. May be repeated.",
+)
+known_option = click.option(
+    "--known",
+    metavar="INPUT=VALUE",
+    multiple=True,
+    help="An input that is given, as gap=1.5; the values allowed, as alloy=A,B; or a curve's "
+    "coefficients. May be repeated.",
+)
+low_fidelity_option = click.option(
+    "--low-fidelity",
+    metavar="MODEL.fgp",
+    help="A model of a coarser simulator to lean on, or a formula of the inputs.",
 )
 space_option = click.option(
     "--space", "space_file", type=FILE, help="Where to search.  [default: the model's]"
@@ -66,7 +78,7 @@ question_options = together(
         metavar="OUTPUT",
         multiple=True,
         help="Among several outputs, the one to optimise. For a curve, 'max(force)', or min, "
-        "first, last, end, mean or integral. Give two or three for their Pareto front. A minus "
+        "first, last, end, mean or integral. Or a formula, as 'angle + 3 * gap'. Give two or three for their Pareto front. A minus "
         "sign before one turns its direction round.",
     ),
     subject_to_option,
@@ -80,6 +92,39 @@ def asked(maximize: bool, objective: Sequence[str], subject_to: Sequence[str]) -
         "maximize": [maximize != name.startswith("-") for name in objective] or maximize,
         "subject_to": subject_to,
     }
+
+
+def known_values(known: Sequence[str], space: "fgp.Space") -> dict[str, Any]:
+    """What `known_option` gives, as the argument `known`."""
+    given: dict[str, Any] = {}
+    for each in known:
+        # A name may itself hold the sign.
+        starts = [name for name in space.names if each.startswith(f"{name}=")]
+        name = max(starts, key=len, default=each.partition("=")[0].strip())
+        if "=" not in each or name in given:
+            raise InputError(f"--known takes each input once, as in gap=1.5, got {tuple(known)}")
+        text, declared = each[each.index("=", len(name)) + 1 :], space.scalars.get(name)
+        values: list[Any] = [part.strip() for part in text.split(",")]
+        if isinstance(declared, fgp.Category):
+            values = [text] if text in declared.levels else values
+        else:
+            values = [number_of(repr(name), part) for part in values]
+        given[name] = values if values[1:] or name in space.curves else values[0]
+    return given
+
+
+def number_of(what: str, text: str) -> float:
+    """A number from the command line."""
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{what} must be a number, got {text!r}") from None
+
+
+def coarse_model(text: str | None) -> Any:
+    """What `low_fidelity_option` gives, as the argument `low_fidelity`."""
+    is_file = text is not None and (text.lower().endswith(".fgp") or os.path.isfile(text))  # noqa: PTH113
+    return fgp.load(Path(str(text))) if is_file else text
 
 
 def start() -> None:

@@ -38,11 +38,18 @@ def predict(
     a folder with a file for each run, a column `run` comes first.
 
     For a curve or several outputs it writes the inputs, then for each output its mean as `angle`
-    or `force@t`, and likewise `angle std`, `angle lower` and `angle upper`.
+    or `force@t`, and likewise `angle std`, `angle lower` and `angle upper`. For a model of
+    a record it writes those with a row for each time, after the column `t`.
     """
     import numpy as np
 
-    from fgp_jax.tables.writer import columns_of, predicted_outputs, with_outputs, write_columns
+    from fgp_jax.tables.writer import (
+        columns_of,
+        long_columns,
+        predicted_outputs,
+        with_outputs,
+        write_columns,
+    )
 
     check_destination(out, model_file, table, reading["curves"])
     model = open_model(model_file)
@@ -55,6 +62,9 @@ def predict(
     if not isinstance(model, fgp.Model):
         named = found if isinstance(found, dict) else {model.labels.output or "y": found}
         outputs = predicted_outputs(named, level)
+        if all(each.kind == "record" for each in model.outputs.values()):
+            write_columns(long_columns(outputs, data.ids), out)
+            return
         write_columns(with_outputs(ids | columns_of(data.runs), outputs), out)
         return
     lower, upper = np.asarray(found.quantiles) if ends else found.interval(level)

@@ -10,6 +10,8 @@ from fgp_jax.cli.options import (
     FILE,
     asked,
     check_destination,
+    known_option,
+    known_values,
     open_model,
     question_options,
     read_runs,
@@ -29,6 +31,7 @@ from fgp_jax.tables.notices import counted
 @click.argument("model_file", metavar="MODEL.fgp", type=FILE)
 @click.option("-n", "--runs", "n", default=1, show_default=True, help="The number of runs.")
 @question_options
+@known_option
 @click.option(
     "--goal",
     type=click.Choice(["improvement", "variance", "threshold"]),
@@ -52,6 +55,7 @@ def suggest(
     maximize: bool,
     objective: tuple[str, ...],
     subject_to: tuple[str, ...],
+    known: tuple[str, ...],
     sample: Path | None,
     goal: Literal["improvement", "variance", "threshold"],
     pending: Path | None,
@@ -83,6 +87,7 @@ def suggest(
         n,
         goal=goal,
         **asked(maximize, objective, subject_to),
+        known=known_values(known, model.space),
         sample=cases,
         pending=waiting,
         failed=lost,

@@ -52,8 +52,13 @@ class RecordBands(NamedTuple):
     def variance(self, members: Float[Array, "members runs steps"]) -> Float[Array, "runs steps"]:
         """That of a new record. Where the members differ by more than usual, it is they that count."""
         xp, steps = array_module(self, members), np.arange(members.shape[2])
-        own = xp.maximum(self.settled(members.mean(axis=0)), members.var(axis=0))
+        own = xp.maximum(self.settled(middle(members)), members.var(axis=0))
         return own + xp.asarray(self.start)[np.minimum(steps, len(self.start) - 1)][None]
+
+
+def middle(members: Float[Any, "members runs steps"]) -> Float[Any, "runs steps"]:
+    """The members' median, which one that strays over a long record cannot move."""
+    return array_module(members).median(members, axis=0)
 
 
 def _parts(mean: Any) -> Float[Array, "parts runs steps"]:
@@ -87,7 +92,7 @@ def fit_stretches(
     factors[0] = max(factors[0], 0.02 * np.nanmean(errors**2), 1e-12)
     lagged = np.nanmean(errors[:, 1:] * errors[:, :-1]) if np.isfinite(np.diff(y)).any() else 0.0
     persistence = np.clip(lagged / max(np.nanmean(errors**2) - noise, 1e-30), 0, 0.9999)
-    start = _start_variance(state, runs, simulated(state, tape).mean(axis=0))
+    start = _start_variance(state, runs, middle(simulated(state, tape)))
     return state, held, RecordBands(factors, np.float64(noise), start, persistence)  # type: ignore[arg-type]
 
 
@@ -108,7 +113,7 @@ def _start_variance(state: HiddenState, runs: Runs, whole: np.ndarray) -> np.nda
         tapes.append(tape_of(state.gauges, head, runs[run]))
         wanted.append(whole[run, window])
     tape = jax.tree.map(lambda *each: np.concatenate(each, axis=1), *tapes)
-    squares = np.mean((simulated(state, tape).mean(axis=0) - wanted) ** 2, axis=0)
+    squares = np.mean((middle(simulated(state, tape)) - wanted) ** 2, axis=0)
     return np.maximum.accumulate(squares[::-1])[::-1]
 
 

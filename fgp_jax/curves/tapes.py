@@ -16,8 +16,9 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.tracing import array_module
 
-# The stretches of the past lie between these, in steps. They stop at half a run's length.
-LAGS = (1, 3, 6, 10, 16, 25, 40, 64, 128, 256)
+# The stretches of the past lie between these, in steps. Each takes so many steps of data for each of
+# its own.
+_LAGS, _STEPS_FOR_EACH = np.array([1, 3, 6, 10, 16, 25, 40, 64]), 40
 
 
 class Head(NamedTuple):
@@ -59,9 +60,7 @@ def gauges_of(runs: Runs, head: Head, nodes: np.ndarray) -> Gauges:
     others = _others(head, runs)
     sampler = None if others is None else sampler_of(others, nodes[[0, -1]])
     # In short runs the states do as well without them.
-    lags = np.array(
-        [lag for lag in LAGS if lag <= len(nodes) / 8][: 1 if head.clock.size else None] or [1]
-    )
+    lags = _LAGS[: 1 if head.clock.size else max(np.sum(len(nodes) >= _LAGS * _STEPS_FOR_EACH), 1)]
     features = _features(sampler, lags, head, runs)[0]
     center, spread = features.mean(axis=(0, 1)), features.std(axis=(0, 1))
     # A feature that never varied says nothing, whatever it does later.

@@ -274,7 +274,9 @@ class _Parser:
 
     def call(self, token: _Token) -> Node:
         if not _is_function(name := token.text.lower()):
-            raise self.fault(unknown_name("function", name, [*SUMMARIES, *_FUNCTIONS]), token)
+            raise self.fault(
+                unknown_name("function or summary", name, [*SUMMARIES, *_FUNCTIONS]), token
+            )
         were_allowed, self.place = self.curves_allowed, self.place + 1
         self.curves_allowed |= name in SUMMARIES and not self.has_several()
         parts = [self.sum()]

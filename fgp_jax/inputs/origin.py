@@ -10,7 +10,8 @@ class Origin(NamedTuple):
         unit: the unit of the values.
         axis: what a curve runs over, such as "stroke"; "t" for time.
         axis_unit: the unit of that.
-        lengths: "hold" if a run that ends early keeps its last value.
+        lengths: "hold" if a run that ends early keeps its last value; "any" if a later table
+            may cover other times.
     """
 
     unit: str = ""

@@ -16,7 +16,7 @@ from fgp_jax.curves.blend import Blend, RouteWeights, noise_variance, size_bands
 from fgp_jax.curves.endings import unpadded
 from fgp_jax.curves.grids import common_grid, mean_by_time, on_grid, resting_limits
 from fgp_jax.curves.leaning import LEANING, with_coarse
-from fgp_jax.curves.records import on_own_axis, simulated, timed_names
+from fgp_jax.curves.records import middle, on_own_axis, simulated, timed_names
 from fgp_jax.curves.tapes import tape_of
 from fgp_jax.curves.timeline import curves_on_axis
 from fgp_jax.errors import InputError, unknown_name, whole_number
@@ -191,7 +191,7 @@ class CurveModel(Surrogate):
         usual = np.nanmean(np.asarray(self._held_out.std) ** 2) / float(blend.scale) ** 2
         variance = array_module(members).maximum(members.var(axis=0), usual)
         variance = blend.scale**2 * (variance + observation * blend.bands.noise)
-        mean = blend.in_output_units(members.mean(axis=0))
+        mean = blend.in_output_units(middle(members))
         return curve_prediction(t, mean, variance, blend.limits, quantiles)
 
     def sample_paths(

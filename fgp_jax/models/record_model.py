@@ -15,6 +15,7 @@ from fgp_jax.curves.hidden import Hidden, HiddenState, lesson_of
 from fgp_jax.curves.records import (
     RecordBands,
     fit_stretches,
+    middle,
     on_own_axis,
     shared_steps,
     simulated,
@@ -101,7 +102,7 @@ class RecordModel(Surrogate):
         t, members = self._members(new)
         bands = jax.device_get(self._bands) if is_concrete(self) else self._bands
         variance = bands.variance(members) + bool(observation) * bands.noise
-        return self._prediction(t, members.mean(axis=0), variance, quantiles)
+        return self._prediction(t, middle(members), variance, quantiles)
 
     def sample_paths(
         self, key: Array, new: Runs, n: int = 1, *, observation: bool = False
@@ -116,7 +117,7 @@ class RecordModel(Surrogate):
 
         errors = jax.lax.scan(step, shocks[..., -1], jnp.moveaxis(shocks, 2, 0))[1]
         paths = jnp.moveaxis(errors, 0, 2) * jnp.sqrt(bands.variance(members))[None]
-        paths += members.mean(axis=0)[None] + jnp.sqrt(bool(observation) * bands.noise) * noise
+        paths += middle(members)[None] + jnp.sqrt(bool(observation) * bands.noise) * noise
         return self._units[0] + self._units[1] * jnp.clip(paths, *self._state.limits)
 
     def update(self, runs: Runs, y: Any, *, noise_variance: Any = None) -> Self:

@@ -6,6 +6,7 @@ Each draws on `ax`, or on a new pyplot figure without one, and returns the axes:
 """
 
 from fgp_jax.plots.accuracy import error_over_time, histories, leave_one_out, predicted
+from fgp_jax.plots.calibration import calibration
 from fgp_jax.plots.inputs import basis, design
 from fgp_jax.plots.optimization import convergence, matching, pareto
 from fgp_jax.plots.sensitivity import (
@@ -21,6 +22,7 @@ from fgp_jax.plots.style import Colour, drawing_grid, styled_axes
 __all__ = [
     "Colour",
     "basis",
+    "calibration",
     "convergence",
     "design",
     "drawing_grid",

@@ -10,7 +10,7 @@ from fgp_jax.curves.grids import on_grid
 from fgp_jax.curves.timeline import timed_curves
 from fgp_jax.inputs.space import Curve
 from fgp_jax.inspection.summary import explained
-from fgp_jax.models.curve_description import held_out_coverage
+from fgp_jax.models.curve_description import held_out_coverage, low_fidelity_help
 from fgp_jax.models.curve_model import CurveModel
 from fgp_jax.models.summary import Summary
 from fgp_jax.plots.style import label_axes
@@ -56,6 +56,8 @@ def curve_section(model: CurveModel | Summary) -> dict[str, Any]:
     grade, headline = verdict_of(1 - share**2 if np.ptp(values[~np.isnan(values)]) else -np.inf)
     reasons.insert(0, f"On runs held out it explains {explained(1 - share**2)} of {what}.")
     reasons.append("These figures are slightly optimistic: the weights were fitted to those runs.")
+    if curves.low_fidelity is not None:
+        reasons.append(f"The low fidelity {low_fidelity_help(curves)}.")
     timed = timed_curves(curves.runs, t)
     drawn = [name for name, each in curves.space.curves.items() if isinstance(each, Curve)]
     names = sorted(drawn, key=lambda name: name not in timed)[:MOST_PLOTTED_CURVES]
@@ -76,6 +78,7 @@ def curve_section(model: CurveModel | Summary) -> dict[str, Any]:
         "routes": [
             (k, w, errors[k], curves.routes[k].description) for k, w in curves.weights.items()
         ],
+        "spread": "the spread between runs",
         "maps": maps,
         "unplotted": len(drawn) - len(names),
         "summary": str(model),

@@ -12,7 +12,16 @@ from fgp_jax.models.number import number_model
 from fgp_jax.models.surrogate import Surrogate, checked_model
 from fgp_jax.progress import progress_bar
 from fgp_jax.report.curves import curve_section
+from fgp_jax.report.held_out import multi_fidelity_section, record_section
 from fgp_jax.report.number import number_section
+
+# The kinds of model that were judged on held-out runs when they were made.
+_SECTIONS: dict[str, Any] = {
+    "curves": curve_section,
+    "summary": curve_section,
+    "record": record_section,
+    "multi-fidelity model": multi_fidelity_section,
+}
 
 
 def write_report(
@@ -54,7 +63,10 @@ def _page(model: Any, title: str, refit: bool) -> str:
     sections = {}
     for name, each in model.outputs.items():
         name = None if each is model else name
-        section = number_section(each, refit) if each._curves is None else curve_section(each)
+        if each.kind in _SECTIONS:
+            section = _SECTIONS[each.kind](each)
+        else:
+            section = number_section(each, refit)
         sections[name] = section | {
             "html": environment.get_template(section["template"]).render(section)
         }

@@ -1,4 +1,4 @@
-"""The inputs whose output best matches a target, and those that match about as well."""
+"""The inputs whose outputs best match a target or measurements, and how well those fix them."""
 
 import dataclasses
 import functools
@@ -12,9 +12,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from fgp_jax.compilation import by_chunks
-from fgp_jax.errors import InputError, unknown_name
+from fgp_jax.errors import InputError, checked_level, unknown_name
+from fgp_jax.inputs.clouds import sample_below
 from fgp_jax.inputs.kinds import Category
 from fgp_jax.inputs.output_curve import OutputCurve
+from fgp_jax.inputs.resampling import straight_taps
 from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.models.labels import curve_values
@@ -23,6 +25,7 @@ from fgp_jax.models.number import process_of
 from fgp_jax.models.surrogate import Surrogate
 from fgp_jax.programs import program
 from fgp_jax.progress import shown_as
+from fgp_jax.search.experiments import Calibrated, Fit, Target, experiments_of, target_of
 from fgp_jax.search.outlook import LIKELY, log_feasible, outlooks_of
 from fgp_jax.search.proposal import (
     PROMISING_RUNS,
@@ -34,11 +37,14 @@ from fgp_jax.search.proposal import (
     search_space,
 )
 from fgp_jax.search.question import Question, SubjectTo, limits_of, model_lookup
-from fgp_jax.tracing import as_floats, is_concrete, require_key
+from fgp_jax.tracing import is_concrete, require_key
 
 # Errors within so many of the model's standard deviations cannot be told from a match.
 _DEVIATIONS = 2.0
-_POINTS, _MOST_STAGES, _MOVES, _LAST_MOVES = 128, 40, 3, 30
+
+
+def _lacking() -> Calibrated:
+    raise InputError("this match has no measurements, since it does not come from fgp.match")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,6 +58,10 @@ class Match:
         tolerance: the runs in `alike` have a misfit of at most √(misfit² + tolerance²).
         alike: runs that match about as well, from the best on. They are a sample, so the
             region that they show is a little too small, and may lack a far and narrow part.
+
+    For several outputs or experiments, `best` is the likeliest draw of the posterior, and `alike`
+    are all its draws. Both have the first experiment's known inputs. `misfit` and `model_error` are
+    then those of the first output; `fits` has each one's.
     """
 
     best: Runs
@@ -59,6 +69,34 @@ class Match:
     model_error: float
     tolerance: float
     alike: Runs
+    # The posterior, which for one target is sampled only if it is asked for.
+    _calibrated: Callable[[], Calibrated] = dataclasses.field(default=_lacking, repr=False)
+    _is_posterior: bool = dataclasses.field(default=False, repr=False)
+
+    @property
+    def draws(self) -> Runs:
+        """Draws of the posterior: a uniform prior within the space, given the measurements."""
+        return self._calibrated().draws
+
+    @property
+    def fits(self) -> dict[str, Fit]:
+        """By output, the measurements beside their predictions, and the misfit and the noise."""
+        return self._calibrated().fits
+
+    @property
+    def notices(self) -> list[str]:
+        """Plain sentences on unknowns that the data cannot fix, and data that no input explains."""
+        return list(self._calibrated().notices)
+
+    def interval(self, name: str, level: float = 0.9) -> tuple[Any, Any]:
+        """The central posterior interval of an unknown scalar, or of each coefficient of a curve."""
+        tail, unknown = (1 - checked_level(level)) / 2, self._calibrated().unknown
+        if name not in unknown:
+            raise unknown_name("unknown input", name, unknown)
+        if isinstance(self.best.space.inputs[name], Category):
+            raise InputError(f"{name!r} is a category; count its levels in draws.levels({name!r})")
+        lower, upper = np.quantile(np.asarray(self.draws[name]), [tail, 1 - tail], axis=0)
+        return (lower, upper) if lower.ndim else (float(lower), float(upper))
 
     @property
     def ranges(self) -> dict[str, tuple[Any, Any]]:
@@ -66,7 +104,33 @@ class Match:
         values = {name: np.asarray(self.alike[name]) for name in self.alike.space.names}
         return {name: (each.min(axis=0), each.max(axis=0)) for name, each in values.items()}
 
+    def _posterior_lines(self) -> list[str]:
+        lines = ["The best match, with 90% intervals:"]
+        for name in self._calibrated().unknown:
+            if isinstance(self.best.space.inputs[name], Category):
+                levels, counts = np.unique(self.draws.levels(name), return_counts=True)
+                shares = (
+                    f"{k} {n / counts.sum():.0%}" for k, n in zip(levels, counts, strict=True)
+                )
+                lines.append(f"  {name}: {', '.join(shares)}")
+            elif name in self.best.space.curves:
+                gaps = np.ptp(
+                    np.quantile(curve_values(self.draws, name), [0.05, 0.95], axis=0), axis=0
+                )
+                lines.append(f"  {name}: a band that is {gaps.min():.3g} to {gaps.max():.3g} wide")
+            else:
+                lower, upper = self.interval(name)
+                lines.append(f"  {name}: {self.best[name][0]:.5g}, from {lower:.5g} to {upper:.5g}")
+        lines += [
+            f"{name!r} is off by {each.misfit:.3g} (root mean square); the model's own error is "
+            f"about {each.model_error:.3g}, and the noise {each.noise:.2g}."
+            for name, each in self.fits.items()
+        ]
+        return lines + [f"Notice: {notice}" for notice in self.notices]
+
     def __str__(self) -> str:
+        if self._is_posterior:
+            return "\n".join(self._posterior_lines())
         lines = [
             f"The best match is off by {self.misfit:.3g} (root mean square), where the model's own "
             f"error is about {self.model_error:.3g}.",
@@ -93,35 +157,42 @@ class _Problem(NamedTuple):
     limited: list
     ends: Array
     region: Region
-    held: Float[Array, "width"]  # on the unit scale; NaN for a column that is searched
 
 
 @shown_as("Searching")
 def match(
     key: PRNGKeyArray,
     model: Surrogate,
-    target: OutputCurve | ArrayLike,
+    target: OutputCurve | ArrayLike | Mapping[str, OutputCurve | ArrayLike],
     *,
     output: str | None = None,
     known: Runs | Mapping[str, Any] | None = None,
     subject_to: SubjectTo = None,
     tolerance: float | None = None,
     space: Space | None = None,
+    noise: float | Mapping[str, float] | None = None,
 ) -> Match:
-    """The inputs whose predicted output is nearest a wanted or a measured one, by least squares.
+    """The inputs whose predicted outputs are nearest to wanted or measured ones.
+
+    One target is matched by least squares. Several outputs or experiments, which share the inputs
+    that are not known, are each weighed by their noise and by the model's error: a calibration.
 
     Args:
         key: places the starts of the search.
         model: any fitted model, or a posterior.
-        target: an `OutputCurve` with one run, on any times within the model's; or values at
-            `model.t`, with NaN where anything will do; or a number.
+        target: an `OutputCurve` on any times within the model's; or values at `model.t`, with NaN
+            where anything will do; or a number. It has a row for each experiment. For several
+            outputs, a dict of those by the name of an output, a summary or a formula.
         output: which of several outputs, or which summary, as `objective` in `suggest`.
         known: inputs that are not searched, such as the load in the test that was measured: a
-            dict of values or coefficients, or one run of a space that has only those inputs.
+            dict of values or coefficients, or runs of a space that has only those inputs. Each is
+            one for all experiments, or has a row for each.
         subject_to: limits that a match must be likely to keep, as in `suggest`.
         tolerance: how much further misfit counts as about as good. By default it is twice the
             model's own error, with what the best misfit leaves in doubt if that is noise.
         space: where to search, as in `suggest`.
+        noise: the standard deviation of a measurement, or a dict of those by output. By default it
+            is estimated. How errors are correlated along a curve is always estimated.
     """
     require_key(key)
     if not is_concrete(key, model, target):
@@ -129,17 +200,32 @@ def match(
     if tolerance is not None and not 0 < tolerance < math.inf:
         raise InputError(f"tolerance must be a positive number, got {tolerance!r}")
     find, limits = model_lookup(model), limits_of(subject_to)
-    member: Any = find(output, curves=True)[1]
     space = search_space(model.runs.space, space)
-    limited = [process_of(find(limit.name)[1]) for limit in limits]
+    if isinstance(target, Mapping) and (output is not None or not target):
+        raise InputError("a dict of targets must name at least one output, and takes no output=")
+    stated = target if isinstance(target, Mapping) else {output: target}
+    targets = [target_of(*find(name, True), each) for name, each in stated.items()]
+    if isinstance(noise, Mapping):
+        noise = {find(name, True)[0]: std for name, std in noise.items()}
+    limited = [(limit, find(limit.name)[1]) for limit in limits]
+    experiments = experiments_of(space, targets, known, noise, limited)
+    calibrated = functools.cache(
+        shown_as("Calibrating")(functools.partial(experiments.calibrated, key))
+    )
+    if isinstance(target, Mapping) or len(targets[0].y) > 1 or noise is not None:
+        if tolerance is not None:
+            raise InputError("tolerance is for one target without noise; a calibration needs none")
+        draws, first = calibrated().draws, next(iter(calibrated().fits.values()))
+        reach = _DEVIATIONS * first.model_error
+        return Match(draws[0], first.misfit, first.model_error, reach, draws, calibrated, True)
+    member = targets[0].model
     is_curve = member._curves is member
     problem = _Problem(
         member._blend if is_curve else process_of(member).thinned(),
-        *_target(member, target),
-        [each.thinned() for each in limited],
+        *_reading(targets[0]),
+        [process_of(each).thinned() for _, each in limited],
         Question(limits=limits).ends,  # type: ignore[arg-type]
-        region_of(space),
-        _held(model.runs.in_space(space), known),  # type: ignore[arg-type]
+        region_of(space, experiments.given),
     )
 
     def judge(box: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -151,76 +237,29 @@ def match(
         raise InputError("no run was found that is likely to keep the limits and can be predicted")
     if tolerance is None:
         # Noise of this size could hide a further misfit, by about a χ² for each free column.
-        share = min(1.0, (2 * np.isnan(problem.held).sum() + 2) / len(problem.target))
+        share = min(1.0, (2 * np.isnan(experiments.settings).sum() + 2) / len(problem.target))
         tolerance = math.hypot(_DEVIATIONS * doubt, share**0.5 * misfit)
     seed = np.asarray(jax.random.bits(key, (4,)))
     level = math.hypot(misfit, tolerance)
-    box = _sample_below(np.random.default_rng(seed), lambda box: judge(box)[1], start, level)
+    box = sample_below(np.random.default_rng(seed), lambda box: judge(box)[1], start, level)
     matrix, misfits, doubts = judge(box)
     alike, best = Runs.from_matrix(space, matrix[np.argsort(misfits)]), misfits.argmin()
     warn_if_outside(member._first if is_curve else member, alike[0])
-    return Match(alike[0], float(misfits[best]), float(doubts[best]), tolerance, alike)
+    return Match(alike[0], float(misfits[best]), float(doubts[best]), tolerance, alike, calibrated)
 
 
-def _target(model: Any, target: Any) -> tuple[Any, Any]:
-    """The straight lines from the model's times to the target's, and the target's values."""
-    if model._curves is not model:
-        value = None if isinstance(target, OutputCurve) else as_floats("target", target)
-        if value is None or value.size != 1 or not np.isfinite(value).all():
-            raise InputError("this output is a number, so its target must be one finite number")
-        return np.ones((1, 1)), value.reshape(1)
-    t = np.asarray(model.t)  # type: ignore[attr-defined]
-    if not isinstance(target, OutputCurve):
-        values = as_floats("target", target)
-        if values.shape not in (t.shape, (1, len(t))):
-            raise InputError(
-                f"target must be an OutputCurve, or {len(t)} values at model.t, got {values.shape}"
-            )
-        target = OutputCurve(t, values.reshape(1, -1))
-    if len(target) != 1 or not target.present.all():
-        raise InputError(f"target must hold the values of one run, got {target!r}")
-    at, values = target.of_run(0)
-    if at[0] < t[0] - 1e-6 * np.ptp(t) or at[-1] > t[-1] + 1e-6 * np.ptp(t):
-        raise InputError(
-            f"the target runs from {at[0]:g} to {at[-1]:g}, beyond the model's times of {t[0]:g} "
-            f"to {t[-1]:g}; cut it, or check its unit"
-        )
-    return np.array([np.interp(at, t, row) for row in np.eye(len(t))]), values
-
-
-def _held(runs: Runs, known: Runs | Mapping[str, Any] | None) -> np.ndarray:
-    space, held = runs.space, np.full(runs.space.width, np.nan)
-    if isinstance(known, Runs) and len(known) != 1:
-        raise InputError(f"known must hold one run, got {len(known)}")
-    given = known.space.names if isinstance(known, Runs) else list(known or ())
-    for name in given:
-        if name not in space.names:
-            raise unknown_name("input in known,", name, space.names)
-    values = {name: runs[:1][name] for name in space.names}
-    if isinstance(known, Runs):
-        parts: Any = (
-            {k: v for k, v in own.items() if k in given} for own in (space.scalars, space.curves)
-        )
-        known = known.in_space(Space(*parts))
-        values |= {name: known[name] for name in given}
-    else:
-        values |= {name: [value] for name, value in (known or {}).items()}
-    unit = np.asarray(Runs(space, values).unit)[0]
-    for name in given:
-        held[space.columns(name)] = unit[space.columns(name)]
-    if space.constraints and set(given) & set(space.scalars):
-        raise InputError(
-            "a known scalar could break the space's constraints; pass a space without them"
-        )
-    if not np.isnan(held).any():
-        raise InputError("every input is known, so nothing is left to search; use fgp.predict")
-    return held
+def _reading(target: Target) -> tuple[Any, Any]:
+    """The straight lines from the model's times to the one target's, and the target's values."""
+    if not isinstance(target.y, OutputCurve):
+        return np.ones((1, 1)), target.y
+    t, (at, values) = np.asarray(target.model.t), target.y.of_run(0)
+    return straight_taps(t, at)(np.eye(len(t))), values
 
 
 def _errors(is_curve: bool, problem: _Problem, unit: Array, with_slopes: Any) -> tuple[Array, ...]:
     """The runs, their mean squared misfit and variance, and the log of their feasibility."""
     axes, predictor = problem.region.axes, problem.predictor
-    matrix = axes.between(jnp.where(jnp.isnan(problem.held)[None], unit, problem.held[None]))
+    matrix = axes.between(unit)
     if is_curve:
         mean, variance = predictor.moments(matrix)
     else:
@@ -243,7 +282,7 @@ def _search(is_curve: bool, key: Array, problem: _Problem) -> Array:
             -jnp.log(squared + floor) - 1e3 * jnp.maximum(math.log(LIKELY) + 0.1 - chances, 0) ** 2
         )
 
-    width = len(problem.held)
+    width = len(problem.region.shares)
     nowhere = MaskedRuns(jnp.full((1, width), 9.0), jnp.ones(1))
     centres = problem.region.constraints.feasible(jax.random.uniform(key, (PROMISING_RUNS, width)))
     none = nowhere._replace(mask=jnp.zeros(1))
@@ -253,48 +292,11 @@ def _search(is_curve: bool, key: Array, problem: _Problem) -> Array:
 @program(static=1, effort=1)
 def _judge(is_curve: bool, problem: _Problem, box: Array) -> tuple[Array, ...]:
     """Points of the box as runs, their misfit or infinity if infeasible, and the model's error."""
-    axes, constraints = problem.region.axes, problem.region.constraints
+    constraints = problem.region.constraints
     unit = constraints.feasible(box)
-    matrix, squared, variance, chances = _errors(is_curve, problem, unit, False)
-    whole = axes.counts is not None and axes.counts[None] > 0
-    matrix = jnp.where(whole, jnp.round(matrix), matrix)
+    _, squared, variance, chances = _errors(is_curve, problem, unit, False)
+    matrix = problem.region.axes.valid(unit)
     allowed = chances > math.log(LIKELY)
     if constraints.linear is not None:  # whole numbers may leave a gap
         allowed &= constraints.linear.excess(unit) < 1e-6
     return matrix, jnp.where(allowed, jnp.sqrt(squared), jnp.inf), jnp.sqrt(variance)
-
-
-def _sample_below(
-    rng: np.random.Generator,
-    function: Callable[[np.ndarray], np.ndarray],
-    start: Float[np.ndarray, "width"],
-    level: float,
-) -> Float[np.ndarray, "points width"]:
-    """Points all over the part of the box with values up to `level`, of which `start` is one.
-
-    A cloud shrinks to its better third stage by stage, as in subset simulation (Au and Beck, 2001),
-    so it can keep several regions. Its points move by differences of others (ter Braak, 2006).
-    """
-    points = np.vstack([start, rng.random((_POINTS - 1, len(start)))])
-    values, found, reach = function(points), [start[None]], 0.5
-    for stage in range(_MOST_STAGES):
-        bound = max(level, np.sort(np.nan_to_num(values, nan=np.inf))[_POINTS // 3])
-        bound = level if stage == _MOST_STAGES - 1 else bound
-        low = np.flatnonzero(values <= bound)
-        rows = np.where(values <= bound, np.arange(_POINTS), rng.choice(low, _POINTS))
-        points, values = points[rows], values[rows]
-        for move in range(_MOVES if bound > level else _LAST_MOVES):
-            steps = reach * (rng.permutation(points) - rng.permutation(points))
-            steps += 1e-4 * rng.normal(size=points.shape)
-            # Reflected at the walls, where most steps in many dimensions would else be lost.
-            tried = np.abs((points + steps + 1) % 2 - 1)
-            tried[0] = start
-            accepted = (new := function(tried)) <= bound
-            points = np.where(accepted[:, None], tried, points)
-            values = np.where(accepted, new, values)
-            reach = min(1.0, reach * np.exp(accepted.mean() - 0.3))
-            if bound <= level and move % 4 == 3:
-                found.append(points)
-        if bound <= level:
-            break
-    return np.unique(np.concatenate(found), axis=0)

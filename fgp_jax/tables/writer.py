@@ -6,7 +6,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO, TypeAlias
 
@@ -110,6 +110,17 @@ def with_outputs(inputs: Mapping[str, Any], outputs: Mapping[str, Output]) -> di
     """These columns, then those of the outputs, and last the one that says which those are."""
     mark = marking(outputs, len(next(iter(outputs.values()))))
     return _by_name([*inputs.items(), *output_columns(outputs), *mark.items()])
+
+
+def long_columns(outputs: Mapping[str, Any], ids: Sequence[str]) -> dict[str, Any]:
+    """Curves with a row for each time of each run, and a column of runs if there are several."""
+    t = np.unique(np.concatenate([curve.t for curve in outputs.values()]))
+    pairs = [("run", np.repeat(ids, len(t)))] * (len(ids) > 1) + [("t", np.tile(t, len(ids)))]
+    for name, curve in outputs.items():
+        values = np.full((len(ids), len(t)), np.nan)
+        values[:, np.searchsorted(t, curve.t)] = curve.values
+        pairs.append((name, values.ravel()))
+    return _by_name(pairs)
 
 
 def output_columns(outputs: Mapping[str, Output]) -> list[tuple[str, np.ndarray]]:

@@ -159,13 +159,14 @@ def test_named_outputs_survive_resuming_and_read_back_from_the_table(bench, grid
 
 def test_an_objective_is_a_number_or_a_summary_of_a_curve():
     y = {"a": np.ones(2), "f": fgp.OutputCurve([0, 1, 4], [[2, 6, 0], [np.nan] * 3])}
+    runs = fgp.Runs(fgp.Space({"x": (0, 1)}), {"x": [0, 1]})
     expected = {"max": 6, "min": 0, "first": 2, "last": 0, "integral": 13, "mean": 13 / 4}
     for summary, value in expected.items():
-        np.testing.assert_array_equal(values_of(f"{summary}(f)", y)[1], [value, np.nan])
+        np.testing.assert_array_equal(values_of(f"{summary}(f)", runs, y)[1], [value, np.nan])
     causes = {None: "say which", "f": "is a curve", "max(a)": "is a number", "top(f)": "summary"}
     for text, cause in causes.items():
         with pytest.raises(fgp.InputError, match=cause):
-            values_of(text, y)
+            values_of(text, runs, y)
 
 
 @pytest.mark.slow
