@@ -155,7 +155,7 @@ class PeriodicBasis(Basis):
 
 @dataclasses.dataclass(frozen=True, init=False)
 class SampleBasis(Basis):
-    """Straight lines between `size` even samples, which are the coefficients. It may be very long."""
+    """Straight lines between `size` even samples, however many. They are the coefficients."""
 
     def __init__(self, size: int) -> None:
         if whole_number("size", size, 2) > MAX_SAMPLES:

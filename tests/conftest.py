@@ -19,8 +19,8 @@ QUICK_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitt
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_FLAGS[: 1 + (jax.__version_info__ < (0, 11))]))
 fgp.setup(devices=2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Most tests of curves need the route with hidden states to take part, and not to be good. Those that
-# judge it pass `fgp.routes.hidden` or their own, and the manual's examples run the real default.
+# Most tests of curves need the route with hidden states to take part, and not to be good. Those
+# that judge it pass their own, and the manual's examples run the real default.
 fgp.routes.BUILT_IN["hidden"] = dataclasses.replace(fgp.routes.hidden, updates=100, members=2)
 
 

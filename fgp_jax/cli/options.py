@@ -38,7 +38,7 @@ subject_to_option = click.option(
     "--subject-to",
     metavar="LIMIT",
     multiple=True,
-    help="A limit on an output, a summary or a formula, such as 'thinning <= 0.2'. May be repeated.",
+    help="A limit on an output, a summary or a formula, as 'thinning <= 0.2'. May be repeated.",
 )
 known_option = click.option(
     "--known",
@@ -78,8 +78,8 @@ question_options = together(
         metavar="OUTPUT",
         multiple=True,
         help="Among several outputs, the one to optimise. For a curve, 'max(force)', or min, "
-        "first, last, end, mean or integral. Or a formula, as 'angle + 3 * gap'. Give two or three for their Pareto front. A minus "
-        "sign before one turns its direction round.",
+        "first, last, end, mean or integral. Or a formula, as 'angle + 3 * gap'. Give two or "
+        "three for their Pareto front. A minus sign before one turns its direction round.",
     ),
     subject_to_option,
 )

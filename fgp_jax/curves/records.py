@@ -50,7 +50,7 @@ class RecordBands(NamedTuple):
         return array_module(self, mean).tensordot(self.factors, _parts(mean), 1)
 
     def variance(self, members: Float[Array, "members runs steps"]) -> Float[Array, "runs steps"]:
-        """That of a new record. Where the members differ by more than usual, it is they that count."""
+        """That of a new record. Where the members differ by more, it is they that count."""
         xp, steps = array_module(self, members), np.arange(members.shape[2])
         own = xp.maximum(self.settled(middle(members)), members.var(axis=0))
         return own + xp.asarray(self.start)[np.minimum(steps, len(self.start) - 1)][None]
@@ -104,7 +104,7 @@ def _correlation_time(y: Float[np.ndarray, "runs steps"]) -> int:
 
 
 def _start_variance(state: HiddenState, runs: Runs, whole: np.ndarray) -> np.ndarray:
-    """The squared error of a simulation that is begun in the middle of a run, by the steps since."""
+    """The squared error of a simulation begun in the middle of a run, by the steps since."""
     count, steps = whole.shape
     length, tapes, wanted = min(2 * steps // 3, _LONGEST_MEMORY), [], []
     for index, first in enumerate(np.linspace(1, steps - length, _RESTARTS).astype(int)):
@@ -145,7 +145,7 @@ def timed_names(space: Space, head: Head) -> list[str]:
 def on_own_axis(
     space: Space, timed: Sequence[str], step: float, new: Runs
 ) -> tuple[Runs, np.ndarray, Head]:
-    """`new` in a model's space but for the length of the `timed` curves; its times; their `Head`."""
+    """`new` in a model's space but for the length of the `timed` curves; its times; its `Head`."""
     require_runs(new)
     if lacking := [name for name in timed if not isinstance(new.space.curves.get(name), Curve)]:
         raise InputError(f"input {lacking[0]!r} is missing, or is not a curve")
@@ -163,7 +163,7 @@ def on_own_axis(
 
 
 def shared_steps(curves: dict[str, Curve], step: float) -> np.ndarray:
-    """Even times over the curves' domains, which may differ by what a few missing samples explain."""
+    """Even times over the curves' domains, which may differ by a few missing samples."""
     starts, ends = np.transpose([curve.domain for curve in curves.values()])
     length = ends.max() - starts.min()
     if max(np.ptp(starts), np.ptp(ends)) > max(0.02 * length, 1.01 * step):

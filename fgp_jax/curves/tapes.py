@@ -16,8 +16,8 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.tracing import array_module
 
-# The stretches of the past lie between these, in steps. Each takes so many steps of data for each of
-# its own.
+# The stretches of the past lie between these, in steps. A lag is used only if the runs are so
+# many times as long.
 _LAGS, _STEPS_FOR_EACH = np.array([1, 3, 6, 10, 16, 25, 40, 64]), 40
 
 

@@ -38,7 +38,7 @@ def require_computable(formula: Node, space: "Space") -> None:
 
 
 def of_inputs(space: "Space", matrix: Float[Any, "runs width"]) -> Callable[[Node], Any]:
-    """What gives each leaf of a formula its value in these runs. It works under `jit` and `grad`."""
+    """What gives each leaf of a formula its value in these runs. It works under `jit`."""
     xp = array_module(matrix)
 
     def leaf(node: Node) -> Any:

@@ -228,7 +228,7 @@ def uniform_runs(
 ) -> Float[Any, "runs width"]:
     """Runs on the unit scale that are uniform over the feasible ones, if `box` is uniform.
 
-    Without `whole_curves`, each coefficient of a constrained curve is in turn uniform over its room.
+    Without `whole_curves`, each constrained coefficient is in turn uniform over its room.
     """
     constraints = constraints_of(space, given)
     plain, formulas = constraints._replace(formulas=None), constraints.formulas

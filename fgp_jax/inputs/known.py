@@ -11,7 +11,7 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.tracing import is_concrete
 
-# What users give: by name a value, a list of the values allowed, or a curve; or one run of some inputs.
+# What users give: by name a value, the values allowed, or a curve; or one run of some inputs.
 Known: TypeAlias = Runs | Mapping[str, Any] | None
 # The same, checked: each name with its allowed values or its coefficients, as a run holds them.
 Given: TypeAlias = tuple[tuple[str, tuple[float, ...]], ...]

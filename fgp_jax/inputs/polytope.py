@@ -125,7 +125,8 @@ def split_relations(
     names, rows, texts, others = list(scalars), [], [], []
     apart = [k in listed or bool(getattr(each, "values", ())) for k, each in scalars.items()]
     for text, (excess, is_equality) in relations:
-        row = excess.linear(names, fixed)
+        with np.errstate(all="ignore"):
+            row = excess.linear(names, fixed)
         if row is None or row[:-1][np.array(apart, bool)].any():
             if is_equality:
                 raise InputError(

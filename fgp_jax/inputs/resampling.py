@@ -35,7 +35,7 @@ def taps_of(basis: Basis, t: Float[np.ndarray, "points"]) -> Taps:
 
 
 def straight_taps(own: np.ndarray, t: np.ndarray) -> Taps:
-    """From values at the increasing points `own` to `t`, by straight lines that are level beyond."""
+    """From values at the increasing points `own` to `t`, by straight lines, level beyond."""
     places = np.interp(t, own, np.arange(len(own)))
     first = np.minimum(places.astype(int), len(own) - 2)
     share = places - first

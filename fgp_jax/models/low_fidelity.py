@@ -32,7 +32,7 @@ _NUDGE = 1e-5
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class LowFidelity:
-    """Called with a matrix of runs, it gives the coarse output's mean and variance, under `jit` too.
+    """Called with a matrix of runs, it gives the coarse output's mean and variance, also in `jit`.
 
     Attributes:
         space: the fine runs' inputs.

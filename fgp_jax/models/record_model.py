@@ -196,9 +196,7 @@ class RecordModel(Surrogate):
         output = "" if self.labels.output is None else f" of {self.labels.output!r}"
         count = len(self.y) + sum(len(y) for _, y in self.later)
         blocks = [
-            [
-                f"Model of {count} record{'s' * (count > 1)}{output}, from {', '.join(self.space.names)}"
-            ],
+            [f"Model of {count} record{'s' * (count > 1)}{output}"],
             ["How well it predicts (pessimistic: by one network at a time)", *aligned(facts)],
             *([f"Notice: {notice}"] for notice in self.notices),
         ]
@@ -273,7 +271,7 @@ class RecordModel(Surrogate):
 
 
 def fit_record(key: Array, runs: Runs, y: OutputCurve, route: Hidden) -> RecordModel:
-    """Train the route's networks, each without some stretches of time, and size the bands on those."""
+    """Train the networks, each without some stretches of time, and size the bands on those."""
     times = np.sort(y.t[~np.isnan(y.t)])
     curves = {name: runs.space.curve(name) for name in curves_on_axis(runs.space, times)}
     own = np.median([np.median(np.diff(row[~np.isnan(row)])) for row in np.atleast_2d(y.t)])

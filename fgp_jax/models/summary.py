@@ -253,7 +253,7 @@ def summarize(
         direct = fgp.fit(key, runs, y, spec)
     elif is_read := is_read and runs.space.width <= _MOST_SAMPLES:
         # The curves need every sample, so the process that is tied to them must hold those too.
-        direct = fit_exactly(key, runs, y, spec or (QUICK if runs.space.width > 300 else None))
+        direct = fit_exactly(key, runs, y, spec or (QUICK if runs.space.width > 100 else None))
     else:
         _log.warning("%s is fitted as a number, which sees only the inputs' outlines.", name)
         direct = fgp.fit(key, runs, y, spec)

@@ -1,4 +1,4 @@
-"""The picture of a calibration: what the measurements say of the unknowns, and how well they fit."""
+"""The picture of a calibration: what measurements say of the unknowns, and how well they fit."""
 
 import itertools
 from typing import Any

@@ -59,7 +59,8 @@ def multi_fidelity_section(model: MultiFidelityModel) -> dict[str, Any]:
     reasons = [
         f"On runs held out it explains {explained(1 - share**2)} of the variance of "
         f"{model.labels.output or 'the output'}.",
-        f"The low fidelity leaves {share / (errors[0] or 1.0):.0%} of the error of the fine runs alone.",
+        f"The low fidelity leaves {share / (errors[0] or 1.0):.0%} of the error of the fine runs "
+        "alone.",
         "These figures are slightly optimistic: the weights were fitted to those runs.",
     ]
     checks = [picture("Each fine run, held out.", plots.predicted, type(found)(mean, std), y[rows])]

@@ -140,13 +140,12 @@ def sample_unknowns(
     points = prior[: 2 * batch]
     values = np.hstack(parts := problem.predicted(points))
     edges, cloud = np.cumsum([each.shape[1] for each in parts])[:-1], prior[-_PARTICLES:]
-    # What the interpolant missed of the latest points counts as a further error of the model.
-    missed = values[:batch] * 0
-    spreads = [each.spread for each in problem.measured]
     misfits = sum(
-        np.mean(((p - m.values) / s) ** 2, axis=1)
-        for p, m, s in zip(parts, problem.measured, spreads, strict=True)
+        np.mean(((part - each.values[None]) / each.spread) ** 2, axis=1)
+        for part, each in zip(parts[:-1], problem.measured, strict=True)
     )
+    # What the interpolant misses counts as a further error of the model. At first that is a guess.
+    missed = 0.1 * (values - values.mean(axis=0))
     best = points[np.argmin(misfits)]
     for turn in range(_ROUNDS):
         at, rows = np.unique(problem.coordinates(points), axis=0, return_index=True)
@@ -166,8 +165,6 @@ def sample_unknowns(
 
         if turn in (0, 2):
             covariances = problem.covariances(best)
-        if not turn:  # nothing has tested the interpolant yet
-            missed = 0.1 * (values - values.mean(axis=0))
         likelihoods = [
             Likelihood(each, each.with_margin(own + lost.T @ lost / len(lost)))
             for each, own, lost in zip(

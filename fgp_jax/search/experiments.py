@@ -84,7 +84,8 @@ def target_of(name: str, model: Any, given: Any) -> Target:
         values = np.atleast_2d(as_floats("target", given))
         if values.shape[1:] != t.shape:
             raise InputError(
-                f"target must be an OutputCurve, or {len(t)} values at model.t, got {np.shape(given)}"
+                f"target must be an OutputCurve, or {len(t)} values at model.t, "
+                f"got {np.shape(given)}"
             )
         given = OutputCurve(t, values)
     if not given.present.any():
@@ -286,8 +287,8 @@ def _on_unknowns(draws: Runs, unknown: Sequence[str]) -> list[str]:
         if abs(np.corrcoef(ranks)[0, 1]) > _CONFOUNDED and max(map(widths.get, pair)) > _SETTLED:  # type: ignore[operator, arg-type]
             tied.update(pair)
             found.append(
-                f"The data cannot tell {pair[0]!r} and {pair[1]!r} apart: a change in one is made up "
-                "for by the other. Measure one of them, or add an experiment of another kind."
+                f"The data cannot tell {pair[0]!r} and {pair[1]!r} apart: a change in one is made "
+                "up for by the other. Measure one of them, or add an experiment of another kind."
             )
     for name in names:
         if widths[name] > _OPEN and name not in tied:

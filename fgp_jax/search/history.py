@@ -205,7 +205,8 @@ def history_of(
     """A model's runs as a `History`, for their best run or their Pareto front.
 
     `objective`, `maximize` and `subject_to` say what is best, as in `suggest`, and only runs that
-    agree with `known` count. The result can also be given to `minimize` as `initial`, to go on from these runs.
+    agree with `known` count. The result can also be given to `minimize` as `initial`, to go on
+    from these runs.
     """
     n, outputs = len(model.runs) if members(model) else 0, {}
     for (name, each), rows in zip(

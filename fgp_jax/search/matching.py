@@ -89,7 +89,7 @@ class Match:
         return list(self._calibrated().notices)
 
     def interval(self, name: str, level: float = 0.9) -> tuple[Any, Any]:
-        """The central posterior interval of an unknown scalar, or of each coefficient of a curve."""
+        """The central posterior interval of an unknown scalar, or of a curve's coefficients."""
         tail, unknown = (1 - checked_level(level)) / 2, self._calibrated().unknown
         if name not in unknown:
             raise unknown_name("unknown input", name, unknown)

@@ -76,7 +76,7 @@ def suggest(
             these, or for a goal of your own, pass an `acquisitions.Acquisition`.
         objective: among several outputs, or for a curve, the number to optimise, such as "angle"
             or "max(force)"; or a formula of such numbers and of the inputs, as "angle + 3 * gap",
-            which is computed and not modelled. For a list of two or three, it seeks their Pareto front.
+            which is computed and not modelled. For two or three, it seeks their Pareto front.
         maximize: whether larger outputs are better; for several objectives, also one for each.
         subject_to: limits on outputs, named in the same way: `{"heat": (None, 0.4)}`, or text
             such as `"heat <= 0.4"`, or a list of such texts.
@@ -91,7 +91,7 @@ def suggest(
             to a shifted logarithm. That needs the outputs' values, so it is not done under `jit`
             or `vmap`; nor is it for a summary of curves, or a model of very many runs.
         tell: called with a sentence if that happens. By default, the logger `fgp_jax` warns.
-        known: inputs that are not the search's to choose, as in `{"gap": 1.5, "alloy": ["A", "B"]}`:
+        known: inputs that are not the search's to choose, as `{"gap": 1.5, "alloy": ["A", "B"]}`:
             for a scalar a value or the values allowed, and for a curve its coefficients. Or one run
             of a space that has only such inputs.
     """

@@ -92,7 +92,7 @@ def test_a_record_model_is_saved_drawn_differentiated_and_updated(model, tmp_pat
 
     slopes, nudge = jax.grad(last)(later).matrix, 1e-5 * (np.arange(300) == 294)[None]
     change = last(fgp.Runs.from_matrix(later.space, later.matrix + nudge)) - last(later)
-    assert slopes[0, 294] == pytest.approx(change / 1e-5, rel=1e-3)
+    assert slopes[0, 294] == pytest.approx(float(change) / 1e-5, rel=1e-3)
 
     grown = fgp.update(model, runs_of(t, u), fgp.OutputCurve(t, y))
     assert error(fgp.predict(grown, runs_of(t, u)).mean[:, 50:], y[:, 50:]) < 0.06

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import fgp_jax as fgp
 from fgp_jax.inputs.computed import of_inputs, vocabulary_of
+from fgp_jax.inputs.constraints import feasible
 from fgp_jax.inputs.formulas import parse
 
 KEY = jax.random.key(0)
@@ -91,8 +92,8 @@ def test_designs_fill_what_is_left():
 
 def test_feasible_has_the_slopes_of_the_edge():
     box = np.array([[0.95, 0.6], [0.5, 0.55]])
-    slopes = jax.jit(jax.jacobian(lambda box: fgp.feasible(DISC, box)))(box)
-    unit = fgp.feasible(DISC, box)
+    slopes = jax.jit(jax.jacobian(lambda box: feasible(DISC, box)))(box)
+    unit = feasible(DISC, box)
     assert np.hypot(*(unit[0] - 0.5)) == pytest.approx(0.25)
     np.testing.assert_array_equal(unit[1], box[1])
     np.testing.assert_allclose((unit[0] - 0.5) @ slopes[0, :, 0], 0, atol=1e-6)
