@@ -50,10 +50,14 @@ bench: $(VENV)/has-bench ## Measure speed and memory beside the peers; run nothi
 	$(BIN)/python -m experiments.speed.waiting
 	$(BIN)/python -m experiments.speed.many_runs
 	$(BIN)/python -m experiments.accuracy.histories size peer
+	$(BIN)/python -m experiments.accuracy.records 100000 1000000
+	$(BIN)/python -m experiments.accuracy.low_fidelity
 
 accuracy: $(VENV)/has-core ## Measure the errors of models and searches; DATA=folder adds the public data
 	$(BIN)/python -m experiments.accuracy.table $(DATA)
-	$(BIN)/python -m experiments.accuracy.histories dynamics unseen
+	$(BIN)/python -m experiments.accuracy.histories dynamics unseen hard
+	$(BIN)/python -m experiments.accuracy.records $(if $(DATA),$(DATA)/histories)
+	$(BIN)/python -m experiments.accuracy.calibration
 	$(BIN)/python -m experiments.optimization.limits
 	$(BIN)/python -m experiments.optimization.failure
 

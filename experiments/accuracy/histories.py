@@ -1,7 +1,8 @@
 """The error and coverage of predicted histories, and of the numbers that are read off them.
 
-Name sections (dynamics, unseen, peer, size) to run only those, and a number to use that many data
-sets of each system in place of five. The peer is pyBASS, which `make bench` installs.
+Name sections (dynamics, unseen, hard, peer, size) to run only those, and a number to use that many
+data sets of each system in place of five. `make bench` installs the peer,
+pyBASS.
 """
 
 import contextlib
@@ -16,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import fgp_jax as fgp
-from experiments.accuracy import cases, dynamics, systems
+from experiments.accuracy import cases, dynamics, gru, hard_systems, systems
 from experiments.accuracy.dynamics import KEPT, SYSTEMS, histories, history_score
 from experiments.accuracy.table import as_runs, compare
 
@@ -68,6 +69,18 @@ def unseen(count: int) -> None:
     compare("components alone", map(row, systems.UNTOUCHED + np.arange(UNSEEN_SYSTEMS)))
 
 
+def hard(count: int) -> None:
+    """Systems of the five hard kinds that played no part in tuning, beside a plain GRU."""
+
+    def row(seed: int) -> tuple[str, np.ndarray, float]:
+        name, train, test = systems.draw_histories(seed, hard_systems.FAMILIES)
+        model = fgp.fit(KEY, as_runs(train), fgp.OutputCurve(TIMES, train.y))
+        ours = scored(fgp.predict(model, as_runs(test)), test.y)
+        return name, np.array(ours), history_score(gru.predicted_histories(train, test), test.y)
+
+    compare("a GRU", map(row, systems.UNTOUCHED + np.arange(2 * len(hard_systems.FAMILIES))))
+
+
 def peer(count: int) -> None:
     import pyBASS
 
@@ -111,7 +124,7 @@ def size(count: int) -> None:
 
 if __name__ == "__main__":
     fgp.setup()
-    sections = {"dynamics": in_time, "unseen": unseen, "peer": peer, "size": size}
+    sections = {"dynamics": in_time, "unseen": unseen, "hard": hard, "peer": peer, "size": size}
     count = next((int(word) for word in sys.argv[1:] if word.isdigit()), 5)
     for name in [word for word in sys.argv[1:] if not word.isdigit()] or sections:
         sections[name](count)

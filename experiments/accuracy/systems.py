@@ -176,7 +176,7 @@ def draw_histories(seed: int, families: tuple = FAMILIES) -> tuple[str, cases.Ru
     seen, true = np.split(histories[:, KEPT], [len(train.y)])
     errors = np.random.default_rng(seed).normal(size=seen.shape)
     seen = seen + noise * np.sqrt(true.var(axis=0).mean()) * errors
-    return name, train._replace(y=seen), test._replace(y=true)
+    return name.replace(", levels off", ""), train._replace(y=seen), test._replace(y=true)
 
 
 def _drawn(seed: int, families: tuple) -> tuple[str, cases.Runs, cases.Runs, np.ndarray, float]:

@@ -40,7 +40,7 @@ class Formulas:
 
     Attributes:
         sizes: how much each formula typically differs from 0.
-        anchors: points of the box, all over the region, that meet every constraint.
+        anchors: points all over the box that meet every constraint; the deepest first.
         share: about how much of the box does.
     """
 
@@ -65,7 +65,8 @@ class Formulas:
         """The points, with each that `place` puts outside moved to the edge, towards an anchor."""
         xp = array_module(self, box)
         steady = box if xp is np else jax.lax.stop_gradient(box)
-        anchors = xp.asarray(self.anchors)
+        # Towards one near the edge, all the points around would come to about one place.
+        anchors = xp.asarray(self.anchors)[: _ANCHORS // 4]
         anchors = anchors[((anchors**2).sum(axis=1)[None] - 2 * steady @ anchors.T).argmin(axis=1)]
 
         def excess(box: Any, share: Any) -> Any:
@@ -191,9 +192,8 @@ def _with_anchors(
             f"bounds{known}: the region is empty, or too small to find. Loosen them, or narrow "
             "the bounds around it"
         )
-    return dataclasses.replace(
-        found, anchors=inside[np.arange(_ANCHORS) % len(inside)], share=share
-    )
+    anchors = inside[np.arange(_ANCHORS) % len(inside)]
+    return dataclasses.replace(found, anchors=anchors[np.argsort(excess(anchors))], share=share)
 
 
 def feasible(space: Space, unit: Float[ArrayLike, "runs width"]) -> Float[Array, "runs width"]:

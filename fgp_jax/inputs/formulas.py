@@ -81,7 +81,8 @@ class Node(NamedTuple):
         """(a, c) such that it is a'x + c in these names, given the `fixed` ones; else None."""
         constant = np.eye(len(names) + 1)[-1]
         if set(self.names) <= fixed.keys() and all(e.kind == "name" for e in self.leaves):
-            return self.evaluate(lambda leaf: np.float64(fixed[leaf.value])) * constant
+            value = self.evaluate(lambda leaf: np.float64(fixed[leaf.value]))
+            return np.where(constant, value, 0.0)
         if self.kind == "name" and self.value in names:
             return np.eye(len(names) + 1)[names.index(self.value)]
         rows: list[Any] = [part.linear(names, fixed) for part in self.parts]

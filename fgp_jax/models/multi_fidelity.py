@@ -55,6 +55,8 @@ _NAME = "low fidelity"
 _FOLDS, _LEAST_RUNS, _LEAST_WEIGHT = 15, 4, 0.05
 # The parts of the variance have seen the held-out runs, which is like fitting so many numbers.
 _SPENT_RUNS = 4
+# So few errors are noisy, so the fine runs alone are kept unless the stack is clearly better.
+_CLEAR_GAIN = 0.9
 
 
 class Fusion(NamedTuple):
@@ -215,6 +217,8 @@ def fit_with_low_fidelity(
     held, counts = HeldOut(y, means, variances, np.ones(len(y))), np.ones(len(y), bool)
     weights = stack(held)
     weights = weights * (weights >= _LEAST_WEIGHT) / weights[weights >= _LEAST_WEIGHT].sum()
+    if np.linalg.norm(held.blend(weights)[0]) > _CLEAR_GAIN * np.linalg.norm(held.errors[0]):
+        weights = np.eye(len(CANDIDATES))[0]
     errors, own = held.blend(weights)
     doubts = np.array(doubts_of(own, doubt, y + errors))
     spent = allowance(weights, len(CANDIDATES), len(y)) * (1 + _SPENT_RUNS / len(y))

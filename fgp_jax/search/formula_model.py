@@ -16,6 +16,7 @@ from jaxtyping import Array
 
 from fgp_jax.compilation import by_chunks
 from fgp_jax.errors import InputError
+from fgp_jax.gp.core.functions import initial_parameters
 from fgp_jax.gp.core.process import Process
 from fgp_jax.gp.core.sizes import MAX_RUNS
 from fgp_jax.gp.parts.kernels import Radial
@@ -116,7 +117,7 @@ def formula_model(text: str, formula: Node, runs: Runs, outputs: Mapping[Node, M
     runs, y = runs[is_known], y[is_known]
     # Runs about as far apart as neighbours are err half together.
     ranges = dict.fromkeys(runs.space.names, 0.25 * len(runs.space.names) ** 0.5)
-    likeness = {k: v for each in models for k, v in each.parameters.items() if "likeness" in k}
+    likeness = {k: v for k, v in initial_parameters(_SPEC, runs).items() if "likeness" in k}
     plain = condition(
         _SPEC, {"ranges": ranges} | likeness, runs, y, mean=y.mean(), variance=y.var() or 1.0
     )

@@ -38,6 +38,9 @@ Ends: TypeAlias = tuple[float | None, float | None]
 SubjectTo: TypeAlias = Mapping[str, Ends] | str | Sequence[str] | Ends | None
 Objective: TypeAlias = str | Sequence[str] | None
 
+# A number with a decimal comma or a unit, which is no formula.
+_MISTYPED = re.compile(r"[-+]?[\d.]+(,\d+|\s*[\w%°]+)")
+
 
 class Limit(NamedTuple):
     """The range in which an output must lie. An open end is infinite."""
@@ -147,6 +150,8 @@ def _parsed(text: str) -> list[Limit]:
     for place, sign in enumerate(signs):
         less, more = (place, place + 1)[::sign]
         if ends[less] is None and ends[more] is None:
+            if any(_MISTYPED.fullmatch(sides[each]) for each in (less, more)):
+                break
             found.append(Limit(f"{sides[less]} - ({sides[more]})", -math.inf, 0.0))
         elif ends[less] is None or ends[more] is None:
             found.append(

@@ -44,7 +44,7 @@ def test_a_peak_between_the_steps_of_the_routes_is_left_to_the_components():
     spike = np.exp(-(((t - 0.502) / 5e-4) ** 2))
     y = np.asarray(runs.curve("load", t)) + 5 * np.asarray(runs["k"])[:, None] * spike
     model = fgp.fit(KEY, runs, fgp.OutputCurve(t, y))
-    assert model.weights == {"components": 1.0} and "too brief" in str(model)
+    assert model.weights == {"components": 1.0, "hidden": 0.0} and "too brief" in str(model)
     np.testing.assert_allclose(model.held_out.mean.max(axis=1), y.max(axis=1), rtol=0.05)
 
 

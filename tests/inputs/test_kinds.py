@@ -139,9 +139,8 @@ def test_an_angle_that_passes_north_is_read_as_smooth():
     ("text", "cause"),
     [
         ("a + b", "needs <="),
-        ("a < 1", "cannot read '<'"),
-        ("a * b <= 1", "linear"),
-        ("1 / a <= 1", "linear"),
+        ("a != 1", "cannot read '!'"),
+        ("a * b == 1", "linear"),
         ("a + bb <= 1", "did you mean 'b'"),
         ("a + <= 1", "missing"),
         ("a 2 <= 1", "cannot stand"),

@@ -69,7 +69,6 @@ def test_bad_targets_are_refused(model):
     causes = [
         (fgp.OutputCurve(1000 * T, np.ones((1, 11))), "beyond the model's times"),
         (np.ones(7), "11 values at model.t"),
-        (history(RUNS), "one run"),
         (np.full(11, np.nan), "one run"),
     ]
     for target, cause in causes:

@@ -8,10 +8,11 @@ RNG, T = np.random.default_rng(0), np.arange(150)
 
 
 def read(values):
-    return fgp.read_table(pd.DataFrame(values, columns=[f"rain@{t}" for t in T])).runs
+    table = pd.DataFrame(values, columns=[f"rain@{t}" for t in T]).assign(y=values.sum(axis=1))
+    return fgp.read_table(table, output="y").runs
 
 
-def test_bursts_keep_every_sample_and_noise_does_not():
+def test_for_a_number_bursts_keep_every_sample_and_noise_does_not():
     bursts = RNG.exponential(size=(20, 150)) * (RNG.random((20, 150)) < 0.1)
     np.testing.assert_allclose(read(bursts).curve("rain", T), bursts, atol=1e-9)
     with pytest.warns(fgp.TableWarning, match="lost"):

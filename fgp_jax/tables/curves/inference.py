@@ -38,7 +38,7 @@ def infer_space(
     sizes: Mapping[str, Any],
     log: Collection[str],
     notices: Notices,
-    keeps_detail: bool,
+    keeps_detail: bool = False,
 ) -> Space:
     """Bounds that hold the data, and for each curve a domain and a basis.
 

@@ -28,8 +28,10 @@ def test_projection_and_its_reported_loss_agree_with_scipy():
     data = on_basis(7, T, samples)
     np.testing.assert_allclose(data.runs["f"], spline.c.T, atol=1e-12)
     loss = np.sqrt(np.mean((spline(T).T - samples) ** 2))
-    reported = re.search(r"lost (\S+) \(rms\), (\S+)% of its range; most in run 4", data.notices[0])
-    expected = [loss, 100 * loss / np.ptp(samples)]
+    reported = re.search(
+        r"lost (\S+) \(rms\), (\S+)% of its standard deviation; most in run 4", data.notices[0]
+    )
+    expected = [loss, 100 * loss / samples.std()]
     np.testing.assert_allclose(list(map(float, reported.groups())), expected, rtol=0.05)
 
 
