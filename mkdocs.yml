@@ -34,6 +34,8 @@ nav:
       - inputs.md
       - designs.md
       - outputs.md
+      - records.md
+      - multi-fidelity.md
       - sensitivity.md
       - optimization.md
       - limits.md
@@ -50,6 +52,8 @@ nav:
       - calculix.md
       - architecture.md
   - Reference:
+      - glossary.md
+      - commands.md
       - benchmarks.md
       - file-formats.md
       - model-files.md

@@ -1,13 +1,15 @@
-"""MkDocs hooks: the API reference from the public names, and pictures from outside docs/."""
+"""MkDocs hooks: the references of names and commands, and pictures from outside docs/."""
 
 import inspect
 import re
 from pathlib import Path
 from typing import Any
 
+import click
 from mkdocs.structure.files import File, Files
 
 import fgp_jax as fgp
+from fgp_jax.cli import main
 
 ROOT = Path(__file__).parent.parent
 
@@ -20,7 +22,18 @@ def on_files(files: Files, config: Any) -> Files:
 
 def on_page_markdown(markdown: str, **context: Any) -> str:
     markdown = re.sub(r"\]\(\.\./paper_figures/", "](paper_figures/", markdown)
+    if "<!-- commands -->" in markdown:
+        return markdown.replace("<!-- commands -->", _commands())
     return markdown.replace("<!-- names -->", _reference())
+
+
+def _commands() -> str:
+    parent, sections = click.Context(main, info_name="fgp", terminal_width=100), []
+    for name in main.list_commands(parent):
+        command: Any = main.get_command(parent, name)
+        text = command.get_help(click.Context(command, parent, name))
+        sections.append(f"## fgp {name}\n\n```text\n{text}\n```")
+    return "\n\n".join(sections)
 
 
 def _reference() -> str:

@@ -1,8 +1,8 @@
 """How often the 90% intervals of `match` hold the truth, over simulated trials of three systems.
 
 Each trial draws both scalars, and measures the history and its number in three experiments with
-known curves. The noise is 5% of the spread between runs, and in turn white, rough or smooth. A number
-gives how many trials to make in place of 50.
+known curves. The noise is 5% of the spread between runs, and in turn white, rough or smooth. A
+number gives how many trials to make in place of 50.
 """
 
 import sys

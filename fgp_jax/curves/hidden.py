@@ -166,7 +166,7 @@ class Hidden(Route):
         rng: np.random.Generator,
         lesson: Lesson,
         length: int,
-        counts: Sequence[np.ndarray],
+        counts: Sequence[Any],
         known: Member | None = None,
     ) -> Member:
         """A network for each way to count the errors, stacked. Those `known` only train on.

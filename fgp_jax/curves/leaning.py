@@ -100,7 +100,7 @@ class Leaning(Route):
         blocks = [runs.matrix[:, : space.width]]
         if not isinstance(self.inner, Components):
             blocks.append(line["to_corners"](runs[_MEAN]))
-            scale = np.std(blocks[1]) or 1.0 if isinstance(blocks[1], np.ndarray) else 1.0
+            scale = float(np.std(blocks[1]) or 1) if isinstance(blocks[1], np.ndarray) else 1.0
             space = space._with_curves(
                 {_MEAN: Curve(blocks[1].shape[1], 2, domain=domain, scale=scale)}
             )

@@ -210,7 +210,7 @@ def train(
         advance: called after each `PIECE` updates.
     """
     decay, precision = shrinkage
-    factors = [_factors(member.network, k) for k in (decay, precision / lesson.counts.sum())]
+    factors = [_factors(member.network, k) for k in (decay, precision / float(lesson.counts.sum()))]
     member, lesson = jax.device_put(jax.tree.map(np.float32, (member, lesson)))
     states = np.zeros((starts.shape[1], member.network.start.shape[1]), np.float32)
     carried = (member, jax.tree.map(np.float32, _OPTIMIZER.init(member.network)), states)

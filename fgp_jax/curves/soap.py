@@ -40,7 +40,7 @@ def scale_by_soap() -> optax.GradientTransformation:
     def update(gradients: Any, state: Any, params: Any = None) -> Any:
         (leaves, tree), count = jax.tree.flatten(gradients), state[0] + 1
         moments = [*map(_with_gradient, state[1], leaves)]
-        steps = tree.unflatten([_step(each, count) for each in moments])
+        steps = jax.tree.unflatten(tree, [_step(each, count) for each in moments])
         is_due = count % _STEPS_PER_BASIS == 1
         return steps, (count, jax.lax.cond(is_due, _with_new_bases, lambda same: same, moments))
 

@@ -94,6 +94,10 @@ def design(
     """
     key = checked_key(key)
     check_space(space)
+    if space._sampled:  # a hypercube of samples would be white noise
+        options: Any = {"criterion": criterion, "norm": norm, "norm_parameters": norm_parameters}
+        options |= {"effort": effort, "shared_candidates": shared_candidates, "chains": chains}
+        return design(key, space._outlined(), n, **options).in_space(space)
     search = DesignSearch(n, criterion, effort, chains)
     factors = norm_factors(space, norm, norm_parameters)
     if space._formulas:
@@ -308,8 +312,10 @@ def design_given(key: PRNGKeyArray, space: Space, n: int, given: Given) -> Runs:
             inputs[name] = Scalar(0, len(values) - 1, integer=True)
         else:
             del inputs[name]
-    kinds = (space.scalars, space.curves)
-    free = Space(*({k: inputs[k] for k in names if k in inputs} for names in kinds))  # type: ignore[misc]
+    parts: Any = (
+        {k: inputs[k] for k in own if k in inputs} for own in (space.scalars, space.curves)
+    )
+    free = Space(*parts)
     unit, chosen = np.zeros((n, space.width)), np.asarray(design(key, free, n).unit)
     for name in free.names:
         unit[:, space.columns(name)] = chosen[:, free.columns(name)]

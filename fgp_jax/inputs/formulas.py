@@ -89,7 +89,7 @@ class Node(NamedTuple):
         if self.kind not in ("sum", "negative", "product") or any(row is None for row in rows):
             return None
         if self.kind != "product":
-            return sum(rows) * (-1 if self.kind == "negative" else 1)
+            return np.sum(rows, axis=0) * (-1 if self.kind == "negative" else 1)
         *factors, last = sorted(rows, key=lambda row: row[:-1].any())
         is_linear = not any(row[:-1].any() for row in factors)
         return math.prod(row[-1] for row in factors) * last if is_linear else None

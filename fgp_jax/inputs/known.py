@@ -59,7 +59,8 @@ def rows_of(space: Space, name: str, value: Any) -> np.ndarray:
     value = sorted(value) if isinstance(value, set | frozenset) else value
     if not np.size(value):
         raise InputError(f"known gives {name!r} no value")
-    return np.asarray(Runs(alone, {name: [value] if np.shape(value) in shapes else value}).matrix)
+    value = [value] if np.shape(value) in shapes else value
+    return np.asarray(Runs(alone, {name: value}).matrix)
 
 
 def axes_given(space: Space, given: Given) -> Axes:

@@ -158,13 +158,20 @@ class Runs:
     def _resampled(self, curves: Mapping[str, Any]) -> "Runs":
         """With each of these curves as declared here, if it is samples on either side."""
         space, changed, blocks = self.space, {}, []
-        for name, own in space.inputs.items():
-            block, other = self.matrix[..., space.columns(name)], curves.get(name)
-            are_curves = isinstance(own, Curve) and isinstance(other, Curve)
-            if are_curves and (own.outline or other.outline) and own.domain == other.domain:  # type: ignore[union-attr]
-                changed[name] = other
-                if own.basis != other.basis:  # type: ignore[union-attr]
-                    block = resampled(block, own.basis, other.basis, bool(other.outline))  # type: ignore[union-attr]
+        for name in space.names:
+            block, own, other = (
+                self.matrix[..., space.columns(name)],
+                space.curves.get(name),
+                curves.get(name),
+            )
+            if (
+                isinstance(own, Curve)
+                and isinstance(other, Curve)
+                and (own.outline or other.outline)
+            ):
+                changed |= {name: other} if own.domain == other.domain else {}
+                if name in changed and own.basis != other.basis:
+                    block = resampled(block, own.basis, other.basis, bool(other.outline))
             blocks.append(block)
         if not changed:
             return self
@@ -246,7 +253,7 @@ def _projected(declared: Curve | Field, grid: Any, samples: ArrayLike) -> Any:
         unit = declared.unit_time(grid)
         if declared.outline and is_concrete(unit) and values.shape[-1:] == unit.shape:
             order = np.argsort(unit)
-            return straight_taps(unit[order], declared.basis.peaks)(values[..., order])
+            return straight_taps(np.sort(unit), declared.basis.peaks)(values[..., order])
         if declared.angle and values.shape[-1:] == unit.shape:
             values = declared._unwrapped(as_floats("t", grid), values)
         return project(declared.basis, unit, values)

@@ -151,6 +151,10 @@ class Space:
         """The curves that keep their samples."""
         return {k: c for k, c in self._curves.items() if isinstance(c, Curve) and c.outline}
 
+    def _outlined(self) -> "Space":
+        """With each of those as its outline."""
+        return self._with_curves({name: each._outlined() for name, each in self._sampled.items()})
+
     def columns(self, name: str) -> slice:
         """The slice of a run's columns that holds the input `name`."""
         if name not in self.names:

@@ -18,11 +18,13 @@ from fgp_jax.gp.core.conditioning import solve_at
 from fgp_jax.gp.core.functions import at_parameters
 from fgp_jax.gp.core.prediction import Prediction
 from fgp_jax.gp.core.process import Drift, Process
+from fgp_jax.gp.core.status import Status
 from fgp_jax.gp.core.training import Training
 from fgp_jax.gp.parts.kernels import Radial
 from fgp_jax.gp.parts.output import OutputScale
 from fgp_jax.gp.parts.profiles import Matern52
 from fgp_jax.gp.parts.spec import ModelSpec
+from fgp_jax.inputs.runs import Runs
 from fgp_jax.models.number import Model
 from fgp_jax.models.surrogate import Surrogate
 from fgp_jax.programs import program
@@ -32,6 +34,7 @@ from fgp_jax.validation.calibration import calibrate
 _SPEC = ModelSpec(kernel=Radial(Matern52()), standardize=True, nugget="estimate")
 # The least share of the variance that is the same in every run.
 _EVEN = 0.25
+_Fields = tuple[Runs, Any, None, Array, Status, Process]
 
 
 @jax.tree_util.register_dataclass
@@ -109,7 +112,7 @@ def doubt_factors(errors: np.ndarray, doubts: np.ndarray, known: np.ndarray) -> 
     return factors, factors @ sizes
 
 
-def tied_fields(direct: Model, drift: Drift, shares: Any, noise: Any, variance: Any) -> tuple:
+def tied_fields(direct: Model, drift: Drift, shares: Any, noise: Any, variance: Any) -> _Fields:
     """The fields of a `Model` with this drift, which works in the direct fit's scaling.
 
     Args:

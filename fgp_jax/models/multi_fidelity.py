@@ -95,10 +95,10 @@ class FusionDrift:
             if process is not None:
                 found = process.predict(rows)
                 mean, std = mean + weights[place] * found.mean, std + weights[place] * found.std
-        # The coarse model's doubt is no less than it says, whatever the few fine runs show.
-        passed = (weights[1:].sum() * line[1]) ** 2 * doubt / self.fusion.variance
-        relative = factors @ jnp.stack(doubts_of(std**2, doubt, mean))
-        scale = jnp.sqrt(jnp.maximum(relative, passed))
+        # So few errors may all be small by chance, so the models' own doubt is the least.
+        least = std**2 + (weights[1:].sum() * line[1]) ** 2 * doubt
+        least /= self.fusion.variance * (1 - self.fusion.noise)
+        scale = jnp.sqrt(jnp.maximum(factors @ jnp.stack(doubts_of(std**2, doubt, mean)), least))
         return (mean - self.scaling.y_center) / self.scaling.y_scale, scale
 
 
@@ -212,7 +212,7 @@ def fit_with_low_fidelity(
         return found, fitted(every)
 
     jobs = [lambda: fit_exactly(key, runs, y, spec, noise_variance=noise), held_out]
-    direct, ((means, variances), (line, *models)) = in_threads(lambda job: job(), jobs)
+    direct, ((means, variances), (line, correction, further)) = in_threads(lambda job: job(), jobs)
     means[0], variances[0] = honestly_left_out(direct)
     held, counts = HeldOut(y, means, variances, np.ones(len(y))), np.ones(len(y), bool)
     weights = stack(held)
@@ -223,12 +223,18 @@ def fit_with_low_fidelity(
     doubts = np.array(doubts_of(own, doubt, y + errors))
     spent = allowance(weights, len(CANDIDATES), len(y)) * (1 + _SPENT_RUNS / len(y))
     factors, typical = doubt_factors(errors * spent**0.5, doubts, counts)
+    typical, stds = max(typical, own.mean()), np.sqrt(np.maximum(factors @ doubts, own))
     # What the fine runs alone take for noise may be what the coarse model explains.
-    share = min(min(map(noise_of, (direct, *models))) / typical, 0.9)
+    share = min(min(map(noise_of, (direct, correction, further))) / typical, 0.9)
     sizes = np.sqrt(np.mean(held.errors**2, axis=1))
     fusion = Fusion(weights, sizes, line, factors / typical, typical, paired_shares(direct), share)
     return _fused(
-        source, direct, *models, fusion, np.array([y + errors, np.sqrt(factors @ doubts)])
+        source,
+        direct,
+        correction,
+        further,
+        fusion,
+        np.array([y + errors, stds]),
     )
 
 
@@ -236,8 +242,8 @@ def _fused(
     source: LowFidelity, direct: Model, correction: Model, wider: Model, fusion: Fusion, held: Any
 ) -> MultiFidelityModel:
     weighted = zip((direct, correction, wider), fusion.weights[[0, 2, 3]], strict=True)
-    processes: Any = [each._process if weight else None for each, weight in weighted]
-    drift = FusionDrift(source, *processes, direct._process.scaling, fusion)
+    alone, corrected, further = (each._process if weight else None for each, weight in weighted)
+    drift = FusionDrift(source, alone, corrected, further, direct._process.scaling, fusion)
     fields = tied_fields(direct, drift, fusion.shares, fusion.noise, fusion.variance)
     return MultiFidelityModel(*fields, direct, held, source, correction, wider, fusion)
 

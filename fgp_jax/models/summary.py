@@ -22,6 +22,7 @@ from fgp_jax.curves.readings import is_on_grid, missed_by_samples, reading_of, r
 from fgp_jax.errors import InputError
 from fgp_jax.gp.core.prediction import Prediction
 from fgp_jax.gp.core.process import Process
+from fgp_jax.gp.core.sizes import MOST_SAMPLES
 from fgp_jax.gp.core.training import Scaling
 from fgp_jax.gp.parts.automatic import QUICK
 from fgp_jax.gp.parts.spec import ModelSpec
@@ -51,8 +52,6 @@ from fgp_jax.validation.stacking import HeldOut, stack
 
 _log = logging.getLogger("fgp_jax")
 _DRAWS = 32
-# A distance between runs takes time as the square of their columns.
-_MOST_SAMPLES = 3000
 # With less weight than this, a part is not worth its time.
 _LEAST_WEIGHT = 0.1
 # The routes' weights and parameters, and the parts of the variance, have seen the held-out runs.
@@ -248,17 +247,17 @@ def summarize(
     is_plain = not model.labels.ids and len(rows) == len(model.y)
     labels = (name, () if is_plain else [*map(model.labels.run, rows)], model.labels.extents)
     key, runs = jax.random.key(0) if key is None else key, model.runs[rows]
-    is_read = is_on_grid(reading.value, model.y)
+    is_read = runs.space.width <= MOST_SAMPLES or not runs.space._sampled
     if not runs.space._sampled:
         direct = fgp.fit(key, runs, y, spec)
-    elif is_read := is_read and runs.space.width <= _MOST_SAMPLES:
+    elif is_read:
         # The curves need every sample, so the process that is tied to them must hold those too.
         direct = fit_exactly(key, runs, y, spec or (QUICK if runs.space.width > 100 else None))
     else:
         _log.warning("%s is fitted as a number, which sees only the inputs' outlines.", name)
         direct = fgp.fit(key, runs, y, spec)
     direct = direct.labelled(*labels, model.labels.crashed)
-    found = is_read and _mixed(reading, model, direct, rows)
+    found = is_read and is_on_grid(reading.value, model.y) and _mixed(reading, model, direct, rows)
     return tied(reading, model, direct, *found).labelled(*direct.labels) if found else direct
 
 
@@ -339,4 +338,4 @@ def tied(
     weighted = process if mix.weight < 1 else None
     drift = SummaryDrift(reading, curves._blend, curves.t, weighted, process.scaling, mix)
     fields = tied_fields(direct, drift, mix.shares, mix.noise, mix.variance)
-    return Summary(*fields, direct, held, curves, mix, reading)  # type: ignore[call-arg]
+    return Summary(*fields, direct, held, curves, mix, reading)  # type: ignore[arg-type]

@@ -52,7 +52,8 @@ def record_section(model: RecordModel) -> dict[str, Any]:
 
 def multi_fidelity_section(model: MultiFidelityModel) -> dict[str, Any]:
     """What it shows of a number with a low fidelity."""
-    found, y = model.leave_one_out(), np.asarray(model.y)
+    found: Any = model.leave_one_out()
+    y = np.asarray(model.y)
     rows, errors = np.isfinite(found.mean), np.asarray(model._fusion.errors) / (y.std() or 1.0)
     mean, std = (np.asarray(each)[rows] for each in (found.mean, found.std))
     share = np.sqrt(np.mean((y[rows] - mean) ** 2)) / (y.std() or 1.0)

@@ -245,7 +245,7 @@ def _measured(target: Target, noise: float | None) -> tuple[np.ndarray, Measured
             )
     seen = on_grid(model.y, t)
     spread = float(np.sqrt(np.nanmean((seen - mean_by_time(seen, t)[None]) ** 2))) or 1.0
-    return np.transpose(columns), Measured(*np.transpose(points), spread, noise)  # type: ignore[call-arg]
+    return np.transpose(columns), Measured(*np.array(points).T, spread, noise)  # type: ignore[call-arg]
 
 
 def _fit(
@@ -284,7 +284,8 @@ def _on_unknowns(draws: Runs, unknown: Sequence[str]) -> list[str]:
     tied: set[str] = set()
     for pair in itertools.combinations([name for name in names if widths[name] > 0], 2):
         ranks = [np.argsort(np.argsort(unit[name])) for name in pair]
-        if abs(np.corrcoef(ranks)[0, 1]) > _CONFOUNDED and max(map(widths.get, pair)) > _SETTLED:  # type: ignore[operator, arg-type]
+        is_open = any(widths[name] > _SETTLED for name in pair)
+        if is_open and abs(np.corrcoef(*ranks)[0, 1]) > _CONFOUNDED:
             tied.update(pair)
             found.append(
                 f"The data cannot tell {pair[0]!r} and {pair[1]!r} apart: a change in one is made "
@@ -297,6 +298,6 @@ def _on_unknowns(draws: Runs, unknown: Sequence[str]) -> list[str]:
             space.inputs[name]._form.is_plain
             and widths[name] > 0
             and abs(np.median(unit[name]) - 0.5) > 0.49
-        ):  # noqa: SIM300
+        ):
             found.append(f"{name!r} lies against a bound, and may really be beyond it.")
     return found

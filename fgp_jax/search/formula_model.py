@@ -28,6 +28,7 @@ from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.models.number import Model, condition, process_of
 from fgp_jax.programs import program
+from fgp_jax.search.margins import lacking
 from fgp_jax.tracing import is_concrete
 
 _SPEC = ModelSpec(kernel=Radial(Matern52()), standardize=True, nugget=1e-6)
@@ -103,9 +104,7 @@ def formula_model(text: str, formula: Node, runs: Runs, outputs: Mapping[Node, M
         raise InputError("a formula's model is made from the values, so outside jit, vmap and grad")
     models = list({id(each): each for each in outputs.values()}.values())
     for each in models:
-        seen = {row.tobytes() for row in np.asarray(each.runs.matrix)}
-        runs = runs.in_space(each.space)
-        runs = runs[np.array([row.tobytes() in seen for row in np.asarray(runs.matrix)])]
+        runs = runs[~lacking(runs, each)]
     if len(runs) > MAX_RUNS:
         raise InputError(f"a formula can be used with a model of up to {MAX_RUNS:,} runs")
     leaves = tuple((leaf, [*map(id, models)].index(id(each))) for leaf, each in outputs.items())

@@ -127,6 +127,10 @@ def pinned(model: Model) -> Model:
 
 def lacking(runs: Runs, model: Model) -> Bool[np.ndarray, "runs"]:
     """Whether each run is one that this output's model has not seen."""
-    own = np.asarray(runs.in_space(model.space).matrix)
-    seen = {row.tobytes() for row in np.asarray(model.runs.matrix)}
+    # Rounded, since the outline of a run may differ in its last digits from call to call.
+    own, known = (
+        np.round(np.asarray(each.matrix) / model.space.scale[None], 11) + 0.0
+        for each in (runs.in_space(model.space), model.runs)
+    )
+    seen = {row.tobytes() for row in known}
     return np.array([row.tobytes() not in seen for row in own], bool)

@@ -200,11 +200,11 @@ def match(
     if tolerance is not None and not 0 < tolerance < math.inf:
         raise InputError(f"tolerance must be a positive number, got {tolerance!r}")
     find, limits = model_lookup(model), limits_of(subject_to)
-    space = search_space(model.runs.space, space)
     if isinstance(target, Mapping) and (output is not None or not target):
         raise InputError("a dict of targets must name at least one output, and takes no output=")
     stated = target if isinstance(target, Mapping) else {output: target}
     targets = [target_of(*find(name, True), each) for name, each in stated.items()]
+    space = search_space(targets[0].model.space, space)
     if isinstance(noise, Mapping):
         noise = {find(name, True)[0]: std for name, std in noise.items()}
     limited = [(limit, find(limit.name)[1]) for limit in limits]

@@ -12,10 +12,12 @@ import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 import fgp_jax as fgp
 from fgp_jax.errors import InputError
+from fgp_jax.gp.core.sizes import MOST_SAMPLES
 from fgp_jax.inputs.computed import require_computable
 from fgp_jax.inputs.formulas import (
     LONGEST,
@@ -27,6 +29,7 @@ from fgp_jax.inputs.formulas import (
     sides_of,
 )
 from fgp_jax.inputs.known import Given
+from fgp_jax.inputs.runs import Runs
 from fgp_jax.inputs.space import Space
 from fgp_jax.models.surrogate import checked_model
 
@@ -275,6 +278,12 @@ def members(model: Any) -> Mapping[str, Any]:
     return {name or PLAIN: each for name, each in checked_model(model).outputs.items()}
 
 
+def searched_runs(model: Any) -> Runs:
+    """The runs as a search sees them: by their outlines, unless its models hold every sample."""
+    are_whole = all(each.space._sampled for each in members(model).values())
+    return model.runs if are_whole and model.space.width <= MOST_SAMPLES else model.runs._outlined()
+
+
 def model_lookup(model: Any) -> Callable[..., tuple[str, Any]]:
     """A function from a name to its full spelling and its model. It makes each summary once."""
     outputs = members(model)
@@ -283,7 +292,12 @@ def model_lookup(model: Any) -> Callable[..., tuple[str, Any]]:
     @functools.cache
     def model_of(quantity: Quantity) -> Any:
         own = outputs[quantity.output]
-        return fgp.summarize(own, quantity.summary, own.spec) if quantity.summary else own
+        if not quantity.summary:
+            return own
+        found = fgp.summarize(own, quantity.summary, own.spec)
+        if found.space._sampled and not searched_runs(model).space._sampled:
+            return fgp.fit(jax.random.key(0), found.runs, found.y, own.spec)
+        return found
 
     @functools.cache
     def find(text: str | None, curves: bool = False) -> tuple[str, Any]:
@@ -292,6 +306,6 @@ def model_lookup(model: Any) -> Callable[..., tuple[str, Any]]:
         from fgp_jax.search.formula_model import formula_model
 
         models = {leaf: model_of(quantity) for leaf, quantity in found.outputs.items()}
-        return found.text, formula_model(found.text, found.tree, model.runs, models)
+        return found.text, formula_model(found.text, found.tree, searched_runs(model), models)
 
     return find

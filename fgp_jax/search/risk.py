@@ -205,7 +205,7 @@ def _tried(model: Any, models: Sequence[Model], failed: Runs | None) -> tuple[Ru
     runs = model.runs.append(Runs.from_matrix(model.space, rows))
     if failed is not None:
         require_runs(failed)
-        more = np.asarray(in_model_space(models[0], failed)[0].matrix)
+        more = np.asarray(in_model_space(models[0], failed)[0].in_space(model.space).matrix)
         # Read from a table again, a run may differ in its last digits.
         known, close = np.asarray(runs.matrix), 1e-9 * model.space.scale[None]
         is_new = [not (abs(known - row[None]) <= close).all(axis=1).any() for row in more]

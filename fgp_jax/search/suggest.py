@@ -33,6 +33,7 @@ from fgp_jax.search.question import (
     as_constraints,
     model_lookup,
     question_of,
+    searched_runs,
 )
 from fgp_jax.settings import BySettings
 from fgp_jax.tracing import array_module, is_concrete, require_key, row_of
@@ -101,7 +102,8 @@ def suggest(
     question = goal._asked(question_of(objective, maximize, subject_to))
     if objective is not None and not question.objectives:
         raise InputError(f"the goal {goal.name!r} needs limits in subject_to, and no objective")
-    space = search_space(model.runs.space, space)
+    runs = searched_runs(model)
+    space = search_space(runs.space, space)
     given = given_in(space, known)
     if goal._seeks_optimum:
         question, space = as_constraints(question, model, space)
@@ -110,8 +112,8 @@ def suggest(
     if len(set(names[: len(question.objectives)])) < len(question.objectives):
         raise InputError(f"the objectives must differ, got {objective!r}")
     if is_concrete(model.runs, lost, [each.runs for each in models]):
-        made = np.asarray(model.runs.matrix)
-        lost = np.concatenate([lost, *(made[lacking(model.runs, each)] for each in models)])
+        made = np.asarray(runs.matrix)
+        lost = np.concatenate([lost, *(made[lacking(runs, each)] for each in models)])
     # Under the caller's jit this gives a tracer, even if every argument is a constant.
     key, first = jax.random.fold_in(key, 0), len(question.objectives)
     ends, idle = question.ends, []

@@ -176,3 +176,13 @@ def test_long_runs_with_rough_inputs_work_with_every_use(tmp_path):
     assert effects[-1, :200].max() < 1e-2 * effects[-1].max()  # the end cannot move the start
     fgp.write_report(model, tmp_path / "report.html")
     assert "hidden states" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_a_number_beside_rough_curves_is_searched_by_their_outlines():
+    t, u, y = record(7, 80, runs=14)
+    outputs = {"level": fgp.OutputCurve(t, y), "total": u.mean(axis=1)}
+    model = fgp.fit(KEY, runs_of(t, u), outputs, fgp.paper_model(starts=1), routes=["components"])
+    run = fgp.suggest(KEY, model, objective="total", subject_to="max(level) <= 99")
+    assert run.curve("pump", t).mean() < np.median(outputs["total"])
+    assert fgp.design(KEY, model.space, 3, effort=0).space == model.space

@@ -16,6 +16,8 @@ _STEPS = ((40, 10), (100, 20), (250, 25), (_FEW_RUNS, 50), (1000, 100), (math.in
 _PIECE_STEPS = [step for limit, step in _STEPS if limit > _FEW_RUNS]
 # It divides every size that is built in pieces.
 STRIP_ROWS = math.gcd(*_PIECE_STEPS)
+# In a run of a process that holds every sample. A distance takes time as the square of these.
+MOST_SAMPLES = 3000
 
 
 def padded_size(n: int) -> int:
