@@ -58,6 +58,10 @@ def in_time(count: int) -> None:
     compare("the number in release 1.0.0", ((k, each[1], numbers[k]) for k, each in found.items()))
 
 
+def untouched(count: int) -> range:
+    return range(systems.UNTOUCHED, systems.UNTOUCHED + count)
+
+
 def unseen(count: int) -> None:
     def row(seed: int) -> tuple[str, np.ndarray, float]:
         name, train, test = systems.draw_histories(seed)
@@ -66,7 +70,7 @@ def unseen(count: int) -> None:
         ours, plain = (scored(fgp.predict(each, as_runs(test)), test.y) for each in models)
         return name, np.array(ours), plain[0]
 
-    compare("components alone", map(row, systems.UNTOUCHED + np.arange(UNSEEN_SYSTEMS)))
+    compare("components alone", map(row, untouched(UNSEEN_SYSTEMS)))
 
 
 def hard(count: int) -> None:
@@ -78,7 +82,7 @@ def hard(count: int) -> None:
         ours = scored(fgp.predict(model, as_runs(test)), test.y)
         return name, np.array(ours), history_score(gru.predicted_histories(train, test), test.y)
 
-    compare("a GRU", map(row, systems.UNTOUCHED + np.arange(2 * len(hard_systems.FAMILIES))))
+    compare("a GRU", map(row, untouched(2 * len(hard_systems.FAMILIES))))
 
 
 def peer(count: int) -> None:
