@@ -6,6 +6,7 @@ the sampler runs on a radial interpolant of a few hundred, which are added where
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -29,6 +30,8 @@ _KINDS = (
 _LEVELS, _USUAL_NOISE = np.geomspace(1e-3, 10, 25), 0.1
 # The model's errors have heavy tails: factors on their variance, and the chance of each.
 _INFLATIONS, _CHANCES = np.array([1.0, 5.0]), np.array([0.75, 0.25])
+# A kind of noise whose log-likelihood is so far below the best one's does not count.
+_UNLIKELY = 7.0
 
 
 class Measured(NamedTuple):
@@ -92,7 +95,15 @@ class Likelihood:
             self._parts.append((basis, 1 / variances.reshape(-1, len(sizes)), constants.ravel()))
 
     def __call__(self, means: Float[np.ndarray, "draws points"]) -> Float[np.ndarray, "draws"]:
-        return scipy.special.logsumexp(self._terms(means)[0], axis=1)
+        logs = self._terms(means)[0]
+        most = logs.max(axis=1)
+        return most + np.log(np.exp(np.maximum(logs - most[:, None], -50)).sum(axis=1))
+
+    def narrow(self, means: Float[np.ndarray, "draws points"]) -> None:
+        """Drop the kinds of noise that none of these likely means supports, to save their time."""
+        logs = self._terms(means)[0].reshape(len(means), len(self._parts), -1).max(axis=2)
+        is_kept = (logs > logs.max(axis=1, keepdims=True) - _UNLIKELY).any(axis=0)
+        self._parts = list(itertools.compress(self._parts, is_kept))
 
     def verdict(self, mean: Float[np.ndarray, "points"]) -> tuple[float, float]:
         """The likely size of the noise, and the chance of residuals as large under any noise."""
@@ -171,6 +182,10 @@ def sample_unknowns(
                 problem.measured, covariances, np.split(missed, edges, axis=1), strict=False
             )
         ]
+
+        for each, means in zip(likelihoods, np.split(values[-batch:], edges, axis=1), strict=False):
+            if turn:
+                each.narrow(means)
 
         def log_density(
             box: np.ndarray, likelihoods: Any = likelihoods, function: Any = interpolated
