@@ -23,7 +23,7 @@ _ROUNDS, _PARTICLES, _MOVES, _MOST_STAGES = 5, 400, 5, 60
 _KINDS = (
     (1, 1.0, 1.0),
     *((1, reach, white) for reach in (0.04, 0.15, 0.6) for white in (0.0, 0.4)),
-    *((2, reach, white) for reach in (0.08, 0.3) for white in (0.002, 0.1)),
+    *((2, reach, white) for reach in (0.06, 0.12, 0.25, 0.5) for white in (0.0, 0.1)),
 )
 # Its standard deviation is even in the logarithm from the first share of the output's spread to the
 # second, and ever less likely beyond.
@@ -32,6 +32,8 @@ _LEVELS, _USUAL_NOISE = np.geomspace(1e-3, 10, 25), 0.1
 _INFLATIONS, _CHANCES = np.array([1.0, 5.0]), np.array([0.75, 0.25])
 # A kind of noise whose log-likelihood is so far below the best one's does not count.
 _UNLIKELY = 7.0
+# Of the misfit. Without it, very smooth noise would seem to leave fine detail exact.
+_ROUGHNESS = 0.1
 
 
 class Measured(NamedTuple):
@@ -59,12 +61,16 @@ class Measured(NamedTuple):
         smooth = np.exp(-(abs((self.places[:, None] - self.places[None]) / reach) ** power))
         return (1 - white) * is_same * smooth + np.diag(white / self.counts + 1e-6)
 
-    def with_margin(self, covariance: np.ndarray) -> np.ndarray:
-        """A model's errors are not quite of the shapes that it expects, so some may have any."""
+    def with_margin(self, covariance: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Errors are never quite of the shapes that are expected, so a share of them may have any.
+
+        That holds for the model's `covariance`, and for the noise that the best of `means` leaves.
+        """
+        white = _ROUGHNESS**2 * np.mean((means - self.values[None]) ** 2, axis=1).min()
         stds = np.sqrt(np.diag(covariance) + (1e-6 * self.spread) ** 2)
         near = np.exp(-abs(self.places[:, None] - self.places[None]) / 0.2)
         near *= 0.5 + 0.5 * (self.experiments[:, None] == self.experiments[None])
-        return covariance + np.outer(stds, stds) * (0.5 * near + 0.02 * np.eye(len(stds)))
+        return covariance + 0.5 * np.outer(stds, stds) * near + np.diag(0.02 * stds**2 + white)
 
 
 @dataclasses.dataclass
@@ -176,16 +182,13 @@ def sample_unknowns(
 
         if turn in (0, 2):
             covariances = problem.covariances(best)
-        likelihoods = [
-            Likelihood(each, each.with_margin(own + lost.T @ lost / len(lost)))
-            for each, own, lost in zip(
-                problem.measured, covariances, np.split(missed, edges, axis=1), strict=False
-            )
-        ]
-
-        for each, means in zip(likelihoods, np.split(values[-batch:], edges, axis=1), strict=False):
+        likelihoods = []
+        lost, latest = (np.split(each, edges, axis=1) for each in (missed, values[-batch:]))
+        for i, each in enumerate(problem.measured):
+            covariance = covariances[i] + lost[i].T @ lost[i] / len(missed)
+            likelihoods.append(Likelihood(each, each.with_margin(covariance, latest[i])))
             if turn:
-                each.narrow(means)
+                likelihoods[i].narrow(latest[i])
 
         def log_density(
             box: np.ndarray, likelihoods: Any = likelihoods, function: Any = interpolated
