@@ -126,7 +126,8 @@ class Hidden(Route):
 
     def update(self, state: HiddenState, runs: Runs, y: OutputCurve, known: int) -> HiddenState:
         """Each member trains on for a while, on all runs."""
-        nodes = hidden_grid(runs.space, y)
+        steps = len(state.head.clock)
+        nodes = y.t if state.to_times is None else np.linspace(y.t[0], y.t[-1], steps)
         lesson = lesson_of([(tape_of(state.gauges, state.head, runs), at_steps(y, nodes))])
         members = self.trained_on(np.random.default_rng(known), lesson, len(nodes), state.members)
         return state._replace(members=members, limits=lesson.limits)

@@ -157,7 +157,7 @@ class Runs:
 
     def _resampled(self, curves: Mapping[str, Any]) -> "Runs":
         """With each of these curves as declared here, if it is samples on either side."""
-        space, changed, blocks = self.space, {}, []
+        space, changed, blocks = self.space, dict[str, Curve](), []
         for name in space.names:
             block, own, other = (
                 self.matrix[..., space.columns(name)],

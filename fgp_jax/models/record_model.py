@@ -24,6 +24,7 @@ from fgp_jax.curves.records import (
 from fgp_jax.curves.tapes import head_of, tape_of
 from fgp_jax.curves.timeline import curves_on_axis
 from fgp_jax.errors import ExtrapolationWarning, InputError, warn, whole_number
+from fgp_jax.inputs.curve import Curve
 from fgp_jax.inputs.kinds import Category
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.output_curve import OutputCurve
@@ -255,8 +256,10 @@ class RecordModel(Surrogate):
     def _warn_if_outside(self, new: Runs) -> None:
         found = []
         for name, declared in self.space.inputs.items():
-            seen = [np.ravel(runs[name]) for runs, _ in ((self.runs, None), *self.later)]
-            values, every = np.asarray(new[name]), np.concatenate(seen)
+            values, *seen = (
+                _values(runs, name) for runs in (new, self.runs, *(r for r, _ in self.later))
+            )
+            every = np.concatenate(seen)
             low, high = every.min(), every.max()
             slack = _SLACK * (high - low) + 1e-9 * max(abs(low), abs(high))
             if isinstance(declared, Category):
@@ -268,6 +271,13 @@ class RecordModel(Surrogate):
             warn(
                 "extrapolating beyond the training range: " + "; ".join(found), ExtrapolationWarning
             )
+
+
+def _values(runs: Runs, name: str) -> np.ndarray:
+    """An input's values in all runs. A spline's coefficients may lie far beyond its own."""
+    if not isinstance(curve := runs.space.inputs[name], Curve) or curve.outline:
+        return np.ravel(runs[name])
+    return np.ravel(runs.curve(name, np.linspace(*curve.domain, curve.size)))
 
 
 def fit_record(key: Array, runs: Runs, y: OutputCurve, route: Hidden) -> RecordModel:

@@ -197,6 +197,8 @@ def fit_several(
             explained(name, fgp.fit, key, *data, specs[name], noise_variance=noise, **more)
         )
         rows.append(own)
+    if all(each.kind == "record" and len(each.runs) == len(runs) for each in models):
+        runs = models[0].runs  # whose space lets later tables have any length
     return Models(runs, tuple(models), tuple(rows), tuple(y)).labelled()
 
 

@@ -285,7 +285,7 @@ def _on_unknowns(draws: Runs, unknown: Sequence[str]) -> list[str]:
     for pair in itertools.combinations([name for name in names if widths[name] > 0], 2):
         ranks = [np.argsort(np.argsort(unit[name])) for name in pair]
         is_open = any(widths[name] > _SETTLED for name in pair)
-        if is_open and abs(np.corrcoef(*ranks)[0, 1]) > _CONFOUNDED:
+        if is_open and abs(np.corrcoef(ranks[0], ranks[1])[0, 1]) > _CONFOUNDED:
             tied.update(pair)
             found.append(
                 f"The data cannot tell {pair[0]!r} and {pair[1]!r} apart: a change in one is made "

@@ -186,3 +186,14 @@ def test_a_number_beside_rough_curves_is_searched_by_their_outlines():
     run = fgp.suggest(KEY, model, objective="total", subject_to="max(level) <= 99")
     assert run.curve("pump", t).mean() < np.median(outputs["total"])
     assert fgp.design(KEY, model.space, 3, effort=0).space == model.space
+
+
+@pytest.mark.parametrize("rows", [np.arange(300), np.arange(300)[::-1], np.r_[:100, 99:300]])
+def test_a_logger_may_write_dates_backwards_or_twice(rows):
+    _, u, y = record(8, 300)
+    days = pd.date_range("2024-01-01", periods=300).strftime("%Y-%m-%d")
+    table = pd.DataFrame({"date": days, "rain": u[0], "flow": y[0]}).iloc[rows]
+    data = fgp.read_table(table.reset_index(drop=True), output="flow", time="date")
+    np.testing.assert_array_equal(data.y.t, 86400 * np.arange(300))
+    np.testing.assert_allclose(data.y.values, y)
+    np.testing.assert_allclose(data.runs["rain"], u, atol=1e-9)

@@ -112,10 +112,14 @@ def _timestamps(cells: Sequence[Cell]) -> np.ndarray | None:
     return None if None in found else np.array(found, object)
 
 
-def _moves_one_way(table: Sheet, column: int, runs: np.ndarray) -> bool:
+def ordinals(table: Sheet, column: int) -> np.ndarray:
+    """Numbers in the order of a column of numbers or dates; NaN for anything else."""
     t = _timestamps(table.columns[column])
-    t = table.parse(column)[0] if t is None else (t - t.min()).astype(float)
-    order = np.argsort(runs, kind="stable")
+    return table.parse(column)[0] if t is None else (t - t.min()).astype(float)
+
+
+def _moves_one_way(table: Sheet, column: int, runs: np.ndarray) -> bool:
+    t, order = ordinals(table, column), np.argsort(runs, kind="stable")
     steps = np.diff(t[order])[np.diff(runs[order]) == 0]
     if not steps.size or np.isnan(t).any() or np.mean(steps == 0) > 0.5:
         return False

@@ -13,7 +13,7 @@ from fgp_jax.errors import InputError
 from fgp_jax.inputs.kinds import Field
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.space import Space
-from fgp_jax.tables.cells.axis import axis_column, axis_name, axis_values, is_axis
+from fgp_jax.tables.cells.axis import axis_column, axis_name, axis_values, is_axis, ordinals
 from fgp_jax.tables.cells.names import as_typed, bare_name, folded, is_run_label, is_unnamed
 from fgp_jax.tables.cells.sheet import Sheet
 from fgp_jax.tables.cells.values import Cell, is_missing, split_unit
@@ -237,6 +237,8 @@ def as_long(
     for run in (*_possible_ids(table, free), None):
         others = [c for c in free if c != run and c not in (curves or ())]
         labels = _restarts(table, others, time) if run is None else run_labels(table, run)
+        if run is None and not labels and (time or curves):
+            labels = _one_record(table, others, time)
         if not labels or 2 * len(set(labels)) > len(table):
             continue
         runs = np.unique(labels, return_inverse=True)[1]
@@ -265,7 +267,10 @@ def as_long(
         by = "where t starts again" if run is None else quoted(table.names[run])
         count = counted(runs.max() + 1, "run")
         say = table.notices.tell if plainly else table.notices.caution
-        say(f"Took {table.source} as a long table of {count}, told apart by {by}.")
+        if run is None and not runs.max() and (time or curves):
+            table.notices.tell(f"Took {table.source} as one run, with a row for each time.")
+        else:
+            say(f"Took {table.source} as a long table of {count}, told apart by {by}.")
         for column in sorted(changing):
             _report_changing(table, column, None if curves else run, axis)
         return run_rows(long, {axis, *varying}), long
@@ -292,6 +297,17 @@ def _restarts(table: Sheet, columns: list[int], time: str | None) -> list[str]:
             starts = np.append(True, np.diff(t) <= 0)
             if (t[starts] == t[0]).all():
                 return list(map(str, np.cumsum(starts)))
+    return []
+
+
+def _one_record(table: Sheet, columns: list[int], time: str | None) -> list[str]:
+    """One run, if the times or dates go one way but for a few slips, as a logger's do."""
+    for column in columns:
+        if column in table.matches(time or "") or is_axis(table.names[column]):
+            steps = np.diff(ordinals(table, column))
+            is_named_text = column in table.matches(time or "") and np.isnan(steps).all()
+            if len(steps) and (is_named_text or max(np.mean(steps > 0), np.mean(steps < 0)) > 0.98):
+                return ["1"] * len(table)
     return []
 
 
