@@ -96,5 +96,6 @@ def test_arrays_are_of_the_kind_that_is_annotated():
     faults += [fault for each in objects for fault in faults_of(each, arguments)]
     posterior = fgp.load(Path(__file__).parent / "model_files/version1/posterior.fgp")
     name, declared = next(iter(posterior.space.curves.items()))
-    faults += faults_of(posterior, {"name": name, "t": np.linspace(*declared.domain, 5)})
+    arguments = {"key": KEY, "new": posterior.runs[:2], "name": name}
+    faults += faults_of(posterior, arguments | {"t": np.linspace(*declared.domain, 5)})
     assert not faults, "\n".join(faults)

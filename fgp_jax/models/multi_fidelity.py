@@ -154,7 +154,7 @@ class MultiFidelityModel(LeaningModel):
     def describe(self) -> str:
         y, (weights, errors, *_) = np.asarray(self.y), jax.device_get(self._fusion)
         share = np.sqrt(np.nanmean((y - np.asarray(self._held_out)[0]) ** 2)) / (errors[0] or 1.0)
-        helped = ["the low fidelity", f"leaves {share:.0%} of the error of the fine runs alone"]
+        helped = ["the low fidelity", f"leaves {share:.1%} of the error of the fine runs alone"]
         rows = zip(CANDIDATES, weights, errors, strict=True)
         parts = [["", "weight", "RMSE"], *([k, f"{w:.0%}", f"{e:.3g}"] for k, w, e in rows)]
         output = "" if self.labels.output is None else f" of {self.labels.output!r}"

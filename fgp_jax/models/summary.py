@@ -24,7 +24,8 @@ from fgp_jax.gp.core.prediction import Prediction
 from fgp_jax.gp.core.process import Process
 from fgp_jax.gp.core.sizes import MOST_SAMPLES
 from fgp_jax.gp.core.training import Scaling
-from fgp_jax.gp.parts.automatic import QUICK
+from fgp_jax.gp.parts.kernels import Radial
+from fgp_jax.gp.parts.profiles import Matern52
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.inputs.output_curve import OutputCurve
 from fgp_jax.inputs.runs import Runs
@@ -52,6 +53,11 @@ from fgp_jax.validation.stacking import HeldOut, stack
 
 _log = logging.getLogger("fgp_jax")
 _DRAWS = 32
+# Learned norms take time as the cube of a curve's size, so beyond this the direct fit has none.
+_FEW_SAMPLES = 100
+_PLAIN = ModelSpec(
+    kernel=Radial(Matern52()), standardize=True, prior=True, nugget="estimate", starts=1
+)
 # With less weight than this, a part is not worth its time.
 _LEAST_WEIGHT = 0.1
 # The routes' weights and parameters, and the parts of the variance, have seen the held-out runs.
@@ -252,7 +258,7 @@ def summarize(
         direct = fgp.fit(key, runs, y, spec)
     elif is_read:
         # The curves need every sample, so the process that is tied to them must hold those too.
-        direct = fit_exactly(key, runs, y, spec or (QUICK if runs.space.width > 100 else None))
+        direct = fit_exactly(key, runs, y, _PLAIN if runs.space.width > _FEW_SAMPLES else spec)
     else:
         _log.warning("%s is fitted as a number, which sees only the inputs' outlines.", name)
         direct = fgp.fit(key, runs, y, spec)
