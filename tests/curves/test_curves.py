@@ -277,9 +277,12 @@ def test_a_summary_serves_every_use_of_a_model(tmp_path):
     assert fgp.sobol_indices(KEY, model, points=1024).total["stiffness"] == pytest.approx(
         total, abs=0.05
     )
-    own, other = np.asarray(RUNS.matrix)[np.indices((18, 18)).reshape(2, -1)]
-    between = spring(fgp.Runs.from_matrix(SPACE, np.c_[own[:, :2], other[:, 2:]])).values.max(1)
-    peaks = np.repeat(Y.values.max(axis=1), 18)
+    # Each input varies as it does among the runs, but independently of the others.
+    first, second, own, other = np.asarray(RUNS.matrix)[
+        np.random.default_rng(0).choice(18, (4, 4000))
+    ]
+    matrices = (np.c_[first[:, 0], second[:, 1], load[:, 2:]] for load in (own, other))
+    peaks, between = (spring(fgp.Runs.from_matrix(SPACE, m)).values.max(1) for m in matrices)
     share = np.mean((between - peaks) ** 2) / 2 / peaks.var()
     assert fgp.importance(model)["load"] == pytest.approx(min(share, 1), abs=0.05)
     slope = fgp.mean_derivative(KEY, model, "load", points=1024)
