@@ -28,36 +28,30 @@ plugins:
 nav:
   - Start: index.md
   - Tutorial: tutorial.md
-  - Recipes:
+  - Tasks:
       - your-data.md
       - your-simulator.md
       - inputs.md
-      - designs.md
       - outputs.md
       - records.md
       - multi-fidelity.md
+      - trust.md
       - sensitivity.md
       - optimization.md
-      - limits.md
-      - bayesian.md
+      - calibration.md
+      - models.md
+  - Research:
       - pure-core.md
       - own-parts.md
-      - studies.md
-  - Explanations:
-      - models.md
-      - trust.md
-      - mathematics.md
       - reproduction.md
       - springback.md
-      - calculix.md
+      - mathematics.md
       - architecture.md
   - Reference:
       - glossary.md
-      - commands.md
       - benchmarks.md
       - file-formats.md
-      - model-files.md
-      - coming-from-r.md
       - troubleshooting.md
-      - changelog.md
+      - commands.md
       - api.md
+      - changelog.md

@@ -1,1 +1,1 @@
-"""The springback application on the finite-element solver CalculiX; see docs/calculix.md."""
+"""The springback application on the finite-element solver CalculiX; see docs/springback.md."""

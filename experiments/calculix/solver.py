@@ -71,10 +71,10 @@ class Mesh:
         self.lines += [f"*NSET, NSET={name}", *map(str, nodes)]
 
 
-def channel_mesh(refinement: int) -> str:
+def channel_mesh(refinement: float) -> str:
     """The strip, in bricks of 1 mm by half its thickness over `refinement`, and the tools."""
-    mesh, facets = Mesh(), FACETS * refinement
-    along, across = round(LENGTH) * refinement, 2 * refinement
+    mesh, facets = Mesh(), round(FACETS * refinement)
+    along, across = round(LENGTH * refinement), round(2 * refinement)
 
     def die(i: int, up: float) -> Point:
         radius, angle = RADIUS - 1 + up, min(max(i - 1, 0) / facets, 1) * math.pi / 2
@@ -149,7 +149,7 @@ def solve(deck: Path, increment: float) -> dict[str, Any] | None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("deck", type=Path)
-    parser.add_argument("--refinement", type=int, default=1)
+    parser.add_argument("--refinement", type=float, default=1)
     arguments = parser.parse_args()
     arguments.deck.with_name("mesh.inp").write_text(channel_mesh(arguments.refinement))
     # Now and then an increment diverges so fast that ccx stops before it can cut it back.

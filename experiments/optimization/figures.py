@@ -1,4 +1,4 @@
-"""The pictures and figures of the tutorial and of the pages on limits and on sensitivity.
+"""The pictures and figures of the tutorial and of the pages on optimisation and on sensitivity.
 
 `python -m experiments.optimization.figures [tutorial] [limits] [sensitivity]`
 """
@@ -47,12 +47,14 @@ def tutorial() -> None:
         vectorized=True,
         updating="deferred",
     )
-    print(f"direct search: {direct.fun:.2f} degrees")
-    print("the best after each run:", np.minimum.accumulate(angles)[14:].round(2))
-    figure, t = Figure(figsize=(9, 6), layout="constrained"), np.linspace(0, 70, 200)
-    (left, right), below = figure.subplots(2, 2)
-    fgp.plots.mean_derivative(page["slope"], ax=left)
-    fgp.plots.convergence(fgp.History(runs, angles, {}, 15), ax=right)
+    print(f"direct search: {direct.fun:.2f} degrees in {direct.nit} generations")
+    left, right = (figure := Figure(figsize=(9, 3.6), layout="constrained")).subplots(1, 2)
+    fgp.plots.leave_one_out(page["model"], ax=left)
+    fgp.plots.mean_derivative(page["slope"], ax=right)
+    figure.savefig(DOCS / "images" / "tutorial_fit.png", dpi=100)
+    figure, t = Figure(figsize=(12, 3.3), layout="constrained"), np.linspace(0, 70, 200)
+    left, *below = figure.subplots(1, 3)
+    fgp.plots.convergence(fgp.History(runs, angles, {}, len(page["design"])), ax=left)
     for ax, name, label in zip(below, space.names, ("friction", "force (kN)"), strict=True):
         styled_axes(ax).grid(False)
         ax.plot(t, runs.curve(name, t).T, color=Colour.LIGHT_GREY)
@@ -66,7 +68,7 @@ def tutorial() -> None:
 
 def limits() -> None:
     """Draw the search for the least springback within a margin, and the front between the two."""
-    page = run_page("limits.md", 2)
+    page = run_page("optimization.md")
     history, t = page["history"], page["travel"]
     figure = Figure(figsize=(12, 3.3), layout="constrained")
     left, middle, right = figure.subplots(1, 3)

@@ -1,4 +1,4 @@
-"""Saving and loading models of any kind. docs/model-files.md describes the format."""
+"""Saving and loading models of any kind. docs/file-formats.md describes the format."""
 
 import importlib
 import os

@@ -1,4 +1,4 @@
-"""The record of one run on disk. docs/your-simulator.md describes the format."""
+"""The record of one run on disk. docs/file-formats.md describes the format."""
 
 import dataclasses
 import json

@@ -49,8 +49,13 @@ class _Cure(NamedTuple):
     scale: Scale
 
 
-def guard(key: PRNGKeyArray, model: Model, maximize: bool, rescale: bool = True) -> Guarded:
-    """`model` itself, or a fit of its spec without the penalties or, if it may, rescaled."""
+def guard(
+    key: PRNGKeyArray, model: Model, maximize: bool, rescale: bool = True, plateaus: bool = True
+) -> Guarded:
+    """`model` itself, or a fit of its spec without the penalties or, if it may, rescaled.
+
+    With `plateaus`, a worst value that several runs share may be a penalty even with no gap to it.
+    """
     least, untouched = process_of(model).structure.least_runs, Guarded(model, model.runs[:0], None)
     # A fit of the spec would lose what a summary draws on, and take minutes for very many runs.
     if not model._is_plain:
@@ -58,7 +63,7 @@ def guard(key: PRNGKeyArray, model: Model, maximize: bool, rescale: bool = True)
     y, spread = np.asarray(model.y), _spread_runs(model.runs)
     every = np.ones(len(y), bool)
     with np.errstate(over="ignore", invalid="ignore"):  # a penalty may be the largest float
-        subsets = _below_gaps(-y if maximize else y, spread, least)
+        subsets = _below_gaps(-y if maximize else y, spread, least, plateaus)
         if not subsets and not (rescale and _tail_side(y[spread])):
             return untouched
         cures = [
@@ -74,7 +79,8 @@ def guard(key: PRNGKeyArray, model: Model, maximize: bool, rescale: bool = True)
 
 def guard_limited(key: PRNGKeyArray, model: Model, limit: Limit) -> tuple[Guarded, np.ndarray]:
     """The same for an output with a limit, and the limit's ends on the guarded model's scale."""
-    guarded, ends = guard(key, model, limit.upper == math.inf), np.array(limit[1:])
+    # The objective pushes a search to where such an output levels off, and those runs teach it.
+    guarded, ends = guard(key, model, limit.upper == math.inf, plateaus=False), np.array(limit[1:])
     y, scaled = np.asarray(model.y), guarded.scale(ends)
     # A cure must neither leave out runs that keep the limit, nor put the limit out of reach.
     kept = (
@@ -101,7 +107,7 @@ def _spread_runs(runs: Runs) -> Bool[np.ndarray, "runs"]:
 
 
 def _below_gaps(
-    losses: Float[np.ndarray, "runs"], spread: np.ndarray, least: int
+    losses: Float[np.ndarray, "runs"], spread: np.ndarray, least: int, plateaus: bool
 ) -> list[Bool[np.ndarray, "runs"]]:
     """The runs below the first and the widest suspect gap, or below a plateau at the worst."""
     values, counts = np.unique(losses, return_counts=True)
@@ -110,7 +116,7 @@ def _below_gaps(
     tops, ratios = values[1:-1], np.diff(values)[1:] / (values[1:-1] - values[0])
     below = np.searchsorted(np.unique(losses[spread]), tops, side="right")
     suspect = (ratios > 1) & (np.maximum(below - 1, 0) * np.log1p(ratios) > -math.log(_GAP_CHANCE))
-    suspect[-1] |= counts[-1] >= 3 and below[-1] >= 5
+    suspect[-1] |= plateaus and counts[-1] >= 3 and below[-1] >= 5
     suspect &= (below >= 3) & (np.cumsum(counts)[1:-1] >= least)
     cuts = {tops[suspect][0], tops[suspect][ratios[suspect].argmax()]} if suspect.any() else set()
     return [losses <= cut for cut in sorted(cuts)]

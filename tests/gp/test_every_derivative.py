@@ -1,4 +1,4 @@
-"""The table that ends docs/pure-core.md: each function in each argument, against differences."""
+"""The table of derivatives in the manual: each function in each argument, against differences."""
 
 import dataclasses
 

@@ -166,6 +166,15 @@ def test_penalties_in_a_limited_output_do_not_mislead():
     )
 
 
+def test_a_limited_output_that_levels_off_is_not_taken_for_penalties():
+    runs = fgp.Runs.from_unit(SPACE, stats.qmc.Halton(2, seed=1).random(20))
+    y, told = outputs(runs), []
+    y["heat"] = np.minimum(y["heat"], np.sort(y["heat"])[-5])
+    options = {"objective": "cost", "subject_to": "heat <= 0.5", "tell": told.append}
+    fgp.suggest(KEY, fgp.fit(KEY, runs, y, SPEC), **options)
+    assert not any("penalties" in each for each in told)
+
+
 def test_two_objectives_spread_along_their_front():
     def simulator(run):  # the front is b = 1, for a from -0.5 to 0.5
         a, away = run["a"], (run["b"] - 1) ** 2 / 4

@@ -166,7 +166,7 @@ def auto_model(*, quick: bool = False) -> ModelSpec:
 
     Args:
         quick: leave out the memories, the integral and the output's scale, and weigh the variants
-            by a rule of thumb. It fits some thirty times faster, for studies of many fits.
+            by a rule of thumb. It fits many times faster, for studies of many fits.
     """
     stationary = WithMoments(Radial(Gaussian()) + Scaled(Radial(Matern52())))
     spec = ModelSpec(
