@@ -4,7 +4,7 @@ Compiled code takes thousands of memory mappings, and a process that runs out of
 program is compiled apart for each signature, and the least recently used are let go in time.
 
 In a process that soon ends, such as a command, tracing and compiling take longer than the work.
-So `briefly`, a program is compiled with less effort if its data are few, and is stored on disk.
+So `briefly`, a program is compiled with less effort, and is stored on disk.
 """
 
 import concurrent.futures
@@ -61,7 +61,7 @@ def program(static: int = 0, effort: int = 0) -> Callable[[Callable[..., Any]], 
     """`jax.jit` for arguments given by position, of which the first `static` are static.
 
     Threads compile different programs side by side, and the same one once. `effort` is LLVM's
-    level of optimisation for brief work on few runs; one of 2 or more holds however many they are.
+    level of optimisation for brief work. On many runs it is at least 1.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -145,9 +145,8 @@ class _Signature:
         """Find a brief program on disk, or else compile it and store it there."""
         with self._compiling:
             if not self.is_compiled:
-                is_set = self.effort > 1 or _most_rows(leaves) <= _FEW_RUNS
-                level = {"xla_backend_optimization_level": self.effort}
-                options = quick_options() | (level if is_set else {})
+                level = self.effort if _most_rows(leaves) <= _FEW_RUNS else max(self.effort, 1)
+                options = quick_options() | {"xla_backend_optimization_level": level}
                 self.run = stored_or_compiled(self._of_leaves, leaves, options, self._identity)
                 self.is_compiled = True
 

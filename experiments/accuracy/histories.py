@@ -10,16 +10,14 @@ import io
 import resource
 import sys
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 
 import fgp_jax as fgp
 from experiments.accuracy import cases, dynamics, gru, hard_systems, systems
 from experiments.accuracy.dynamics import KEPT, SYSTEMS, histories, history_score
-from experiments.accuracy.table import as_runs, compare
+from experiments.accuracy.table import as_runs, best_peer, compare
 
 KEY, TIMES = jax.random.key(0), cases.T[KEPT]
 UNSEEN_SYSTEMS = 9
@@ -41,21 +39,16 @@ def judged(system: dynamics.System, replicate: int) -> list[list[float]]:
     return [scored(fgp.predict(each, as_runs(test)), true) for each, true in pairs]
 
 
-def stored(output: str, peer: str) -> pd.Series:
-    table = pd.read_csv(Path(__file__).with_name("dynamics_peers.csv"))
-    return table[(table.output == output) & (table.peer == peer)].set_index("case").score
-
-
 def in_time(count: int) -> None:
-    curves, numbers = stored("history", "PCA+fgp_jax_1.0.0"), stored("number", "fgp_jax_1.0.0")
+    curves, numbers = best_peer("history"), best_peer("number")
     found: dict[str, np.ndarray] = {}
 
     def row(name: str) -> tuple[str, np.ndarray, float]:
         found[name] = np.median([judged(SYSTEMS[name], i) for i in range(count)], axis=0)
         return name, found[name][0], curves[name]
 
-    compare("components and release 1.0.0", map(row, SYSTEMS))
-    compare("the number in release 1.0.0", ((k, each[1], numbers[k]) for k, each in found.items()))
+    compare("components and libKriging", map(row, SYSTEMS))
+    compare("best peer on the number", ((k, each[1], numbers[k]) for k, each in found.items()))
 
 
 def untouched(count: int) -> range:

@@ -91,10 +91,16 @@ def peers() -> None:
     compare("best peer", ((k, simulated(case, cases.REPLICATES), best[k]) for k, case in each))
 
 
+def best_peer(output: str) -> pd.Series:
+    """For each system that steps through time, the least stored error of another package."""
+    table = pd.read_csv(Path(__file__).with_name("dynamics_peers.csv"))
+    rows = table[(table.output == output) & ~table.peer.str.contains("fgp_jax")]
+    return rows.groupby("case").score.min()
+
+
 def in_time() -> None:
-    stored = pd.read_csv(Path(__file__).with_name("dynamics_peers.csv"))
-    first = stored.query("output == 'number' and peer == 'fgp_jax_1.0.0'").set_index("case").score
-    compare("release 1.0.0", ((k, simulated(c, 5), first[k]) for k, c in dynamics.CASES.items()))
+    best = best_peer("number")
+    compare("best peer", ((k, simulated(c, 5), best[k]) for k, c in dynamics.CASES.items()))
 
 
 def others() -> None:

@@ -29,8 +29,8 @@ def solve_coarse() -> None:
             "design", SPACE, "-n", count, "--seed", 1, "-o", design := work / f"{name}_design.csv"
         )
         start = time.perf_counter()
-        solve(design, f"{name}.csv", 2, options)
-        seconds[name] = round(2 * (time.perf_counter() - start) / count, 2)
+        solve(design, f"{name}.csv", 1, options)
+        seconds[name] = round((time.perf_counter() - start) / count, 2)
     (STORED / "timed.csv").unlink()
     SECONDS.write_text(json.dumps({"fine": seconds["timed"], "coarse": seconds["coarse"]}) + "\n")
 

@@ -191,7 +191,8 @@ def _predictor(model: Any, mixed: bool) -> Predictor:
         return array_module(mean).asarray(mean).reshape(1, len(matrix), -1)
 
     def of_components(matrix: Any) -> Any:
-        medians = by_chunks(functools.partial(_medians, process_of(model)), matrix, size=128)
+        process = process_of(model).pruned_once("shares") if mixed else process_of(model)
+        medians = by_chunks(functools.partial(_medians, process), matrix, size=128)
         xp = array_module(medians)
         return (medians @ xp.asarray(model._process.weights)[:, None] if mixed else medians).T[
             ..., None

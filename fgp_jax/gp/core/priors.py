@@ -84,6 +84,11 @@ def free_entries(structure: Structure, variant: Variant | None = None) -> Bool[n
     return np.asarray(_declared(structure, variant or Variant("")).free)
 
 
+def upper_bounds(structure: Structure, variants: tuple[Variant, ...]) -> np.ndarray:
+    """A row for each variant. They show its absent parts before any data."""
+    return np.stack([_declared(structure, each).upper for each in variants or (Variant(""),)])
+
+
 def most_free(structure: Structure) -> int:
     """The most entries that any variant searches, and at least 1."""
     variants = structure.spec.variants or (None,)

@@ -23,11 +23,8 @@ from fgp_jax.gp.core.prediction import Mixture, Prediction, evenly_by_weight
 from fgp_jax.gp.core.sizes import pad_rows
 from fgp_jax.gp.core.training import Table, Training
 from fgp_jax.gp.core.warping import output_moments
-from fgp_jax.gp.parts.kernels import Kernel
-from fgp_jax.gp.parts.parameters import ABSENT
 from fgp_jax.inputs.distances import safe_sqrt
 from fgp_jax.programs import program
-from fgp_jax.settings import nested_parts
 from fgp_jax.tracing import array_module, is_concrete, map_stacked, row_of
 
 # Kriging with an external drift: the latent output is m(x) + s(x) Z(x), for a Gaussian process Z.
@@ -37,8 +34,6 @@ Drift = Callable[[Array], tuple[Array, Array]]
 
 # Work that needs every component's factor at once takes no more than so many, or so many bytes.
 _MOST_COMPONENTS, _MOST_BYTES = 16, 2**29
-
-_first_forms: dict[tuple, tuple[str, ...]] = {}
 
 
 @jax.tree_util.register_dataclass
@@ -140,34 +135,16 @@ class Process(Training):
         """
         if not is_concrete(self):
             return self
-        weights, structure = np.asarray(self.weights), self.structure
+        weights = np.asarray(self.weights)
         kept = self.select(np.flatnonzero(weights >= min(least_weight, weights.max())))
-        used = {
-            name
-            for name, each in structure.parameters.items()
-            if not each.optional or (kept.vectors[:, structure.entries[name]] != ABSENT).any()
-        }
-        # Only whole parts go, which keeps the forms few.
-        absent: set[str] = set()
-        for part in [
-            each for each in nested_parts(structure.spec.kernel) if isinstance(each, Kernel)
-        ]:
-            inner = [each.parameters() for each in vars(part).values() if isinstance(each, Kernel)]
-            own = {name for name, each in part.parameters().items() if each.optional}
-            own = own.difference(*inner).intersection(structure.parameters)
-            absent |= set() if own & used else own
-        return kept.replace(structure=dataclasses.replace(structure, absent=tuple(sorted(absent))))
+        return kept.replace(structure=self.structure.pruned(kept.vectors))
 
     def pruned_once(self, use: str) -> Self:
-        """`pruned`, but to one form for each `use` and structure, so that a loop compiles twice.
-
-        That form is the first one met. It keeps every component, and ignores those of no weight.
-        """
-        absent = self.pruned(np.finfo(float).tiny).structure.absent
-        first = _first_forms.setdefault((use, self.structure), absent) if is_concrete(self) else ()
-        if not first or not set(first) <= set(absent):
+        """`pruned` as by `Structure.pruned_once`. It keeps every component, even of no weight."""
+        if not is_concrete(self):
             return self
-        return self.replace(structure=dataclasses.replace(self.structure, absent=first))
+        vectors = np.asarray(self.vectors)[np.asarray(self.weights) > 0]
+        return self.replace(structure=self.structure.pruned_once(use, vectors))
 
     # Predicting.
 

@@ -20,14 +20,15 @@ from jaxtyping import Array, Bool, Float, Int
 from fgp_jax.errors import InputError, unknown_name
 from fgp_jax.gp.core.metrics import Extra, extra_parameters, group_metrics
 from fgp_jax.gp.core.sizes import padded_size
+from fgp_jax.gp.parts.kernels import Kernel
 from fgp_jax.gp.parts.norms import ByCurve
 from fgp_jax.gp.parts.pairs import Background, Group, Pairs
-from fgp_jax.gp.parts.parameters import Parameter, Values, merged_parameters
+from fgp_jax.gp.parts.parameters import ABSENT, Parameter, Values, merged_parameters
 from fgp_jax.gp.parts.spec import ModelSpec
 from fgp_jax.gp.parts.variants import Variant
 from fgp_jax.inputs.forms import Layout
 from fgp_jax.inputs.space import Space
-from fgp_jax.settings import BySettings
+from fgp_jax.settings import BySettings, nested_parts
 from fgp_jax.splines import AnyBasis, Basis
 from fgp_jax.tracing import array_module
 
@@ -37,6 +38,8 @@ UNIFORM_VARIANCE = 1 / 12
 
 # For each group of inputs, one matrix for each member.
 Matrices = tuple[Float[Array, "members size size"], ...]
+
+_first_forms: dict[tuple, "Structure"] = {}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -200,6 +203,28 @@ class Structure:
             for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)
         }
 
+    def pruned(self, vectors: Float[Any, "count parameters"]) -> "Structure":
+        """The same without the parts of the kernel that none of these concrete vectors uses."""
+        vectors, absent = np.asarray(vectors), set[str]()
+        used = {
+            name
+            for name, each in self.parameters.items()
+            if not each.optional or (vectors[:, self.entries[name]] != ABSENT).any()
+        }
+        # Only whole parts go, which keeps the forms few.
+        for part in [each for each in nested_parts(self.spec.kernel) if isinstance(each, Kernel)]:
+            inner = [each.parameters() for each in vars(part).values() if isinstance(each, Kernel)]
+            own = {name for name, each in part.parameters().items() if each.optional}
+            own = own.difference(*inner).intersection(self.parameters)
+            absent |= set() if own & used else own
+        return _without(self, tuple(sorted(absent)))
+
+    def pruned_once(self, use: str, vectors: Float[Any, "count parameters"]) -> "Structure":
+        """`pruned`, but only to the first form met for this `use`, so a loop compiles twice."""
+        own = self.pruned(vectors)
+        first = _first_forms.setdefault((use, self), own)
+        return first if set(first.absent) <= set(own.absent) else self
+
     def metrics(self, covariances: Matrices, values: Values) -> Matrices:
         """Each input's M at these parameters."""
         metrics = []
@@ -327,3 +352,8 @@ def structure_of(
 def _structure(spec: BySettings[ModelSpec], *layout: Any) -> Structure:
     # A copy, so that changing a part afterwards changes neither compiled code nor a fitted model.
     return Structure(spec.value if spec.value._is_built_in else copy.deepcopy(spec.value), *layout)
+
+
+@functools.lru_cache(maxsize=256)  # so that what a structure has cached is worked out once
+def _without(structure: Structure, absent: tuple[str, ...]) -> Structure:
+    return dataclasses.replace(structure, absent=absent)

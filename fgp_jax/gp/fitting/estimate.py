@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from fgp_jax.gp.core.conditioning import solve_at
 from fgp_jax.gp.core.gaussian import Solution
 from fgp_jax.gp.core.objective import objective_function
-from fgp_jax.gp.core.priors import BoundedPrior, variant_priors
+from fgp_jax.gp.core.priors import BoundedPrior, upper_bounds, variant_priors
 from fgp_jax.gp.core.process import Process
 from fgp_jax.gp.core.sizes import SUBSET_RUNS, is_large
 from fgp_jax.gp.core.status import Status, outcome
@@ -54,14 +54,18 @@ def estimate(
     optimizer: BySettings | None, key: Array, training: Training, fixed: Any, is_fixed: Any
 ) -> Fit:
     """Fit every parameter but the entries of `fixed` that `is_fixed` marks."""
-    arguments = (optimizer, key, training, fixed, is_fixed)
-    is_long = training.structure.spec.averaging == "held_out"
+    structure = training.structure
+    is_long = structure.spec.averaging == "held_out"
     # Under the caller's jit, a key that is put on the device is a tracer even if it is a constant.
-    if is_long and is_concrete(jax.device_put(key), training, fixed):
-        with briefly():
-            _prepare(optimizer, training)
-            return jax.device_put(_steps(*arguments))
-    return _in_one_program(*arguments)
+    if not (is_long and is_concrete(jax.device_put(key), training, fixed)):
+        return _in_one_program(optimizer, key, training, fixed, is_fixed)
+    # Parts that no variant uses with so many runs need not be compiled.
+    bounds = upper_bounds(structure, structure.variants(training.size))
+    lean = training.replace(structure=structure.pruned(np.where(is_fixed, fixed, bounds)))
+    with briefly():
+        _prepare(optimizer, lean)
+        found = _steps(optimizer, key, lean, fixed, is_fixed)
+    return jax.device_put(found._replace(process=found.process.replace(structure=structure)))
 
 
 def _steps(
@@ -83,6 +87,9 @@ def _steps(
     if is_large(training.size):  # only the best on a subset of the runs goes on to all of them
         tried = scores(ends.value, priors).argmin()[None]
         priors, looser = row_of(priors, tried), training.size / SUBSET_RUNS
+        if is_concrete(priors):
+            training = training.replace(structure=structure.pruned_once("fit", priors.upper))
+            prepare(_judge, training, row_of(priors, 0), ends.point[0], ends.value[0])
         ends = _each(
             lambda row: _search(optimizer, looser, training, *row),
             (priors, ends.point[tried][:, None]),
@@ -111,9 +118,8 @@ def _prepare(optimizer: BySettings | None, training: Training) -> None:
     if is_large(training.size):
         sample = training.replace(table=row_of(training.table, slice(SUBSET_RUNS)))
     prepare(_search, optimizer, 1.0, sample, prior, starts)
-    if is_large(training.size):
-        prepare(_search, optimizer, training.size / SUBSET_RUNS, training, prior, starts[:1])
-    prepare(_judge, training, prior, vector, vector[0])
+    if not is_large(training.size):  # else it depends on which variant wins
+        prepare(_judge, training, prior, vector, vector[0])
 
 
 def _each(step: Callable[[Any], Any], rows: Any) -> Any:
