@@ -11,8 +11,9 @@ SOME_OPTIMISATION := --xla_backend_optimization_level=1 --xla_cpu_use_fusion_emi
 
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses $(WORKERS)
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check \
-	$(if $(CONSTRAINTS),--constraint $(CONSTRAINTS)) --editable
+INSTALL := bash .ci/install $(VENV) $(if $(CONSTRAINTS),--constraint $(CONSTRAINTS)) --editable
+# Packages are installed without bytecode, which the first import then writes.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: help demo paper figures test test-slow lint docs examples bench accuracy clean
 
@@ -49,6 +50,7 @@ bench: $(VENV)/has-bench ## Measure speed and memory beside the peers; run nothi
 	$(BIN)/python -m experiments.designs.speed
 	$(BIN)/python -m experiments.speed.waiting
 	$(BIN)/python -m experiments.speed.many_runs
+	$(BIN)/python -m experiments.speed.studies
 	$(BIN)/python -m experiments.accuracy.histories size peer
 	$(BIN)/python -m experiments.accuracy.records 100000 1000000
 	$(BIN)/python -m experiments.accuracy.low_fidelity

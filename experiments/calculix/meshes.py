@@ -14,7 +14,7 @@ import numpy as np
 import fgp_jax as fgp
 from experiments.calculix.__main__ import ROOT, SPACE, STORED, command, solve
 
-COARSE_RUNS, TIMED_RUNS, FINE_RUNS, SPLITS = 60, 2, 10, 6
+COARSE_RUNS, TIMED_RUNS, FINE_RUNS, SPLITS = 30, 2, 8, 10
 SECONDS = STORED / "seconds.json"
 
 

@@ -154,7 +154,7 @@ def main() -> None:
     arguments.deck.with_name("mesh.inp").write_text(channel_mesh(arguments.refinement))
     # Now and then an increment diverges so fast that ccx stops before it can cut it back.
     for share in 1, 0.7, 0.5:
-        if found := solve(arguments.deck, share * INCREMENT / arguments.refinement):
+        if found := solve(arguments.deck, share * INCREMENT / max(arguments.refinement, 1)):
             print(json.dumps(found))
             return
     sys.exit("ccx did not converge, even with smaller increments")

@@ -74,7 +74,9 @@ def _history(design_key: Any, fit_key: Any, test_key: Any) -> tuple[Any, Any, fl
 
     space = fgp.simulators.spring_space()
     runs = fgp.random_runs(design_key, space, HISTORY_RUNS)
-    model = fgp.fit(fit_key, runs, fgp.simulators.spring(runs))
+    # The one route that suits a spring; trying all of them would triple the wait.
+    quick = fgp.auto_model(quick=True)
+    model = fgp.fit(fit_key, runs, fgp.simulators.spring(runs), quick, routes=["inertia"])
     test = fgp.random_runs(test_key, space, 64)
     prediction, y = fgp.predict(model, test), fgp.simulators.spring(test)
     squares = np.mean((np.asarray(prediction.mean) - y.values) ** 2)

@@ -60,7 +60,7 @@ class Hidden(Route):
         states: how many gated states each has.
         pairs: how many pairs of further states also turn about each other, as an oscillator's do.
         units: the width of the layer that moves the states on.
-        updates: how long each member trains on short runs. Long ones take up to eight times that.
+        updates: how long each member trains on short runs. Long ones take up to three times that.
         lanes: how many runs, or windows of long ones, each update sees.
         window: the most steps that an update looks back. A longer run is trained on in windows.
         rate: the size of the largest updates.
@@ -178,7 +178,7 @@ class Hidden(Route):
         window = length if is_whole else min(self.window, len(lesson.y))
         overlap = 0 if is_whole else window // 4
         lanes = min(self.lanes, -(-len(lesson.y) // (window - overlap)))
-        longer = 1 if is_whole else np.clip((len(lesson.y) / 1000) ** 0.5, 1, 8)
+        longer = 1 if is_whole else np.clip((len(lesson.y) / 1000) ** 0.5, 1, 3)
         pieces = max(round(self.updates * longer * (1 if known is None else 0.25) / PIECE), 1)
         rates = _rates(pieces * PIECE) * self.rate * (1 if known is None else 0.3)
 

@@ -1,4 +1,4 @@
-"""Files that releases 1.0 and 1.1 wrote. Never write them again: later releases must open these."""
+"""Files that each release wrote. Never write them again: later releases must open these."""
 
 import json
 import re
@@ -11,6 +11,7 @@ import pytest
 import fgp_jax as fgp
 
 FOLDER = Path(__file__).with_name("version1")
+VERSION_3 = sorted(FOLDER.with_name("version3").glob("*.fgp"))
 EXPECTED = json.loads((FOLDER / "predictions.json").read_text())
 
 
@@ -34,6 +35,17 @@ def test_a_version_2_file_predicts_as_it_did(kind):
     prediction = prediction["history"] if kind == "several" else prediction
     np.testing.assert_allclose(prediction.mean, expected["mean"], atol=1e-6)
     np.testing.assert_allclose(prediction.std, expected["std"], rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", VERSION_3, ids=lambda path: path.stem)
+def test_a_version_3_file_predicts_as_it_did(path):
+    model = fgp.load(path)
+    expected = json.loads(path.with_name("predictions.json").read_text())[path.stem]
+    prediction = fgp.predict(model, fgp.Runs.from_matrix(model.space, expected["runs"]))
+    prediction = prediction["history"] if path.stem == "several" else prediction
+    np.testing.assert_allclose(prediction.mean, expected["mean"], atol=1e-5)
+    np.testing.assert_allclose(prediction.std, expected["std"], rtol=1e-3, atol=1e-5)
 
 
 @pytest.mark.slow

@@ -3,7 +3,6 @@
 A run's supervisor reads these too, so nothing in this folder loads JAX.
 """
 
-import datetime
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fgp_jax.inputs.origin import Origin
+from fgp_jax.tables.cells.dates import date_readings, timestamps
 from fgp_jax.tables.cells.names import UNNAMED_CURVE, folded, is_run_label, is_unnamed
 from fgp_jax.tables.cells.sheet import Sheet
-from fgp_jax.tables.cells.values import Cell, split_any_unit, split_unit
+from fgp_jax.tables.cells.values import split_any_unit, split_unit
 from fgp_jax.tables.notices import all_quoted, counted, quoted
 
 # In order of preference: a file with time and stroke has a curve of stroke over time.
@@ -84,37 +84,25 @@ def report_axis(table: Sheet, column: int, named: bool, source: str) -> None:
 
 def axis_values(table: Sheet, column: int, runs: np.ndarray) -> tuple[np.ndarray, str]:
     """Each row's t, and its unit. Dates become the seconds since their run's first."""
-    if (t := _timestamps(table.columns[column])) is None:
+    if not (readings := date_readings(table.columns[column])):
         return table.numbers(column), table.unit(column) or split_any_unit(table.names[column])[1]
-    starts = np.full(runs.max() + 1, t.max(), object)
-    np.minimum.at(starts, runs, t)
+    first, *others = (_since_start(each, runs) for each in readings)
+    if any((each != first).any() for each in others):
+        cause = "these dates may have the day first, or the month; write them as 2024-05-31"
+        raise table.fault(cause, int(np.argmax(others[-1] != first)), column)
     table.notices.tell(f"Read {quoted(table.names[column])} as the seconds since each run began.")
-    return (t - starts[runs]).astype(float) / 1e9, "s"
+    return first, "s"
 
 
-def timestamp(cell: Cell) -> int | None:
-    """A date in ISO's form, in nanoseconds: a float of seconds since 1970 would blur them."""
-    if not isinstance(cell, str) or not re.match(r"\d{4}-\d\d-\d\d", cell):
-        return None
-    try:
-        moment = datetime.datetime.fromisoformat(cell)
-    except ValueError:
-        return None
-    whole = moment.replace(microsecond=0, tzinfo=moment.tzinfo or datetime.UTC).timestamp()
-    fraction = re.search(r"[.,](\d{1,9})", cell[11:])
-    return int(whole) * 10**9 + (int(fraction[1].ljust(9, "0")) if fraction else 0)
-
-
-def _timestamps(cells: Sequence[Cell]) -> np.ndarray | None:
-    if not len(cells) or timestamp(cells[0]) is None:
-        return None
-    found = list(map(timestamp, cells))
-    return None if None in found else np.array(found, object)
+def _since_start(nanoseconds: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    starts = np.full(runs.max() + 1, nanoseconds.max(), object)
+    np.minimum.at(starts, runs, nanoseconds)
+    return (nanoseconds - starts[runs]).astype(float) / 1e9
 
 
 def ordinals(table: Sheet, column: int) -> np.ndarray:
     """Numbers in the order of a column of numbers or dates; NaN for anything else."""
-    t = _timestamps(table.columns[column])
+    t = timestamps(table.columns[column])
     return table.parse(column)[0] if t is None else (t - t.min()).astype(float)
 
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from fgp_jax.errors import InputError
 from fgp_jax.tables import limits
-from fgp_jax.tables.cells.axis import is_axis, timestamp
+from fgp_jax.tables.cells.axis import is_axis
+from fgp_jax.tables.cells.dates import timestamp
 from fgp_jax.tables.cells.header import Row
 from fgp_jax.tables.cells.names import folded
 from fgp_jax.tables.cells.sheet import Sheet, Statement, shown
