@@ -41,8 +41,8 @@ test-slow: $(VENV)/has-test ## Run the long tests, such as each kind of model wi
 docs: $(VENV)/has-docs ## Build the manual in site/
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
-examples: $(VENV)/has-docs ## Run the examples in the README and the manual
-	WORKERS=$(WORKERS) $(BIN)/python docs/run_examples.py
+examples: $(VENV)/has-docs ## Run the examples in the README and the manual; UPDATE=1 rewrites their output
+	WORKERS=$(WORKERS) $(BIN)/python docs/run_examples.py $(if $(UPDATE),--update)
 
 bench: $(VENV)/has-bench ## Measure speed and memory beside the peers; run nothing else meanwhile
 	$(BIN)/python -m experiments.speed.fitting
