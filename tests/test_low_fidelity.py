@@ -42,6 +42,18 @@ def test_a_coarse_model_helps_and_a_useless_one_does_no_harm(model):
     )
 
 
+def test_its_importances_are_those_of_the_simulator(model):
+    base, donor = np.random.default_rng(0).random((2, 20_000, SPACE.width))
+    y = fine(fgp.Runs.from_unit(SPACE, base))
+    for name, share in fgp.importance(model).items():
+        swapped = base.copy()
+        swapped[:, SPACE.columns(name)] = donor[:, SPACE.columns(name)]
+        total = np.mean((fine(fgp.Runs.from_unit(SPACE, swapped)) - y) ** 2) / 2 / y.var()
+        assert share == pytest.approx(total, abs=0.06)
+    with pytest.raises(fgp.InputError, match="use 'variance'"):
+        fgp.importance(model, method="range")
+
+
 def test_a_formula_and_a_numpy_function_give_one_model(tmp_path):
     models = [fgp.fit(KEY, FEW, fine(FEW), QUICK, low_fidelity=each) for each in (FORMULA, coarse)]
     slopes = [

@@ -28,7 +28,11 @@ from fgp_jax.cli.terminal import say
 @click.command()
 @click.argument("space_file", metavar="SPACE.toml", type=FILE)
 @click.option("--budget", type=int, required=True, help="The runs in all, failed ones included.")
-@click.option("--initial", type=int, help="Space-filling runs first.  [default: budget / 3]")
+@click.option(
+    "--initial",
+    type=int,
+    help="Space-filling runs first.  [default: a third of the budget, or what a model needs]",
+)
 @question_options
 @known_option
 @low_fidelity_option

@@ -60,7 +60,7 @@ def prepared(
     simulator = Simulator(**solver)
     try:
         with connect(scheduler, say) as executor, progress_bar("Running", total) as advance:
-            yield simulator, Setting(out, output, jobs, executor, say, advance)
+            yield simulator, Setting(out, output, jobs, executor, say, advance, total or 0)
     except KeyboardInterrupt:
         say("Interrupted. Every result so far is kept, and the same command does the rest.")
         raise click.exceptions.Exit(130) from None

@@ -39,6 +39,8 @@ _EVEN, _BESIDE_NOISE = 0.02, 0.3
 # The width at each time, and the stepping routes' parameters, have seen the held-out runs. That
 # flatters the errors as much as fitting so many numbers would. It was set on simulators.
 _SPENT_RUNS = 8
+# With fewer times, noise cannot be told from the curve.
+NOISE_TIMES = 20
 
 
 class RouteWeights(NamedTuple):
@@ -148,7 +150,7 @@ def size_bands(
 
 def noise_variance(errors: np.ndarray, y: np.ndarray) -> float:
     """What is left in high differences of both, which smooth curves on a fine grid do not have."""
-    if y.shape[1] < 20:
+    if y.shape[1] < NOISE_TIMES:
         return 0.0
 
     def variance(differences: np.ndarray) -> float:

@@ -80,7 +80,7 @@ def default_method(model: Model) -> Method:
     """The ranges tell all only when they alone set how the output varies."""
     spec = model.spec
     plain = isinstance(spec.kernel, Product | Radial) and spec.norm == L2()
-    plain &= model._curves is None
+    plain &= model._process.drift is None
     return "range" if plain and model._structure.terms == 1 else "variance"
 
 
@@ -92,8 +92,9 @@ def component_importance(model: Model, method: Method | None) -> Any:
         return _variance_shares(model, False)
     if method not in ("range", "literal"):
         raise unknown_name("method", method, ("range", "literal", "variance"))
-    if model._curves is not None:
-        raise InputError("the ranges of a summary say nothing of its inputs; use 'variance'")
+    if process.drift is not None:
+        kind = f"a {model.kind} leans on another model"
+        raise InputError(f"{kind}, so its ranges say nothing of its inputs; use 'variance'")
     if not isinstance(model.spec.kernel, Product | Radial):
         raise InputError(f"method {method!r} needs a Product or Radial kernel; use 'variance'")
     return _decorrelation(method == "literal", process)

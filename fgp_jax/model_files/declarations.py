@@ -114,13 +114,16 @@ def part_from_json(stored: Any, own_parts: Iterable[type]) -> Any:
         "own_part": {kind.__name__: kind for kind in own_parts},
     }
 
+    given = [k for k, kind in classes["own_part"].items() if not kind.__module__.startswith("fgp_")]
+
     def make(value: Any) -> Any:
         if not isinstance(value, dict):
             return tuple(map(make, value)) if isinstance(value, list) else value
         origin = "own_part" if "own_part" in value else "part"
         name = value[origin]
         if name not in classes[origin]:
-            cure = f"pass its class, as in fgp.load(path, parts=[{name}])"
+            needed = ", ".join([*given, name])
+            cure = f"pass its class, as in fgp.load(path, parts=[{needed}])"
             cure = cure if origin == "own_part" else "it needs a newer fgp_jax"
             raise UnknownPartError(f"the model has a part {name!r} that is not built in; {cure}")
         return classes[origin][name](**{key: make(item) for key, item in value["fields"].items()})

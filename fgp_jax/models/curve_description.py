@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fgp_jax.curves.blend import NOISE_TIMES
 from fgp_jax.curves.endings import ends_are_scattered, span_of, tails_of
 from fgp_jax.curves.grids import LEAST_RUNS, on_grid
 from fgp_jax.curves.leaning import LEANING
@@ -13,6 +14,8 @@ from fgp_jax.inspection.summary import _input_rows, aligned
 from fgp_jax.validation.groups import shared_factors
 from fgp_jax.validation.splits import plan_splits
 
+# A route with so many times the components' error begins to give way to them in some runs.
+_FAR_WORSE = 3
 _MOST_NAMED_RUNS = 10
 _OPTIMISTIC = "slightly optimistic; cross_validate refits everything"
 
@@ -23,13 +26,14 @@ def describe_curves(model: Any) -> str:
     output = "" if model.labels.output is None else f" of {model.labels.output!r}"
     noise = float(blend.scale) * float(blend.bands.noise) ** 0.5
     rmse = np.sqrt(np.nanmean((on_grid(model.y, t) - model._held_out.mean) ** 2))
+    no_noise = "none to speak of" if len(t) >= NOISE_TIMES else "not estimated from so few times"
     facts = [
         [
             "whole runs held out",
             f"RMSE {rmse:.4g}, {errors['blend']:.1%} of the spread between runs",
         ],
         ["90% bands", f"hold {held_out_coverage(model):.0%} of those values"],
-        ["noise", f"standard deviation {noise:.3g}" if noise > rmse / 4 else "none to speak of"],
+        ["noise", f"standard deviation {noise:.3g}" if noise > rmse / 4 else no_noise],
         ["times", f"{len(t)}, from {t[0]:g} to {t[-1]:g}"],
     ]
     if model.low_fidelity is not None:
@@ -165,6 +169,11 @@ def _assumed(model: Any, runs: Any, y: Any) -> list[str]:
             found.append(
                 f"The route {name!r} ran away, or gave values that are not finite. Where a route "
                 "fails, the components stand in for it."
+            )
+        elif name in states and errors[name] > _FAR_WORSE * errors["components"]:
+            found.append(
+                f"The route {name!r} errs far more than the components, which stand in for it in "
+                "the runs where the two differ most. So the model can be better than the route."
             )
     return list(dict.fromkeys(found))
 

@@ -363,8 +363,8 @@ def _route_for_records(allowed: dict[str, Route], runs: Runs, y: OutputCurve) ->
     else:
         return hidden[0]
     raise InputError(
-        f"an output curve needs at least {_LEAST_RUNS} runs, got {y.present.sum()}. "
-        f"Fewer need {lack}"
+        f"a record needs {lack}. An output curve is fitted as a record unless it has at least "
+        f"{_LEAST_RUNS} runs, and this has {y.present.sum()}"
     )
 
 

@@ -63,15 +63,16 @@ def save(model: Surrogate, path: str | os.PathLike[str]) -> None:
 
 
 @shown_as("Opening the model")
-def load(path: str | os.PathLike[str], *, parts: Iterable[type] = ()) -> Any:
+def load(path: str | os.PathLike[str], *, parts: Iterable[Any] = ()) -> Any:
     """Read what `save` wrote, with this or any earlier release. It runs no code from the file.
 
     Args:
         path: the model file.
         parts: the classes of any kernels, norms, weightings, means, routes or kinds of model of
-            your own that it uses.
+            your own that it uses. An instance stands for its class.
     """
     require_float64()
+    parts = [each if isinstance(each, type) else type(each) for each in parts]
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise InputError(f"{path} is not a model file; `fgp fit` or fgp.save writes one")

@@ -111,9 +111,10 @@ def histories(
         if y is not None:
             own = y.t if y.t.ndim == 1 else y.t[row]
             ax.plot(own, y.values[row], color=Colour.BLACK, linewidth=1, linestyle=(0, (2, 2)))
+    shade = LINE_COLOURS[0] if len(rows) == 1 else Colour.GREY
     keys = [
-        Line2D([], [], color=Colour.GREY, label="predicted"),
-        Patch(color=Colour.GREY, alpha=0.25, linewidth=0, label=f"{100 * level:.4g}% band"),
+        Line2D([], [], color=shade, label="predicted"),
+        Patch(color=shade, alpha=0.25, linewidth=0, label=f"{100 * level:.4g}% band"),
         Line2D([], [], color=Colour.BLACK, linewidth=1, linestyle=(0, (2, 2)), label="true"),
     ]
     ax.legend(handles=keys[: 2 + (y is not None)], **LEGEND_ABOVE)

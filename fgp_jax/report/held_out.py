@@ -31,11 +31,14 @@ def record_section(model: RecordModel) -> dict[str, Any]:
         (k for k, error in errors.items() if error is not np.ma.masked), key=errors.__getitem__
     )
 
+    origin = model.space.origins.get(model._timed[0])
+    unit = origin.axis_unit if origin else ""
+
     def stretch(place: tuple[int, int], *, ax: Axes) -> None:
         own = np.s_[place[0] : place[0] + 1, place[1] : place[1] + _STEPS]
         part = type(held)(held.mean[own], held.std[own], t=t[own[1]], _limits=held._limits)
         plots.histories(part, type(model.y)(part.t, np.asarray(values)[own]), ax=ax)
-        label_axes(ax, "t", output)
+        label_axes(ax, f"t [{unit}]" if unit else "t", output)
 
     shown = {"A typical stretch": order[len(order) // 2], "The worst stretch": order[-1]}
     checks = [
@@ -45,6 +48,11 @@ def record_section(model: RecordModel) -> dict[str, Any]:
     reasons = [
         f"On stretches held out it explains {explained(1 - share**2)} of the variance of {output}.",
         "That is pessimistic: the model is all its networks together, trained on all stretches.",
+        *(
+            f"In the record, {name} is between {np.min(model.runs[name]):.4g} and "
+            f"{np.max(model.runs[name]):.4g}."
+            for name in model._timed
+        ),
     ]
     routes = [(name, 1.0, share, model._route.value.description) for name in model.weights]
     return _section(model, share, reasons, checks, routes) | {"spread": "the output's spread"}

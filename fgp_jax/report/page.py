@@ -68,7 +68,8 @@ def _page(model: Any, title: str, refit: bool) -> str:
         else:
             section = number_section(each, refit)
         sections[name] = section | {
-            "html": environment.get_template(section["template"]).render(section)
+            "html": environment.get_template(section["template"]).render(section),
+            "input_count": len(each.space.names),
         }
     template = environment.get_template("page.html")
     return template.render(title=title, sections=sections, version=version("fgp_jax"))

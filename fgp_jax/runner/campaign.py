@@ -75,6 +75,7 @@ class Setting:
         executor: makes the runs, in place of this machine.
         tell: takes each message for the user.
         advance: takes the number of runs that have newly ended.
+        budget: how many runs there will be, if the design is still to grow.
     """
 
     table: Path
@@ -83,6 +84,7 @@ class Setting:
     executor: concurrent.futures.Executor | None
     tell: Callable[[str], None]
     advance: Callable[[int], None] = lambda count: None
+    budget: int = 0
 
     def check(self, simulator: Simulator, design: Design) -> None:
         """Refuse, before any file is made, whatever would spoil the runs or their table."""
@@ -233,7 +235,8 @@ class Campaign:
             news = f"failed, in {folder}: {outcome.reason}"
             if outcome.status == "ok":
                 news = f"gave {_shown(outcome.y)} in {outcome.seconds:.1f} s"
-        self._setting.tell(f"Run {index + 1} of {len(self.design.runs)} {news}")
+        total = max(len(self.design.runs), self._setting.budget)
+        self._setting.tell(f"Run {index + 1} of {total} {news}")
         for notice in outcome.notices:
             self._tell_once(notice, f"Run {index + 1}: ")
         self._setting.advance(1)

@@ -156,3 +156,18 @@ def test_it_serves_minimize():
     options = {"objective": "mean(y)", "initial": 10, "spec": SPEC, "routes": [FEW, Bilinear()]}
     found = fgp.minimize(KEY, simulator, SPACE, 11, **options)
     assert np.trapezoid(simulate(found.runs[-1]).values[0], T) < 50.1
+
+
+def test_it_says_where_the_components_stand_in_for_a_poor_route(model):
+    y = fgp.OutputCurve(T, np.asarray(RUNS.curve("load", T)))  # the components get this exactly
+    poor = fgp.fit(KEY, RUNS, y, routes=[Bilinear(shift=0.5)])
+    assert poor.held_out_errors["blend"] < 0.9 * poor.held_out_errors["bilinear"]
+    assert any("stand in for it" in notice for notice in poor.notices)
+    assert not any("stand in for it" in notice for notice in model.notices)
+
+
+def test_an_instance_serves_to_load_its_class(model, tmp_path):
+    fgp.save(model, path := tmp_path / "model.fgp")
+    assert fgp.load(path, parts=[Bilinear()]).weights == model.weights
+    with pytest.raises(fgp.InputError, match=r"parts=\[Unsure, Bilinear\]"):
+        fgp.load(path, parts=[Unsure])

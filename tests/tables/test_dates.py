@@ -33,3 +33,10 @@ def test_a_loggers_local_dates_become_seconds(form, tmp_path):
 def test_dates_whose_day_could_be_the_month_are_refused(tmp_path):
     with pytest.raises(fgp.InputError, match=r"row 26.*the day first, or the month"):
         logged(tmp_path / "log.csv", "%d/%m/%Y %H:%M", 250)
+
+
+def test_a_loggers_table_that_is_read_as_many_runs_points_to_the_option(tmp_path):
+    logged(tmp_path / "log.csv", "%d.%m.%Y %H:%M", 50)
+    with pytest.warns(fgp.TableWarning):
+        data = fgp.read_table(tmp_path / "log.csv", output="flow")
+    assert len(data.runs) == 50 and any("--time 'when'" in each for each in data.notices)

@@ -260,10 +260,9 @@ def _describe(name: str, curve: Curve | Field, given: Measured, notices: Notices
     bounds = "bounds [{:.4g}, {:.4g}]".format(*curve.bounds)
     if isinstance(given, Samples):
         basis = f"a basis of size {curve.size} and order {curve.order}"
-        if curve.outline:
-            basis = (
-                f"kept all {curve.size:,}, of which models of numbers see {curve.outline} splines"
-            )
+        if curve.outline:  # its bounds also hold the swings of that spline, so they would puzzle
+            basis = f"kept all {curve.size:,}"
+            bounds = f"which a model of a number would smooth to {curve.outline} splines"
         notices.tell(f"Curve {quoted(name)}: samples on the {domain}; {basis}, {bounds}.")
     else:
         notices.caution(

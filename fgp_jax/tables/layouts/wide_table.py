@@ -19,6 +19,7 @@ from fgp_jax.inputs.kinds import Category, Field, composed
 from fgp_jax.inputs.origin import Origin
 from fgp_jax.inputs.space import Space
 from fgp_jax.tables import limits
+from fgp_jax.tables.cells.dates import date_readings
 from fgp_jax.tables.cells.names import (
     UNNAMED_CURVE,
     Form,
@@ -290,7 +291,14 @@ def _scalar_columns(table: Sheet, columns: list[int], alone: bool) -> list[int]:
         table.notices.caution(f"{subject.format(listed(names, 12))}: {cause}.")
         # Our own tables of results have these two.
         choices = [name for name in names if name not in ("'status'", "'reason'")]
-        if reason == _TEXT and choices:
+        dates = [c for c in columns if reasons[c] == _TEXT and date_readings(table.columns[c])]
+        if reason == _TEXT and dates:
+            name = quoted(table.names[dates[0]])
+            table.notices.tell(
+                f"Each row is taken as a run. If they are the times of one record, give --time "
+                f"{name} (time= in Python)."
+            )
+        elif reason == _TEXT and choices:
             table.notices.tell(
                 f"If {choices[0]} is a choice among levels, give --category {choices[0]} "
                 "(category= in Python)."
