@@ -50,6 +50,7 @@ bench: $(VENV)/has-bench ## Measure speed and memory beside the peers; run nothi
 	$(BIN)/python -m experiments.designs.speed
 	$(BIN)/python -m experiments.speed.waiting
 	$(BIN)/python -m experiments.speed.many_runs
+	$(BIN)/python -m experiments.speed.many_runs million
 	$(BIN)/python -m experiments.speed.studies
 	$(BIN)/python -m experiments.accuracy.histories size peer
 	$(BIN)/python -m experiments.accuracy.records 100000 1000000

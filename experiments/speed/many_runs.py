@@ -4,6 +4,8 @@ Each fit is a process of its own with an empty cache, so its time includes compi
 predicts 2,000 new runs. GPBoost, if installed, fits an anisotropic Matérn 5/2 to the columns by
 Vecchia's approximation, with its defaults and at most `PEER_SECONDS`. As "sampled" it estimates
 its parameters from 5,000 of the runs, and then predicts from all.
+
+The word "million", in place of a case, goes from a fit to a suggestion with a million runs.
 """
 
 import functools
@@ -14,7 +16,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from typing import Any
 
+import jax
 import numpy as np
 
 import fgp_jax as fgp
@@ -34,8 +39,6 @@ def data(case: str, n: int, seed: int) -> tuple[fgp.Runs, np.ndarray, np.ndarray
 
 
 def ours(runs: fgp.Runs, y: np.ndarray, new: fgp.Runs) -> tuple[np.ndarray, ...]:
-    import jax
-
     found = fgp.predict(fgp.fit(jax.random.key(0), runs, y), new, observation=True)
     return np.asarray(found.mean), *found.interval(0.9)
 
@@ -69,7 +72,36 @@ def measure(case: str, method: str, n: int) -> None:
     )
 
 
+def million() -> None:
+    """Every step that a user takes with a million runs, in one process."""
+    (runs, _, y), (new, truth, _) = data("peak", 10**6, 0), data("peak", 2000, 1)
+    key = jax.random.key(0)
+
+    def timed(label: str, call: Callable[[], Any]) -> Any:
+        start = time.perf_counter()
+        found = jax.block_until_ready(call())
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+        print(f"{label}: {time.perf_counter() - start:.0f} s, {peak:.1f} GB so far", flush=True)
+        return found
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = os.path.join(folder, "model.fgp")
+        model = timed("fit", lambda: fgp.fit(key, runs, y))
+        timed("save", lambda: fgp.save(model, path))
+        loaded, size = timed("load", lambda: fgp.load(path)), os.path.getsize(path)
+    found = timed("predict", lambda: fgp.predict(loaded, new))
+    timed("suggest", lambda: fgp.suggest(key, loaded))
+    lower, upper = found.interval(0.9)
+    print(
+        f"error {np.sqrt(np.mean((found.mean - truth) ** 2)) / truth.std():.4f}, "
+        f"coverage {np.mean((lower <= truth) & (truth <= upper)):.1%}, file {size / 1e6:.0f} MB"
+    )
+
+
 def main() -> None:
+    if sys.argv[1:] == ["million"]:
+        fgp.setup(cache=False)
+        return million()
     if sys.argv[1:2] == ["--here"]:
         fgp.setup()
         return measure(sys.argv[2], sys.argv[3], int(sys.argv[4]))

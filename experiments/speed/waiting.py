@@ -6,12 +6,14 @@ in a process of its own, with an empty compilation cache. DATA, if set, is an ab
 
 import functools
 import os
+import re
 import resource
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -22,6 +24,7 @@ from experiments.accuracy.table import as_runs
 from experiments.speed.timing import print_machine, seconds_in_turn
 
 FIT = ["-m", "fgp_jax", "fit", "data.csv", "--output", "y", "-o", "model.fgp"]
+README = Path(__file__).parents[2] / "README.md"
 QUICK = fgp.auto_model(quick=True)
 
 
@@ -79,6 +82,34 @@ def automatic() -> None:
         f"automatic fit of 60 runs: {np.median(times[1:]):.2f} s; the first {times[0]:.0f} s, "
         f"{times[0] / unit:.1f} times the import's {unit:.2f} s"
     )
+
+
+def histories(routes: list[str] | None = None) -> None:
+    """The default model of 60 histories at 51 times."""
+    (unit,) = seconds_in_turn(lambda: python("-c", "import jax, optax"), rounds=3)
+    system, times = dynamics.SYSTEMS["catchment"], []
+    for replicate in range(4):
+        train = cases.draw(system.case, replicate)[0]
+        y = fgp.OutputCurve(cases.T[dynamics.KEPT], dynamics.histories(system, train))
+        start = time.perf_counter()
+        jax.block_until_ready(fgp.fit(jax.random.key(0), as_runs(train), y, routes=routes))
+        times.append(time.perf_counter() - start)
+    print(
+        f"60 histories by {routes or 'all routes'}: {np.median(times[1:]):.1f} s; the first "
+        f"{times[0]:.0f} s, {times[0] / unit:.1f} times the import's {unit:.2f} s"
+    )
+
+
+def without_hidden_states() -> None:
+    histories(["components", "level", "rate", "inertia"])
+
+
+def readme() -> None:
+    """The README's example in a fresh process: with an empty cache, and again."""
+    code = re.findall(r"```python\n(.*?)```", README.read_text(encoding="utf-8"), re.DOTALL)[0]
+    calls = [functools.partial(python, "-c", each) for each in ("import jax, optax", code, code)]
+    unit, first, again = seconds_in_turn(*calls, rounds=1)
+    print(f"the README's example: {first:.0f} s, again {again:.0f} s; the import {unit:.2f} s")
 
 
 def flood() -> None:
@@ -166,6 +197,9 @@ def main() -> None:
         for f in (
             startup,
             automatic,
+            histories,
+            without_hidden_states,
+            readme,
             flood,
             shared_curves,
             growth,

@@ -41,6 +41,8 @@ def record_section(model: RecordModel) -> dict[str, Any]:
         label_axes(ax, f"t [{unit}]" if unit else "t", output)
 
     shown = {"A typical stretch": order[len(order) // 2], "The worst stretch": order[-1]}
+    if len(order) < 3:  # they would overlap
+        del shown["A typical stretch"]
     checks = [
         picture(f"{k}, by networks that did not see it.", stretch, at) for k, at in shown.items()
     ]
