@@ -7,10 +7,14 @@ CONSTRAINTS ?= constraints.txt
 WORKERS ?= 2
 
 # For work that both compiles and runs for long.
-SOME_OPTIMISATION := --xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false
+SOME_OPTIMISATION := --xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false \
+	--xla_cpu_parallel_codegen_split_count=1
+# Compiling is a tenth quicker if it notes no source lines, and glibc keeps the memory that it frees.
+QUICKLY := JAX_TRACEBACK_IN_LOCATIONS_LIMIT=0 JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS=0 \
+	MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=1073741824 MALLOC_TOP_PAD_=67108864
 
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest --numprocesses $(WORKERS)
+PYTEST := $(QUICKLY) $(BIN)/python -m pytest --numprocesses $(WORKERS)
 INSTALL := bash .ci/install $(VENV) $(if $(CONSTRAINTS),--constraint $(CONSTRAINTS)) --editable
 # Packages are installed without bytecode, which the first import then writes.
 unexport PYTHONDONTWRITEBYTECODE
@@ -42,7 +46,7 @@ docs: $(VENV)/has-docs ## Build the manual in site/
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 examples: $(VENV)/has-docs ## Run the examples in the README and the manual; UPDATE=1 rewrites their output
-	WORKERS=$(WORKERS) $(BIN)/python docs/run_examples.py $(if $(UPDATE),--update)
+	$(QUICKLY) WORKERS=$(WORKERS) $(BIN)/python docs/run_examples.py $(if $(UPDATE),--update)
 
 bench: $(VENV)/has-bench ## Measure speed and memory beside the peers; run nothing else meanwhile
 	$(BIN)/python -m experiments.speed.fitting

@@ -1,5 +1,6 @@
 import contextlib
 import dataclasses
+import gc
 import io
 import os
 from pathlib import Path
@@ -13,10 +14,19 @@ ROOT = Path(__file__).parent.parent
 
 # Subprocesses inherit the folder, so no test writes to the user's own cache.
 os.environ.setdefault("FGP_CACHE_DIR", str(ROOT / "build" / "jax-cache"))
-# The tests spend their time compiling, which is five times faster without optimisation. The second
-# flag is gone from later XLA. .ci/installs runs optimised code, and so does XLA_FLAGS= make test.
-QUICK_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
-os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_FLAGS[: 1 + (jax.__version_info__ < (0, 11))]))
+# The tests spend their time compiling, which is five times faster without optimisation, and in one
+# piece while both cores are busy. Later XLA may lack the last two flags. .ci/installs runs
+# optimised code, and so does XLA_FLAGS= make test.
+QUICK_FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
+os.environ.setdefault(
+    "XLA_FLAGS", " ".join(QUICK_FLAGS[: 3 if jax.__version_info__ < (0, 11) else 1])
+)
+# Tracing makes millions of objects, which the collector would visit again and again.
+gc.set_threshold(100_000)
 fgp.setup(devices=2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Most tests of curves need the route with hidden states to take part, and not to be good. Those

@@ -31,7 +31,7 @@ _IMPORTANCE = {
     "range": "1 - g(h; range), from 0 to 1",
     "variance": "the share of the variance that involves each",
 }
-_CHECK = "a report or cross_validate"
+_CHECK = "`fgp report`, write_report or cross_validate"
 
 
 class Outline(NamedTuple):

@@ -159,6 +159,7 @@ def test_cross_validation_refits_whole_runs():
     assert 0.7 < rmse / error(fitted("components")) < 2 and coverage(found, Y.values) > 0.7
 
 
+@pytest.mark.slow
 def test_a_summary_beats_the_direct_fit_and_passes_through_its_runs():
     model, truth = peak(), TRUTH.values.max(axis=1)
     found, direct = (fgp.predict(each, NEW) for each in (model, model.direct))
@@ -199,6 +200,7 @@ def test_several_outputs_each_have_their_own_runs(tmp_path):
         models["swey"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [fitted, peak])
 def test_saving_keeps_predictions(make, tmp_path):
     model, path = make(), tmp_path / "m.fgp"

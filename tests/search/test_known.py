@@ -37,6 +37,7 @@ def test_suggestions_keep_to_what_is_known(model):
         fgp.suggest(KEY, model, objective="angle", known={"gapp": 1})
 
 
+@pytest.mark.slow
 def test_a_formula_takes_its_outputs_doubt_along(model):
     new = fgp.random_runs(jax.random.key(1), SPACE, 20)
     found, find = fgp.predict(model, new), model_lookup(model)
@@ -50,6 +51,7 @@ def test_a_formula_takes_its_outputs_doubt_along(model):
     assert risk.interval() == (np.mean(new["a"] * new["gap"] > 1),) * 2
 
 
+@pytest.mark.slow
 def test_a_search_ends_on_a_nonlinear_edge():
     space = fgp.Space({"a": (0, 3), "b": (0, 3), "c": (0, 1)}, constraints=["a * b <= 2 + c"])
 
@@ -66,6 +68,7 @@ def test_a_search_ends_on_a_nonlinear_edge():
     assert found.best_y == pytest.approx(6.25, abs=0.01)  # at the corner a = 1, b = 2.5
 
 
+@pytest.mark.slow
 def test_a_front_with_a_cost_that_is_computed():
     names = ["angle", "3 * gap + mean(f)"]
     found = fgp.minimize(KEY, outputs, SPACE, 12, objective=names, subject_to="heat + a >= gap")
@@ -75,6 +78,7 @@ def test_a_front_with_a_cost_that_is_computed():
     assert set(found.model) == {"angle", "heat"}
 
 
+@pytest.mark.slow
 def test_known_inputs_from_the_shell(model, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fgp.save(model, "model.fgp")

@@ -77,6 +77,7 @@ def test_a_smooth_output_that_ties_on_a_grid_keeps_its_limit_as_it_is():
     assert risk.probability == pytest.approx(np.mean(excess(CASES) > 0.2), abs=0.005)
 
 
+@pytest.mark.slow
 def test_crashed_runs_are_counted_and_their_region_can_fail(tmp_path):
     crashed = np.asarray(RUNS["a"] > 0.7)
     y = np.where(crashed, np.nan, RUNS["b"])
