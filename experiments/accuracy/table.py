@@ -94,8 +94,7 @@ def peers() -> None:
 def best_peer(output: str) -> pd.Series:
     """For each system that steps through time, the least stored error of another package."""
     table = pd.read_csv(Path(__file__).with_name("dynamics_peers.csv"))
-    rows = table[(table.output == output) & ~table.peer.str.contains("fgp_jax")]
-    return rows.groupby("case").score.min()
+    return table[table.output == output].groupby("case").score.min()
 
 
 def in_time() -> None:

@@ -74,9 +74,8 @@ def _history(design_key: Any, fit_key: Any, test_key: Any) -> tuple[Any, Any, fl
 
     space = fgp.simulators.spring_space()
     runs = fgp.random_runs(design_key, space, HISTORY_RUNS)
-    # The one route that suits a spring; trying all of them would triple the wait.
-    quick = fgp.auto_model(quick=True)
-    model = fgp.fit(fit_key, runs, fgp.simulators.spring(runs), quick, routes=["inertia"])
+    # The route that is made for springs. Trying all of them would take longer.
+    model = fgp.fit(fit_key, runs, fgp.simulators.spring(runs), routes=["inertia"])
     test = fgp.random_runs(test_key, space, 64)
     prediction, y = fgp.predict(model, test), fgp.simulators.spring(test)
     squares = np.mean((np.asarray(prediction.mean) - y.values) ** 2)

@@ -191,15 +191,18 @@ def _predictor(model: Any, mixed: bool) -> Predictor:
         mean = model.predict(Runs.from_matrix(model.space, matrix)).mean
         return array_module(mean).asarray(mean).reshape(1, len(matrix), -1)
 
+    if model._curves is not None:
+        return of_derived
+    process = process_of(model).pruned_once("shares") if mixed else process_of(model)
+
     def of_components(matrix: Any) -> Any:
-        process = process_of(model).pruned_once("shares") if mixed else process_of(model)
         medians = by_chunks(functools.partial(_medians, process), matrix, size=128)
         xp = array_module(medians)
         return (medians @ xp.asarray(model._process.weights)[:, None] if mixed else medians).T[
             ..., None
         ]
 
-    return of_components if model._curves is None else of_derived
+    return of_components
 
 
 @program(effort=1)

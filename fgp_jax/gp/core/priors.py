@@ -85,7 +85,7 @@ def free_entries(structure: Structure, variant: Variant | None = None) -> Bool[n
 
 
 def upper_bounds(structure: Structure, variants: tuple[Variant, ...]) -> np.ndarray:
-    """A row for each variant. They show its absent parts before any data."""
+    """Each variant's upper bounds on the search vector, which are `ABSENT` for a part it lacks."""
     return np.stack([_declared(structure, each).upper for each in variants or (Variant(""),)])
 
 

@@ -39,6 +39,7 @@ UNIFORM_VARIANCE = 1 / 12
 # For each group of inputs, one matrix for each member.
 Matrices = tuple[Float[Array, "members size size"], ...]
 
+# For each use and structure, the first pruned form that `Structure.pruned_once` met.
 _first_forms: dict[tuple, "Structure"] = {}
 
 
